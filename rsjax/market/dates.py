@@ -1,0 +1,114 @@
+"""Dates and times as people and vendors write them."""
+
+import datetime as dt
+import re
+import unicodedata
+
+# English first, then the German, French, Spanish, Italian, Portuguese and Dutch that differ.
+_MONTHS = (
+    "jan|ene|gen",
+    "feb|fev",
+    "mar|mrz|mrt|maa",
+    "apr|avr|abr",
+    "may|mai|mag|mei",
+    "jun|juin|giu",
+    "jul|juil|lug",
+    "aug|aou|ago",
+    "sep|set",
+    "oct|okt|ott|out",
+    "nov",
+    "dec|dez|dic",
+)
+_MONTH = re.compile("|".join(f"({names})" for names in _MONTHS))
+_ZONES = {
+    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "west": 1, "cet": 1, "mez": 1, "cest": 2,
+    "mesz": 2, "eet": 2, "eest": 3, "msk": 3, "ist": 5.5, "sgt": 8, "hkt": 8, "jst": 9,
+    "kst": 9, "aest": 10, "aedt": 11, "brt": -3, "adt": -3, "ast": -4, "edt": -4, "est": -5,
+    "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8, "hst": -10,
+}  # fmt: skip
+_TIME = re.compile(
+    r"t?(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?"
+    r"\s*(?:(?P<half>[ap])\.?\s?m\b\.?)?\s*(?P<zone>[a-z]{1,4})?"
+    r"\s*(?:(?P<sign>[+-])(?P<hours>\d{1,2}):?(?P<minutes>\d\d)?)?\s*$"
+)
+_EXCEL_EPOCH = dt.datetime(1899, 12, 30)
+
+
+def date_readings(text: str) -> dict[bool, dt.datetime]:
+    """The moment that a cell names if the day comes first (True) and if the month does (False).
+
+    A reading that is no date is left out. A moment carries a time zone only if the text does.
+    """
+    if re.match(r"\d{4}-\d\d-\d\d(?:$|[T ]\d\d:\d\d)", text):
+        try:
+            return dict.fromkeys((True, False), dt.datetime.fromisoformat(text))
+        except ValueError:
+            pass
+    text = unicodedata.normalize("NFKD", text.replace("\u2212", "-").lower())
+    text = text.encode("ascii", "ignore").decode().strip("'\"= ") if len(text) < 80 else ""
+    if re.fullmatch(r"\d+(?:[.,]\d+)?", text):
+        moment = _from_number(float(text.replace(",", ".")))
+        return dict.fromkeys((True, False), moment) if moment else {}
+    clock = _TIME.search(text)
+    readings = {}
+    for day_first, day in _calendar_days(text[: clock.start()] if clock else text).items():
+        try:
+            readings[day_first] = dt.datetime.combine(dt.date(*day), _time_of_day(clock))
+        except (ValueError, OverflowError):
+            continue
+    return readings
+
+
+def _from_number(number: float) -> dt.datetime | None:
+    """A spreadsheet's serial day, yyyymmdd, or Unix time in seconds down to nanoseconds."""
+    if 10_000 <= number < 80_000:
+        return _EXCEL_EPOCH + dt.timedelta(seconds=round(number * 86_400))
+    if 1800_00_00 < number < 2200_00_00 and number.is_integer():
+        try:
+            return dt.datetime.strptime(str(int(number)), "%Y%m%d")
+        except ValueError:
+            return None
+    for unit in (1, 1e3, 1e6, 1e9):
+        if 1e8 <= number / unit < 5e9:
+            return dt.datetime.fromtimestamp(round(number / unit), dt.UTC)
+    return None
+
+
+def _calendar_days(text: str) -> dict[bool, tuple[int, int, int]]:
+    numbers = re.findall(r"\d+", text)
+    months = [m.lastindex for word in re.findall("[a-z]+", text) if (m := _MONTH.match(word))]
+    if months and len(numbers) == 2:
+        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+        # The last such word, because a Tuesday in several languages starts like March.
+        return dict.fromkeys((True, False), (_year(year), months[-1] or 0, int(day)))
+    if len(numbers) == 1 and len(numbers[0]) == 8 and not re.search("[a-z]", text):
+        numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
+    elif len(numbers) != 3 or not re.search(r"\d([-/. ])\s?\d+\1\s?\d", text):
+        return {}
+    first, second, third = map(int, numbers)
+    if len(numbers[0]) == 4:
+        return dict.fromkeys((True, False), (first, second, third))
+    year = _year(numbers[2])
+    if re.search(r"\d\.\s?\d+\.", text) and second <= 12:  # Whoever uses dots puts the day first.
+        return dict.fromkeys((True, False), (year, second, first))
+    return {True: (year, second, first), False: (year, first, second)}
+
+
+def _year(digits: str) -> int:
+    if len(digits) == 2:
+        return int(digits) + (2000 if int(digits) < 69 else 1900)
+    return int(digits) if len(digits) == 4 else 0
+
+
+def _time_of_day(clock: re.Match[str] | None) -> dt.time:
+    if clock is None:
+        return dt.time()
+    hour = int(clock["hour"])
+    if clock["half"]:
+        hour = hour % 12 + (12 if clock["half"] == "p" else 0)
+    offset = _ZONES.get(clock["zone"])
+    if clock["sign"]:
+        offset = int(clock["hours"]) + int(clock["minutes"] or 0) / 60
+        offset = -offset if clock["sign"] == "-" else offset
+    zone = None if offset is None else dt.timezone(dt.timedelta(hours=offset))
+    return dt.time(hour, int(clock["minute"]), int(clock["second"] or 0), tzinfo=zone)

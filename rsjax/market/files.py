@@ -1,0 +1,194 @@
+"""From a path or a DataFrame to sheets of cells. The format is told by content, not by name."""
+
+import gzip
+import io
+import json
+import os
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from rsjax.market.delimited import MAX_CELLS, decode, read_delimited
+from rsjax.market.table import Sheet, quoted, text_of
+
+MAX_BYTES = 256 * 2**20
+
+Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
+
+_FOREIGN = {
+    b"%PDF": "a PDF document",
+    b"\x89PNG": "an image",
+    b"\xff\xd8\xff": "an image",
+    b"\xd0\xcf\x11\xe0": "an old-style or password-protected workbook",
+    b"version https://git-lfs": "a Git LFS pointer",
+}
+
+
+def name_of(source: Source) -> str:
+    """What messages call a source."""
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return f"the {type(source).__name__}"
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError(f"source is a {type(source).__name__}, but must be a path or a DataFrame")
+    return Path(source).name or os.fspath(source)
+
+
+def read_sheets(source: Source, *, sheet: str | None = None) -> list[Sheet]:
+    """The cells of a source: one `Sheet`, or one for each worksheet (or the one named)."""
+    name = name_of(source)
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return [_from_frame(pd.DataFrame(source), name, first_row=0)]
+    path = Path(source).expanduser()
+    try:
+        _check_size(path.stat().st_size, name)
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)  # A pipe has no size to check beforehand.
+    except FileNotFoundError:
+        raise ValueError(f"{path}: no such file") from None
+    except OSError as error:
+        raise ValueError(f"{path} cannot be read: {error.strerror}") from error
+    try:
+        data = _unpack(data, name)
+    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+        raise ValueError(f"{name} is a damaged or cut-short workbook or archive") from error
+    _check_size(len(data), name)
+    return _from_bytes(data, name, sheet)
+
+
+def _check_size(size: int, name: str) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(f"{name} holds more than the limit of {MAX_BYTES >> 20} MB; split it")
+
+
+def _unpack(data: bytes, name: str) -> bytes:
+    """The content of a gzip file or of a zip of one file; anything else unchanged."""
+    if data.startswith(b"\x1f\x8b"):
+        return gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
+    if not data.startswith(b"PK\x03\x04"):
+        return data
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    files = [f for f in archive.infolist() if not f.is_dir() and "__MACOSX" not in f.filename]
+    _check_size(sum(file.file_size for file in files), name)
+    if "xl/workbook.xml" in archive.namelist():
+        return data
+    if len(files) != 1:
+        raise ValueError(f"{name} is not an xlsx workbook, nor an archive of a single file")
+    return archive.read(files[0])
+
+
+def _from_bytes(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
+    for magic, kind in _FOREIGN.items():
+        if data.startswith(magic):
+            raise ValueError(f"{name} is {kind}; rsjax reads CSV, xlsx, Parquet and JSON")
+    if data.startswith(b"PK\x03\x04"):
+        return _from_workbook(data, name, sheet)
+    if data.startswith(b"PAR1"):
+        return [_from_parquet(data, name)]
+    text = decode(data, name)
+    start = "".join(text[:10_000].split()).lower()
+    if not start and not text.strip():
+        raise ValueError(f"{name} is empty")
+    if start.startswith(("<!doctype", "<html", "<?xml", "<head", "<body")):
+        raise ValueError(f"{name} is a web page or XML, not a table; did the download fail?")
+    if start.startswith(("{", "[{", "[]")):
+        return [_from_json(text, name)]
+    return [read_delimited(text, name)]
+
+
+def _from_frame(frame: pd.DataFrame, name: str, first_row: int) -> Sheet:
+    index = frame.index
+    if any(index.names) or (index.dtype.kind not in "iu" and len(index)):
+        frame = frame.reset_index(allow_duplicates=True)
+    elif frame.columns.name is not None or not index.isin(range(len(index) * 2)).all():
+        frame = frame.reset_index(allow_duplicates=True)  # Whole-number strikes, perhaps.
+    levels = map(frame.columns.get_level_values, range(frame.columns.nlevels))
+    labels = tuple([text_of(label) for label in level] for level in levels)
+    cells = frame.set_axis(range(frame.shape[1]), axis=1)
+    cells.index = pd.RangeIndex(first_row, first_row + len(cells))
+    for column in cells:
+        if cells[column].dtype == object:
+            cells[column] = cells[column].map(_scalar)
+    return Sheet(name, cells, labels)
+
+
+def _scalar(cell: object) -> object:
+    return cell if pd.api.types.is_scalar(cell) else None
+
+
+def _from_parquet(data: bytes, name: str) -> Sheet:
+    import pyarrow.parquet
+
+    try:
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
+        _check_cells(file.metadata.num_rows * file.metadata.num_columns, name)
+        return _from_frame(file.read().to_pandas(), name, first_row=1)
+    except (pyarrow.ArrowException, OSError) as error:
+        raise ValueError(f"{name} is a damaged or cut-short Parquet file") from error
+
+
+def _check_cells(count: int, name: str) -> None:
+    if count > MAX_CELLS:
+        raise ValueError(f"{name} holds more than the limit of {MAX_CELLS:,} cells; split it")
+
+
+def _from_workbook(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
+    import openpyxl
+
+    pages = {}
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They concern styles and extensions.
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            for page in book.worksheets:
+                if sheet is None or page.title.lower() == sheet.lower():
+                    page.reset_dimensions()  # Writers often record them wrongly.
+                    pages[page.title] = list(page.iter_rows(values_only=True))
+    except Exception as error:  # openpyxl lets through whatever its parsers raise.
+        raise ValueError(f"{name} is a damaged workbook") from error
+    if sheet is not None and not pages:
+        titles = ", ".join(map(quoted, book.sheetnames))
+        raise ValueError(f"sheet is {sheet!r}, but {name} has only {titles}")
+    sheets = []
+    for title, rows in pages.items():
+        _check_cells(len(rows) * max(map(len, rows), default=0), name)
+        if any(rows):
+            cells = pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype=object)
+            label = f"{name}, sheet {quoted(title)}" if len(book.sheetnames) > 1 else name
+            sheets.append(Sheet(label, cells))
+    if not sheets:
+        raise ValueError(f"{name} is empty")
+    return sheets
+
+
+def _from_json(text: str, name: str) -> Sheet:
+    """Every record in the document as a row, under a title of its top-level values."""
+    try:
+        try:
+            document = json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+            document = [json.loads(line) for line in text.splitlines() if line.strip()]
+        records = list(_records(document))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{name} is cut short or is not valid JSON ({error})") from error
+    if not records:
+        raise ValueError(f"{name} is JSON, but holds no list of records")
+    _check_cells(len(records) * len(set().union(*records)), name)
+    sheet = _from_frame(pd.DataFrame(records), name, first_row=1)
+    values = document.items() if isinstance(document, dict) else ()
+    title = [[key, str(value)] for key, value in values if isinstance(value, str | int | float)]
+    return Sheet(name, sheet.cells, (*title, *sheet.labels))
+
+
+def _records(node: object) -> Iterator[dict]:
+    if isinstance(node, dict):
+        for value in node.values():
+            yield from _records(value)
+    elif isinstance(node, list):
+        for item in node:
+            inner = list(_records(item))
+            yield from inner or ([item] if isinstance(item, dict) else [])
