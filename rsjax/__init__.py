@@ -1,14 +1,98 @@
 """Option pricing and calibration for regime-switching markets, in JAX."""
 
+import importlib
 import os
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
+from rsjax.black import black, implied_vol
+from rsjax.checks import AccuracyWarning
+from rsjax.contracts import (
+    American,
+    Asian,
+    Barrier,
+    Bermudan,
+    BondOption,
+    Digital,
+    European,
+    ForwardStart,
+    Lookback,
+    PathPayoff,
+    ZeroCouponBond,
+)
+from rsjax.methods import Estimate
+from rsjax.methods.fourier import Fourier
+from rsjax.models import CIR, BlackScholes, Curves, Heston, HullWhite, KouJumps, MertonJumps, Model
+from rsjax.models.file import load_model, save_model
+from rsjax.models.transform import characteristic_function
+from rsjax.pricing import estimate, price
+from rsjax.sensitivities import Greeks, greeks
+
+if TYPE_CHECKING:
+    from rsjax.estimation import ReturnsFit, compare_returns, fit_returns
+    from rsjax.market.chain import Chain
+    from rsjax.market.read import read_chain
+
 __version__ = "0.1.0"
 
+# These need pandas, optax or matplotlib, so they load on first use.
+_LAZY = {
+    "ReturnsFit": "rsjax.estimation",
+    "compare_returns": "rsjax.estimation",
+    "fit_returns": "rsjax.estimation",
+    "Chain": "rsjax.market.chain",
+    "read_chain": "rsjax.market.read",
+}
 
-class AccuracyWarning(UserWarning):
-    pass
+__all__ = [
+    "CIR",
+    "AccuracyWarning",
+    "American",
+    "Asian",
+    "Barrier",
+    "Bermudan",
+    "BlackScholes",
+    "BondOption",
+    "Chain",
+    "Curves",
+    "Digital",
+    "Estimate",
+    "European",
+    "ForwardStart",
+    "Fourier",
+    "Greeks",
+    "Heston",
+    "HullWhite",
+    "KouJumps",
+    "Lookback",
+    "MertonJumps",
+    "Model",
+    "PathPayoff",
+    "ReturnsFit",
+    "ZeroCouponBond",
+    "black",
+    "characteristic_function",
+    "compare_returns",
+    "estimate",
+    "fit_returns",
+    "greeks",
+    "implied_vol",
+    "load_model",
+    "price",
+    "read_chain",
+    "save_model",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'rsjax' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""rsjax beside its peers. Run `python -m benchmarks [TOPIC ...]` on an idle machine."""

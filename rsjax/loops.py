@@ -1,0 +1,128 @@
+"""Loops whose length is known only at run time, yet which reverse mode can differentiate."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_max
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from rsjax import hardware
+
+State = TypeVar("State")
+
+
+def repeat(step: Callable[[Array, State], State], state: State, counts: Array, most: int) -> State:
+    """Apply `step(i, state)` for i below the largest of `counts`, which is at most `most`.
+
+    The step itself must leave alone the elements whose own count has run out.
+    """
+    needed = unvmap_max(jnp.max(counts))
+
+    @jax.checkpoint
+    def body(state: State, i: Array) -> tuple[State, None]:
+        return lax.cond(i < needed, step, lambda _, same: same, i, state), None
+
+    return lax.scan(body, state, jnp.arange(most))[0]
+
+
+def total(term: Callable[..., Array], count: Array, zero: Array, *arguments: Any) -> Array:
+    """The sum of `term(i, *arguments)` over i below `count`, in the shape of `zero`.
+
+    `term` must close over no traced value, and be zero from `count` on. The derivative of such a
+    sum, forward or reverse, is a sum of the same length. Saying so in a primitive means that no
+    bound on the length is needed and nothing is stored.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+
+    def flat(i: Array, *leaves: Array) -> list[Array]:
+        return [term(i, *jax.tree.unflatten(tree, leaves))]
+
+    return _bind(flat, [zero], count, [jnp.asarray(leaf) for leaf in leaves])[0]
+
+
+_total = Primitive("rsjax_total")
+_total.multiple_results = True
+Flat = Callable[..., Sequence[Array]]
+
+
+def _bind(term: Flat, like: Sequence[Any], count: Array, leaves: Sequence[Array]) -> list[Array]:
+    shapes = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in like)
+    return _total.bind(count, *leaves, term=term, shapes=shapes)
+
+
+def _loop(count: Array, *leaves: Array, term: Flat, shapes: Sequence[Any]) -> list[Array]:
+    def add(i: Array, sums: list[Array]) -> list[Array]:
+        return [so_far + new for so_far, new in zip(sums, term(i, *leaves), strict=True)]
+
+    zeros = [jnp.zeros(x.shape, x.dtype) for x in shapes]
+    return lax.fori_loop(jnp.zeros_like(count), count, add, zeros)
+
+
+def _merge(chosen: Sequence[bool], those: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    first, second = iter(those), iter(others)
+    return [next(first) if flag else next(second) for flag in chosen]
+
+
+def _split(chosen: Sequence[bool], items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    pairs = list(zip(chosen, items, strict=True))
+    return [x for flag, x in pairs if flag], [x for flag, x in pairs if not flag]
+
+
+def _jvp(primals: Any, tangents: Any, *, term: Flat, shapes: Any) -> tuple[Any, Any]:
+    count, *leaves = primals
+    moving = [type(tangent) is not ad.Zero for tangent in tangents[1:]]
+
+    def derivative(i: Array, *both: Array) -> Sequence[Array]:
+        moved, fixed = _split(moving, both[: len(moving)])
+        directions = list(both[len(moving) :])
+        return jax.jvp(lambda x: term(i, *_merge(moving, x, fixed)), [moved], [directions])[1]
+
+    directions = _split(moving, tangents[1:])[0]
+    return _bind(term, shapes, count, leaves), _bind(derivative, shapes, count, leaves + directions)
+
+
+def _transpose(cotangents: Any, count: Array, *leaves: Any, term: Flat, shapes: Any) -> list[Any]:
+    linear = [ad.is_undefined_primal(leaf) for leaf in leaves]
+    unknown, known = _split(linear, leaves)
+    like = [jax.ShapeDtypeStruct(leaf.aval.shape, leaf.aval.dtype) for leaf in unknown]
+    size = len(known)
+
+    def transposed(i: Array, *both: Array) -> Sequence[Array]:
+        pull = jax.linear_transpose(lambda x: term(i, *_merge(linear, x, both[:size])), like)
+        return pull(list(both[size:]))[0]
+
+    results = _bind(transposed, like, count, known + [ad.instantiate_zeros(c) for c in cotangents])
+    return [None, *_merge(linear, results, [None] * size)]
+
+
+def _batch(axis: Any, operands: Any, dims: Any, *, term: Flat, shapes: Any) -> tuple[Any, Any]:
+    mapped = [dim is not None for dim in dims]
+    if not any(mapped):
+        return _bind(term, shapes, operands[0], operands[1:]), [None] * len(shapes)
+    operands = [
+        x if d is None else jnp.moveaxis(x, d, 0) for x, d in zip(operands, dims, strict=True)
+    ]
+    if mapped[0] and hardware.is_cpu():
+        # Side by side, every member of the batch would run as long as the longest.
+        varying, shared = _split(mapped, operands)
+
+        def member(own: list[Array]) -> list[Array]:
+            count, *leaves = _merge(mapped, own, shared)
+            return _bind(term, shapes, count, leaves)
+
+        return lax.map(member, varying), [0] * len(shapes)
+    together = jax.vmap(term, in_axes=(None, *(0 if flag else None for flag in mapped[1:])))
+    wider = [jax.ShapeDtypeStruct((axis.size, *x.shape), x.dtype) for x in shapes]
+    return _bind(together, wider, operands[0].max(), operands[1:]), [0] * len(shapes)
+
+
+_total.def_impl(_loop)
+_total.def_abstract_eval(lambda *_, term, shapes: shapes)
+mlir.register_lowering(_total, mlir.lower_fun(_loop, multiple_results=True))
+ad.primitive_jvps[_total] = _jvp
+ad.primitive_transposes[_total] = _transpose
+batching.fancy_primitive_batchers[_total] = _batch

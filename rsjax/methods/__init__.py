@@ -1,0 +1,33 @@
+"""The pricing methods, and the choice among them."""
+
+from rsjax.contracts import Contract
+from rsjax.methods.base import Estimate, Method
+from rsjax.methods.fourier import Fourier
+from rsjax.models import Model
+
+__all__ = ["METHODS", "Estimate", "Method", "choose"]
+
+# Best first, since the default is the first that applies. The order is: fourier, grid,
+# monte-carlo, then the papers' methods.
+METHODS: dict[str, type[Method]] = {
+    "fourier": Fourier,
+}
+
+
+def choose(model: Model, contract: Contract, method: Method | None) -> Method:
+    """`method` if it applies, or without one the best that does."""
+    if method is not None and not isinstance(method, Method):
+        raise ValueError(f"method must be a method such as Fourier(), got {method!r}")
+    reason = "no method covers it" if method is None else method.refusal(model, contract)
+    if method is not None and reason is None:
+        return method
+    defaults = (make() for make in METHODS.values())
+    able = (default for default in defaults if default.refusal(model, contract) is None)
+    if method is None and (best := next(able, None)):
+        return best
+    name = "rsjax" if method is None else type(method).__name__
+    others = ", ".join(type(other).__name__ for other in able) or "none"
+    raise ValueError(
+        f"{name} cannot price this {type(contract).__name__} under this model: {reason}. "
+        f"Methods that can: {others}."
+    )

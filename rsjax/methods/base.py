@@ -1,0 +1,53 @@
+"""What every pricing method provides."""
+
+import abc
+from typing import NamedTuple, Self
+
+from jax import Array
+
+from rsjax.contracts import Contract
+from rsjax.models import Model
+from rsjax.pytree import Node
+
+
+class Estimate(NamedTuple):
+    """Prices with their error: a standard error for Monte Carlo, an error estimate otherwise."""
+
+    price: Array
+    error: Array
+
+
+class Method(Node):
+    """A way to price. Settings that fix a shape are static fields; others may be array leaves.
+
+    `rsjax.pricing` calls `refusal`, then `prepare`, then `evaluate` under `jit`.
+    """
+
+    @abc.abstractmethod
+    def refusal(self, model: Model, contract: Contract) -> str | None:
+        """Why the method doesn't apply, as a clause ("it needs two regimes"), or None if it does.
+
+        The answer depends on types and shapes only, never on values.
+        """
+
+    def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
+        """The method with whatever it works out before compilation: sizes, layouts, checks.
+
+        Any input may be traced here. The result must also serve inputs that are infinitesimally
+        shifted, with all maturities moving together, since Greeks are taken after this call.
+        """
+        return self
+
+    @abc.abstractmethod
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
+        """Prices and errors that broadcast to the shape of the contract and the spot.
+
+        Pure, and differentiable twice in forward and in reverse mode.
+        """
+
+    def allowance(self, contract: Contract, spot: Array) -> Array | None:
+        """The error that the method promises to stay within, if it promises one.
+
+        Past it, `price` and `greeks` warn, or under a JAX transformation give NaN.
+        """
+        return None

@@ -1,0 +1,99 @@
+"""Fourier inversion: the default for everything that depends on the final price alone."""
+
+import math
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax.checks import number, whole
+from rsjax.contracts import Contract, Digital, European, ZeroCouponBond
+from rsjax.methods.base import Estimate, Method
+from rsjax.methods.fourier.layout import Layout, from_table, group, to_table
+from rsjax.methods.fourier.lewis import price_table
+from rsjax.methods.fourier.plan import BLOCK
+from rsjax.models import Model
+from rsjax.models.transform import forwards
+
+# What single precision can promise, whatever is asked for.
+_FLOAT32_TOLERANCE = 2e-5
+
+
+class Fourier(Method):
+    """Lewis' integral of the exact transform, for `European`, `Digital` and `ZeroCouponBond`.
+
+    The cut-off, the nodes and the time steps are chosen for each maturity while the compiled
+    program runs, so they are right under `jit`, `grad` and `vmap` too.
+
+    Args:
+        tolerance: the largest error, relative to the spot, or for a digital or a bond to the 1
+            that it pays.
+        max_nodes: a limit on the work for each maturity. By default it is about a second's worth.
+    """
+
+    tolerance: float = eqx.field(static=True)
+    max_nodes: int | None = eqx.field(static=True)
+    _layout: Layout | None = eqx.field(init=False)
+
+    def __init__(self, tolerance: float = 1e-8, *, max_nodes: int | None = None) -> None:
+        if not (isinstance(tolerance, float) and 1e-14 <= tolerance <= 1e-2):
+            if number("tolerance", tolerance, at_least=1e-14, at_most=1e-2).ndim:
+                raise ValueError(f"tolerance must be one number, got {tolerance}")
+        if max_nodes is not None:
+            max_nodes = whole("max_nodes", max_nodes, at_least=BLOCK, at_most=2**30)
+        self.tolerance, self.max_nodes, self._layout = float(tolerance), max_nodes, None
+
+    def refusal(self, model: Model, contract: Contract) -> str | None:
+        if isinstance(contract, European | Digital | ZeroCouponBond):
+            return None
+        return "it prices only European and digital options and zero-coupon bonds"
+
+    def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
+        if isinstance(contract, ZeroCouponBond) or contract.maturity.size < 2:
+            return self
+        shape = np.broadcast_shapes(contract.shape, spot.shape)
+        return self._with(_layout=group(contract.maturity, shape))
+
+    def allowance(self, contract: Contract, spot: Array) -> Array:
+        return self._tolerance() * (spot if isinstance(contract, European) else jnp.ones(()))
+
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
+        if not isinstance(contract, European | Digital):
+            market = forwards(model, contract.maturity)
+            bond = jnp.exp(market.bond)
+            return Estimate(bond, bond * (market.error + 16 * jnp.finfo(float).eps))
+        shape = jnp.broadcast_shapes(contract.shape, spot.shape)
+        if math.prod(shape) == 0:
+            return Estimate(jnp.zeros(shape), jnp.zeros(shape))
+        where = contract.maturity, shape, self._layout
+        expired = contract.maturity == 0
+        terms = jnp.where(expired, 1.0, contract.maturity), contract.strike, contract.sign, spot
+        maturity, strike, sign, spots = (to_table(term, *where) for term in terms)
+        table = price_table(
+            model,
+            maturity[:, 0],
+            strike,
+            sign,
+            spots,
+            digital=isinstance(contract, Digital),
+            tolerance=self._tolerance(),
+            most_nodes=self.max_nodes or _affordable_nodes(model),
+        )
+        price, error = (from_table(array, *where) for array in table)
+        return Estimate(
+            jnp.where(expired, contract.payoff(spot), price), jnp.where(expired, 0, error)
+        )
+
+    def _tolerance(self) -> float:
+        single = jnp.result_type(float) == jnp.float32
+        return max(self.tolerance, _FLOAT32_TOLERANCE) if single else self.tolerance
+
+
+def _affordable_nodes(model: Model) -> int:
+    if model.regimes == 1:
+        return 2**23
+    if model.regimes == 2:
+        return 2**19 if model.factors else 2**22
+    return 2**14 if model.factors else 2**18

@@ -1,0 +1,70 @@
+"""Options arranged in a table with a row for each maturity, so that a row shares its transform."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax.checks import is_traced
+
+
+class Layout(NamedTuple):
+    """A ragged chain's table. Short rows are padded by repeating an option."""
+
+    cells: Array
+    """The option in each cell, as a flat index."""
+    places: Array
+    """The cell of each option, as a flat index."""
+
+
+def padded(size: int) -> int:
+    """The next of 1, 2, 3, 4, 6, 8, 12, 16, 24, ..., so that similar chains share a program."""
+    power = 1 << max(size - 1, 0).bit_length()
+    return 3 * power // 4 if power >= 4 and 4 * size <= 3 * power else power
+
+
+def group(maturity: Array, shape: tuple[int, ...]) -> Layout | None:
+    """The table of a chain whose maturities repeat, or None if its own axes serve as well."""
+    if maturity.size < 2 or math.prod(shape) == 0 or is_traced(maturity):
+        return None
+    values = np.asarray(maturity)
+    if np.unique(values).size == values.size:
+        return None
+    flat = np.broadcast_to(values, shape).ravel()
+    order = np.argsort(flat, kind="stable")
+    starts = np.flatnonzero(np.diff(flat[order], prepend=-1.0))
+    counts = np.diff(starts, append=flat.size)
+    # A maturity with far more strikes than the rest takes several rows, to bound the padding.
+    width = padded(int(min(counts.max(), max(16 * counts.mean(), 256))))
+    rank = np.arange(flat.size) - np.repeat(starts, counts)
+    leads = rank % width == 0
+    row = np.cumsum(leads) - 1
+    cells = np.repeat(order[leads], width).reshape(-1, width)
+    cells[row, rank % width] = order
+    places = np.empty_like(order)
+    places[order] = row * width + rank % width
+    return Layout(cells, places.reshape(shape))  # type: ignore[arg-type]
+
+
+def natural(maturity: Array, shape: tuple[int, ...]) -> list[int]:
+    """An order of the axes of `shape` that puts those along which the maturity varies first."""
+    sizes = (1,) * (len(shape) - maturity.ndim) + maturity.shape
+    return sorted(range(len(shape)), key=lambda axis: sizes[axis] == 1)
+
+
+def to_table(array: Array, maturity: Array, shape: tuple[int, ...], layout: Layout | None) -> Array:
+    array = jnp.broadcast_to(array, shape)
+    if layout is not None:
+        return array.ravel()[layout.cells]
+    return array.transpose(natural(maturity, shape)).reshape(maturity.size, -1)
+
+
+def from_table(
+    table: Array, maturity: Array, shape: tuple[int, ...], layout: Layout | None
+) -> Array:
+    if layout is not None:
+        return table.ravel()[layout.places]
+    axes = natural(maturity, shape)
+    return table.reshape([shape[axis] for axis in axes]).transpose(np.argsort(axes).tolist())

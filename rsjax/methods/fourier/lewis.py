@@ -1,0 +1,125 @@
+"""Lewis' integral with a Black-Scholes control, on a table of maturities by strikes.
+
+With k = log(K / F), z = 1/2 + iu and the gap d = phi - phi_control between the two transforms,
+
+    option / (P F)     = control's + exp(k / 2) / pi  int Re[exp(-iuk) d / (z (z - 1))] du
+    digital call / P   = control's + exp(-k / 2) / pi int Re[exp(-iuk) d / z] du
+
+(Lewis 2001). The gap vanishes at z = 0 and z = 1, so the integrand has no poles there and the
+midpoint rule converges as fast as the tails of the law allow.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from rsjax import elementary as el
+from rsjax import hardware
+from rsjax.loops import total
+from rsjax.methods.base import Estimate
+from rsjax.methods.fourier.plan import BLOCK, Plan, plan_quadrature
+from rsjax.models import Model
+from rsjax.models.transform import Forwards, forwards, raw_forwards, raw_transform
+
+
+def price_table(
+    model: Model,
+    maturity: Array,
+    strike: Array,
+    sign: Array,
+    spot: Array,
+    *,
+    digital: bool,
+    tolerance: float,
+    most_nodes: int,
+) -> Estimate:
+    """Prices for a positive `maturity` of shape (rows,), and the rest of shape (rows, columns)."""
+    raw = raw_forwards(model, maturity)
+    market = forwards(model, maturity, raw)
+    bond, prepaid = jnp.exp(market.bond)[:, None], spot * jnp.exp(market.prepaid)[:, None]
+    k = el.log(jnp.maximum(strike * bond / prepaid, 1e-30))
+    # An error in the integral, times this, is the error in the price.
+    gain = bond * jnp.exp(-k / 2) if digital else prepaid * jnp.exp(k / 2)
+
+    rounding = 4 * float(jnp.finfo(float).eps)
+    strictness = jnp.clip((gain if digital else gain / spot).max(axis=1), 2, 1e4)
+    target = jnp.maximum(tolerance / 5 / strictness, rounding / 4)
+    plan = plan_quadrature(model, maturity, raw, target, digital, most_nodes)
+    inside = (k > plan.lowest[:, None]) & (k < plan.highest[:, None])
+    integral = _integral(model, maturity, raw, jnp.where(inside, k, 0), plan, digital)
+    correction = gain * integral
+
+    # Price the option that is out of the money, where nothing cancels, then apply parity.
+    side = jnp.where(k >= 0, 1.0, -1.0)
+    width = jnp.sqrt(plan.variance)[:, None]
+    exercised = ndtr(side * (-k / width - width / 2))
+    if digital:
+        cheap = _clip(bond * exercised + side * correction, bond)
+        parity = bond - 2 * cheap
+    else:
+        control = side * (
+            prepaid * ndtr(side * (-k / width + width / 2)) - strike * bond * exercised
+        )
+        cheap = _clip(control + correction, jnp.where(k >= 0, prepaid, strike * bond))
+        parity = sign * (prepaid - strike * bond)
+    # Outside the range the option is worth less than the error, and is taken as zero.
+    price = jnp.where(inside, cheap + jnp.where(sign == side, 0, parity), 0)
+    price += jnp.where(inside | (sign == side), 0, bond if digital else parity)
+
+    edge = jnp.clip(k, plan.lowest[:, None], plan.highest[:, None])
+    beyond = 2 * target[:, None] * gain * jnp.exp(-jnp.abs(k - edge) / 2)
+    error = jnp.where(inside, (plan.error + raw.error + rounding)[:, None] * gain, beyond)
+    scale = bond if digital else jnp.where(sign == side, 0, prepaid + strike * bond)
+    return Estimate(price, lax.stop_gradient(error + (rounding + market.error[:, None]) * scale))
+
+
+def _clip(value: Array, most: Array) -> Array:
+    return jnp.where(value < 0, 0, jnp.where(value > most, most, value))
+
+
+def _integral(
+    model: Model, maturity: Array, raw: Forwards, k: Array, plan: Plan, digital: bool
+) -> Array:
+    """The blocks of all maturities stand in one queue, which is worked off a tile at a time."""
+    rows = maturity.size
+    # A CPU wants a tile that stays in its cache, and a GPU one that fills it.
+    size = max(min(4 * rows, 16), rows // 4) if hardware.is_cpu() else max(8 * rows, 64)
+    ends = jnp.cumsum(plan.blocks)
+    tile = partial(_tile, size=size, digital=digital)
+    return total(tile, -(-ends[-1] // size), k, model, maturity, raw, k, plan, ends)
+
+
+def _tile(
+    index: Array,
+    model: Model,
+    maturity: Array,
+    raw: Forwards,
+    k: Array,
+    plan: Plan,
+    ends: Array,
+    *,
+    size: int,
+    digital: bool,
+) -> Array:
+    queued = index * size + jnp.arange(size)
+    block = jnp.minimum(queued, ends[-1] - 1)
+    row = jnp.searchsorted(
+        ends, block, side="right", method="compare_all" if size < 200 else "scan"
+    )
+    first = (block - (ends - plan.blocks)[row]) * BLOCK + 0.5
+    spacing = plan.spacing[row]
+
+    u = spacing * (first + jnp.arange(BLOCK)[:, None])
+    z, square = 0.5 + 1j * u, u * u + 0.25
+    phi = raw_transform(model, z, maturity[row], plan.steps[row])
+    scale = Forwards(*(field[row] for field in raw)).log_scale(z)
+    gap = el.exp(phi.log - scale) * phi.factor - jnp.exp(-plan.variance[row] / 2 * square)
+    weight = jnp.where(queued == block, spacing / jnp.pi, 0) / square
+    coefficients = gap * weight * (jnp.conj(z) if digital else -1)
+
+    # Horner's rule in exp(-ihk): two sines a block and strike, not one a node and strike.
+    angle = -spacing[:, None] * k[row]
+    sums = el.polynomial(el.cis(angle), list(coefficients[..., None]))
+    return jnp.zeros_like(k).at[row].add((sums * el.cis(first[:, None] * angle)).real)

@@ -1,0 +1,42 @@
+"""The market's discount factors and forwards."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax.checks import Numbers, is_traced, number, show
+from rsjax.pytree import Node
+
+
+class Curves(Node):
+    """Discount factors and carry (forward / spot) by maturity, which the model is shifted to match.
+
+    Both are log-linear from (0, 1) through the points, with the last segment extended.
+    """
+
+    maturity: Array
+    discount: Array
+    carry: Array
+
+    def __init__(self, maturity: Numbers, discount: Numbers, carry: Numbers) -> None:
+        given = {"maturity": maturity, "discount": discount, "carry": carry}
+        arrays = {name: number(f"curves.{name}", x, above=0) for name, x in given.items()}
+        for name, array in arrays.items():
+            if array.ndim > 1 or array.size == 0 or array.size != arrays["maturity"].size:
+                raise ValueError(
+                    f"curves.{name} must be a list with one number per maturity, got {show(array)}"
+                )
+        self.maturity, self.discount, self.carry = (
+            array if array.ndim else array[None] for array in arrays.values()
+        )
+        if not is_traced(self.maturity) and np.any(np.diff(np.asarray(self.maturity)) <= 0):
+            raise ValueError(f"curves.maturity must increase, got {show(self.maturity)}")
+
+    def logs(self, time: Array) -> tuple[Array, Array]:
+        """The logarithms of the discount factor and of the carry at `time`."""
+        knots = jnp.pad(self.maturity, (1, 0))
+        left = jnp.sum(time[..., None] > self.maturity[:-1], axis=-1)
+        share = (time - knots[left]) / (knots[left + 1] - knots[left])
+        logs = jnp.pad(jnp.log(jnp.stack([self.discount, self.carry])), ((0, 0), (1, 0)))
+        discount, carry = logs[:, left] + share * (logs[:, left + 1] - logs[:, left])
+        return discount, carry

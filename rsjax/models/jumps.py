@@ -1,0 +1,121 @@
+"""Compound Poisson jumps in the log price, compensated to keep the martingale."""
+
+import abc
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr
+
+from rsjax import elementary as el
+from rsjax.checks import Numbers, show, switching
+from rsjax.models.exponent import Exponent, by_regime
+from rsjax.models.processes import CIR, Process, as_process
+from rsjax.pytree import Node
+
+
+class Jumps(Node):
+    """A jump law. Its methods take and give arrays with a leading regime axis."""
+
+    intensity: Array | CIR
+
+    @abc.abstractmethod
+    def moment(self, z: Array) -> Array:
+        """E[exp(z J)] for one jump J."""
+
+    @abc.abstractmethod
+    def cdf(self, size: Array) -> Array:
+        """P(J <= size)."""
+
+    def has_moment(self, power: Array) -> Array:
+        """Whether `moment` is finite at a real power."""
+        return jnp.ones(power.shape, bool)
+
+    def mean_growth(self) -> Array:
+        """E[exp(J)] - 1, the drift that compensates one jump a year. Shape (1,) or (regimes,)."""
+        return self.moment(jnp.ones(1)) - 1
+
+    @property
+    def arrivals(self) -> Process:
+        """The intensity as a process, also where it is a bare number."""
+        return as_process(self.intensity)
+
+    def exponent(self, z: Array, *, envelope: bool = False) -> Exponent:
+        """The exponent of E[exp(z X)], or with `envelope` of a bound that doesn't oscillate."""
+        moment = self.moment(z)
+        if envelope:
+            moment, z = jnp.abs(moment).astype(z.dtype), z.real
+        return self.arrivals.exponent(moment - 1 - z * by_regime(self.mean_growth(), z))
+
+    def _check_intensity(self, intensity: Numbers | CIR, **sizes: Array) -> Array | CIR:
+        if not isinstance(intensity, Process):
+            return switching("intensity", intensity, at_least=0)
+        if not isinstance(intensity, CIR):
+            raise ValueError(f"intensity must be a number or CIR, got {type(intensity).__name__}")
+        for name, size in sizes.items():
+            if size.size > 1:
+                raise ValueError(
+                    f"{name} cannot switch between regimes under a CIR intensity, because the "
+                    f"model would no longer be affine: it must be one number, got {show(size)}"
+                )
+        return intensity
+
+
+class MertonJumps(Jumps):
+    """Normal jumps in the log price, `intensity` times a year. Everything may switch."""
+
+    mean: Array
+    std: Array
+
+    def __init__(self, intensity: Numbers | CIR, mean: Numbers, std: Numbers) -> None:
+        self.mean = switching("mean", mean)
+        self.std = switching("std", std, at_least=0)
+        self.intensity = self._check_intensity(intensity, mean=self.mean, std=self.std)
+
+    def moment(self, z: Array) -> Array:
+        return el.exp(z * (by_regime(self.mean, z) + by_regime(self.std**2 / 2, z) * z))
+
+    def cdf(self, size: Array) -> Array:
+        std = jnp.maximum(by_regime(self.std, size), 1e-12)
+        return ndtr((size - by_regime(self.mean, size)) / std)
+
+
+class KouJumps(Jumps):
+    """Exponential jumps in the log price: up with probability `p_up`, otherwise down.
+
+    `mean_up` and `mean_down` are the positive mean sizes, the reciprocals of Kou's rates.
+    Everything may switch.
+    """
+
+    p_up: Array
+    mean_up: Array
+    mean_down: Array
+
+    def __init__(
+        self, intensity: Numbers | CIR, p_up: Numbers, mean_up: Numbers, mean_down: Numbers
+    ) -> None:
+        hint = ": it is the positive mean size of a jump in the log price, 1 / Kou's rate eta"
+        self.p_up = switching("p_up", p_up, at_least=0, at_most=1, hint=": it is a probability")
+        # From 1 up the forward is infinite. A mean fall of 2 leaves 14% of the price.
+        self.mean_up = switching("mean_up", mean_up, at_least=0, below=1, hint=hint)
+        self.mean_down = switching("mean_down", mean_down, at_least=0, below=2, hint=hint)
+        self.intensity = self._check_intensity(
+            intensity, p_up=self.p_up, mean_up=self.mean_up, mean_down=self.mean_down
+        )
+
+    def _sizes(self, like: Array) -> tuple[Array, ...]:
+        return tuple(by_regime(x, like) for x in (self.p_up, self.mean_up, self.mean_down))
+
+    def moment(self, z: Array) -> Array:
+        p, up, down = self._sizes(z)
+        return p * el.reciprocal(1 - up * z) + (1 - p) * el.reciprocal(1 + down * z)
+
+    def cdf(self, size: Array) -> Array:
+        p, up, down = self._sizes(size)
+        rising = size >= 0
+        scale = jnp.maximum(jnp.where(rising, up, down), 1e-12)
+        tail = jnp.exp(-jnp.abs(size) / scale)
+        return jnp.where(rising, 1 - p * tail, (1 - p) * tail)
+
+    def has_moment(self, power: Array) -> Array:
+        _, up, down = self._sizes(power)
+        return (up * power < 1) & (down * power > -1)

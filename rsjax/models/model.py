@@ -1,0 +1,182 @@
+"""The one model of which every other is a case."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax.checks import Numbers, is_traced, number, show, switching, whole
+from rsjax.models.curves import Curves
+from rsjax.models.diffusions import Diffusion
+from rsjax.models.jumps import Jumps
+from rsjax.models.processes import Process, as_process
+from rsjax.pytree import Count, Node
+
+
+class Model(Node):
+    """A market whose parameters switch with a continuous-time Markov chain.
+
+    Args:
+        diffusion: `BlackScholes` or `Heston`.
+        generator: the chain's switching rates per year. Without it there is one regime.
+        regime: today's, as an index from 0 or as probabilities.
+        jumps: `MertonJumps`, `KouJumps` or none.
+        rate: the short rate: a number, one per regime, `HullWhite` or `CIR`.
+        dividend: a yield, or one per regime.
+        switch_jumps: the log price moves by `[i][j]` when the regime goes from i to j.
+        curves: market discount factors and forwards, which the model is shifted to match.
+    """
+
+    diffusion: Diffusion
+    generator: Array
+    regime: int | Array
+    jumps: Jumps | None
+    rate: Array | Process
+    dividend: Array
+    switch_jumps: Array | None
+    curves: Curves | None
+    # The parallel shift that defines rho. No parameter can express it under a CIR rate.
+    _rate_shift: Array | None = eqx.field(init=False)
+
+    def __init__(
+        self,
+        diffusion: Diffusion,
+        *,
+        generator: Numbers | None = None,
+        regime: int | Numbers = 0,
+        jumps: Jumps | None = None,
+        rate: Numbers | Process = 0.0,
+        dividend: Numbers = 0.0,
+        switch_jumps: Numbers | None = None,
+        curves: Curves | None = None,
+    ) -> None:
+        _check_type("diffusion", diffusion, Diffusion, "BlackScholes or Heston")
+        _check_type("jumps", jumps, Jumps | None, "MertonJumps, KouJumps or None")
+        _check_type("curves", curves, Curves | None, "Curves or None")
+        self.diffusion, self.jumps, self.curves = diffusion, jumps, curves
+        self.generator = _generator([[0.0]] if generator is None else generator)
+        regimes = len(self.generator)
+        self.regime = _regime(regime, regimes)
+        self.rate = rate if isinstance(rate, Process) else switching("rate", rate)
+        self.dividend = switching("dividend", dividend)
+        self.switch_jumps = None if switch_jumps is None else _switch_jumps(switch_jumps, regimes)
+        self._rate_shift = None
+        for name in ("diffusion", "jumps", "rate", "dividend"):
+            _check_lengths(name, getattr(self, name), regimes)
+
+    @property
+    def regimes(self) -> int:
+        """The number of regimes."""
+        return self.generator.shape[-1]
+
+    @property
+    def probabilities(self) -> Array:
+        """Today's regime as probabilities, also where it was given as an index."""
+        if isinstance(self.regime, int):
+            return jnp.eye(self.regimes)[self.regime]
+        return self.regime / self.regime.sum()
+
+    @property
+    def switching_rates(self) -> Array:
+        """The generator with zeros on its diagonal, which no calculation reads."""
+        return self.generator * (1 - jnp.eye(self.regimes))
+
+    @property
+    def short_rate(self) -> Process:
+        """The rate as a process, also where it is a bare number."""
+        return as_process(self.rate)
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        """What is random besides the price and the regime: "variance", "rate", "intensity"."""
+        random = {
+            "variance": self.diffusion.has_state,
+            "rate": self.short_rate.has_state,
+            "intensity": self.jumps is not None and self.jumps.arrivals.has_state,
+        }
+        return tuple(name for name, is_random in random.items() if is_random)
+
+
+def _check_type(name: str, value: Any, kind: Any, words: str) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be {words}, got {show(value)}")
+
+
+def _check_lengths(name: str, part: Any, regimes: int) -> None:
+    if isinstance(part, Node):
+        for field in dataclasses.fields(part):
+            _check_lengths(f"{name}.{field.name}", getattr(part, field.name), regimes)
+    elif part is not None and part.shape not in ((), (regimes,)):
+        count = f"the generator has {regimes}" if regimes > 1 else "without a generator there is 1"
+        raise ValueError(f"{name} must be one number or one per regime ({count}), got {show(part)}")
+
+
+def _generator(value: Numbers) -> Array:
+    generator = number("generator", value)
+    if generator.ndim != 2 or generator.shape[0] != generator.shape[1] or not generator.size:
+        raise ValueError(f"generator must be a square matrix, got {show(generator)}")
+    if is_traced(generator):
+        return generator
+    matrix = np.asarray(generator)
+    sums, rates = matrix.sum(axis=1), matrix - np.diag(np.diag(matrix))
+    if matrix.min() >= 0 and np.allclose(sums, 1, atol=1e-2):
+        raise ValueError(
+            f"generator must have rows that sum to 0, but those of {show(matrix)} sum to 1, like a "
+            "transition matrix P: for a period of dt years, the generator is about (P - I) / dt"
+        )
+    if rates.min() < 0:
+        raise ValueError(
+            f"generator must have rates of at least 0 off its diagonal, got {rates.min():g}"
+        )
+    # Rounded rates pass: the diagonal is recomputed wherever it is used.
+    for row in np.flatnonzero(np.abs(sums) > 2e-3 * np.maximum(rates.sum(axis=1), 1)):
+        raise ValueError(
+            f"generator must have rows that sum to 0, but row {row}, {show(matrix[row])}, "
+            f"sums to {sums[row]:g}"
+        )
+    return generator
+
+
+def _regime(value: int | Numbers, regimes: int) -> int | Array:
+    if is_traced(value) and jnp.asarray(value).ndim == 0:
+        # An index out of range gives no probabilities, and so NaN prices.
+        return jax.nn.one_hot(value, regimes, dtype=float)
+    if isinstance(value, numbers.Number) or getattr(value, "ndim", None) == 0:
+        index = whole("regime", value, at_least=0)
+        if index >= regimes:
+            raise ValueError(
+                f"regime must be an index from 0 to {regimes - 1}, or probabilities, got {index}"
+            )
+        return Count(index)
+    probabilities = number("regime", value, at_least=0)
+    if probabilities.shape != (regimes,):
+        raise ValueError(
+            f"regime must be an index or one probability per regime ({regimes}), "
+            f"got {show(probabilities)}"
+        )
+    if not is_traced(probabilities) and abs(np.asarray(probabilities).sum() - 1) > 2e-3:
+        raise ValueError(f"regime probabilities must sum to 1, got {show(probabilities)}")
+    return probabilities
+
+
+def _switch_jumps(value: Numbers, regimes: int) -> Array:
+    moves = number("switch_jumps", value)
+    if moves.shape != (regimes, regimes):
+        raise ValueError(
+            f"switch_jumps must be {regimes} by {regimes}, like the generator, got {show(moves)}"
+        )
+    if not is_traced(moves) and np.abs(np.diag(np.asarray(moves))).max() > 2e-3:
+        raise ValueError(
+            f"switch_jumps must be 0 on its diagonal, where nothing switches, got {show(moves)}"
+        )
+    return moves
+
+
+def shift_rate(model: Model, shift: Array) -> Model:
+    """The model with the whole short rate moved in parallel."""
+    return model._with(_rate_shift=shift)

@@ -1,0 +1,95 @@
+"""Prices and their errors, by any method."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax.checks import AccuracyWarning, Numbers, broadcast_shape, is_traced, number, show
+from rsjax.contracts import Contract
+from rsjax.methods import Estimate, Method, choose
+from rsjax.models import Model
+
+
+def price(model: Model, contract: Contract, spot: Numbers, method: Method | None = None) -> Array:
+    """Prices, in the shape that the contract's terms and the spot broadcast to.
+
+    With no `method`, the best that applies is used. The function is pure: `jit`, `grad`, `jacfwd`,
+    `hessian` and `vmap` work over the model, the contract and the spot.
+
+    Where a method misses its tolerance, this warns with an `AccuracyWarning`. Under a JAX
+    transformation nothing can warn, so such a price is NaN; `estimate` still gives it.
+    """
+    method, model, spot = set_up(model, contract, spot, method)
+    prices, excess = _price(method, model, contract, spot)
+    return vouch(prices, excess, method)
+
+
+def estimate(
+    model: Model, contract: Contract, spot: Numbers, method: Method | None = None
+) -> Estimate:
+    """Like `price`, with `.price` and its `.error`, which the caller is left to judge."""
+    method, model, spot = set_up(model, contract, spot, method)
+    return _estimate(method, model, contract, spot)
+
+
+def set_up(
+    model: Model, contract: Contract, spot: Numbers, method: Method | None
+) -> tuple[Method, Model, Array]:
+    """Check the arguments and prepare the method: all that happens before compilation."""
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a Model, got {show(model)}")
+    if not isinstance(contract, Contract):
+        raise ValueError(f"contract must be a contract such as European, got {show(contract)}")
+    spot = number("spot", spot, above=0)
+    if spot.ndim:
+        broadcast_shape(contract=np.broadcast_to(0, contract.shape), spot=spot)
+    if isinstance(model.regime, int):  # As probabilities, every regime shares one program.
+        model = model._with(regime=np.eye(model.regimes, dtype=spot.dtype)[model.regime])
+    return choose(model, contract, method).prepare(model, contract, spot), model, spot
+
+
+def evaluate(method: Method, model: Model, contract: Contract, spot: Array) -> Estimate:
+    """A prepared method's result, in the full shape."""
+    result = method.evaluate(model, contract, spot)
+    # A PathPayoff may pay an array, which widens the shape.
+    shape = jnp.broadcast_shapes(contract.shape, spot.shape, result.price.shape)
+    return Estimate(*(jnp.broadcast_to(array, shape) for array in result))
+
+
+def checked_price(
+    method: Method, model: Model, contract: Contract, spot: Array
+) -> tuple[Array, Array | None]:
+    """Prices, and their errors as multiples of what the method allows, if it makes a promise."""
+    result = evaluate(method, model, contract, spot)
+    allowance = method.allowance(contract, spot)
+    if allowance is None:
+        return result.price, None
+    excess = jnp.where(jnp.isfinite(result.price), result.error / allowance, jnp.inf)
+    return result.price, jax.lax.stop_gradient(excess)
+
+
+_estimate = jax.jit(evaluate)
+_price = jax.jit(checked_price)
+
+
+def vouch(results: Any, excess: Array | None, method: Method) -> Any:
+    """`results`, after telling the user of any that missed the tolerance."""
+    if excess is None:
+        return results
+    if is_traced(results, excess):
+        # A product, unlike a `where`, spoils the derivatives too.
+        poison = jnp.where(excess <= 1, 1.0, jnp.nan)
+        return jax.tree.map(lambda x: (x.T * poison.T).T, results)
+    ratios = np.asarray(excess)
+    if missed := np.count_nonzero(~(ratios <= 1)):
+        warnings.warn(
+            f"{type(method).__name__} missed its tolerance on {missed} of {ratios.size} prices, "
+            f"by up to {ratios.max():.2g} times; `estimate` gives the error of each",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return results
