@@ -11,6 +11,7 @@ money. As in Jaeckel (2015), "Let's be rational", the inverse takes Householder 
 logarithm of whichever of the two is the smaller.
 """
 
+import contextlib
 import math
 from typing import Any
 
@@ -21,8 +22,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import ndtr
 
+from rsjax.checks import Numbers, broadcast_shape, is_traced, kind_sign, number
+
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_HOUSEHOLDER_STEPS = 3
+_HOUSEHOLDER_STEPS = 2
 
 # 1 / M(z) = z + P(z) / Q(z) to 3e-17 for z >= -0.6, by least squares in extended precision.
 # Highest power first.
@@ -39,7 +42,12 @@ _DENOMINATOR = (
 
 
 def black(
-    vol: Any, forward: Any, strike: Any, maturity: Any, discount: Any = 1.0, kind: Any = "call"
+    vol: Numbers,
+    forward: Numbers,
+    strike: Numbers,
+    maturity: Numbers,
+    discount: Numbers = 1.0,
+    kind: Any = "call",
 ) -> Array:
     """Black's (1976) price of a European option: discount * (F N(d1) - K N(d2)) for a call.
 
@@ -47,11 +55,19 @@ def black(
     volatility or no time left, the price is the discounted intrinsic value. A NaN volatility,
     as `implied_vol` gives where there is none, gives a NaN price.
     """
-    return _black(*_arguments("vol", vol, forward, strike, maturity, discount, kind))
+    vol = _number_or_nan("vol", vol, at_least=0)
+    terms = _terms(forward, strike, maturity, discount, kind)
+    broadcast_shape(vol=vol, **terms)
+    return _black(vol, *terms.values())
 
 
 def implied_vol(
-    price: Any, forward: Any, strike: Any, maturity: Any, discount: Any = 1.0, kind: Any = "call"
+    price: Numbers,
+    forward: Numbers,
+    strike: Numbers,
+    maturity: Numbers,
+    discount: Numbers = 1.0,
+    kind: Any = "call",
 ) -> Array:
     """The volatility at which `black` gives `price`, to near machine precision.
 
@@ -60,36 +76,51 @@ def implied_vol(
     discounted strike), and at expiry. Derivatives of any order follow from the implicit function
     theorem; those of an entry that is 0 or NaN are zero, so that it cannot spoil its neighbours'.
     """
-    return _implied_vol(*_arguments("price", price, forward, strike, maturity, discount, kind))
+    price = _number_or_nan("price", price)
+    terms = _terms(forward, strike, maturity, discount, kind)
+    broadcast_shape(price=price, **terms)
+    return _implied_vol(price, *terms.values())
 
 
-def _arguments(name: str, *values: Any) -> list[Any]:
-    *numbers, kind = values
-    if not isinstance(kind, jax.Array):
-        kind = np.asarray(kind)
-        kind = np.where(kind == "call", 1.0, -1.0) if kind.dtype.kind in "UO" else kind
-    return [jnp.asarray(x, dtype=float) for x in (*numbers, kind)]
+def _number_or_nan(name: str, value: Numbers, **bounds: Any) -> Numbers:
+    """Like `number`, but NaN is let through: it stands for a missing quote."""
+    if not is_traced(value):
+        with contextlib.suppress(TypeError, ValueError):
+            array = np.asarray(value)
+            if array.dtype.kind == "f" and np.isnan(array).any():
+                missing = np.isnan(array)
+                value = np.where(missing, 0, array)
+                return np.where(missing, np.nan, number(name, value, **bounds))
+    return number(name, value, **bounds)
 
 
-def _common(*arrays: Array) -> list[Array]:
-    """The arrays in one shape and one precision; the last, the sign, has no say in the latter."""
-    dtype = jnp.result_type(*arrays[:-1], float)
-    return jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in arrays))
+def _terms(
+    forward: Numbers, strike: Numbers, maturity: Numbers, discount: Numbers, kind: Any
+) -> dict[str, Array]:
+    return {
+        "forward": number("forward", forward, above=0),
+        "strike": number("strike", strike, at_least=0),
+        "maturity": number("maturity", maturity, at_least=0),
+        "discount": number("discount", discount, above=0),
+        "kind": kind_sign(kind),
+    }
 
 
 @jax.jit
 def _black(*arguments: Array) -> Array:
-    vol, forward, strike, maturity, discount, sign = _common(*arguments)
+    vol, forward, strike, maturity, discount, sign = jnp.broadcast_arrays(*arguments)
     missing, expired = jnp.isnan(vol), maturity == 0
     root_time = jnp.where(expired, 0, jnp.sqrt(jnp.where(expired, 1, maturity)))
     total = jnp.where(missing, 0, vol) * root_time
-    price = discount * _forward_price(total, forward, strike, sign)
+    free = strike == 0  # the call is the forward itself, and the logarithm is infinite
+    price = _forward_price(total, forward, jnp.where(free, forward, strike), sign)
+    price = discount * jnp.where(free, jnp.where(sign > 0, forward - strike, 0), price)
     return jnp.where(missing | (total < 0), jnp.nan, price)
 
 
 @jax.jit
 def _implied_vol(*arguments: Array) -> Array:
-    price, forward, strike, maturity, discount, sign = _common(*arguments)
+    price, forward, strike, maturity, discount, sign = jnp.broadcast_arrays(*arguments)
     intrinsic = discount * jnp.maximum(sign * (forward - strike), 0)
     ceiling = discount * jnp.where(sign > 0, forward, strike)
     rounding = 2 * jnp.finfo(price.dtype).eps * intrinsic
@@ -157,7 +188,10 @@ def _first_guess(share: Array, rest: Array, distance: Array, gap: Array) -> Arra
     slope = jnp.sqrt((math.pi / 2 + 0.14 * depth) / (1 + 0.07 * depth))
     d1 = slope * jnp.where(jnp.abs(centred) < 0.05, centred, jnp.sign(centred) * jnp.sqrt(depth))
     root = jnp.maximum(jnp.sqrt(d1 * d1 + 2 * distance), jnp.abs(d1))
-    return jnp.where(d1 >= 0, root + d1, 2 * distance / (root - d1))
+    bound = jnp.where(d1 >= 0, root + d1, 2 * distance / (root - d1))
+    # The bound is up to 36% low. Lifted to within 15%, two steps of order four reach rounding.
+    h = distance / bound
+    return bound * (1 + h / ((h + bound) * (2 + h) + h * bound * bound))
 
 
 def _distance(forward: Array, strike: Array) -> Array:
@@ -176,10 +210,11 @@ def _mills_term(h: Array, t: Array, upper: Array) -> Array:
     far = jnp.minimum(h + t, 100)
     p_near, p_far, p_slope = _horner_pair(_NUMERATOR, near, far)
     q_near, q_far, q_slope = _horner_pair(_DENOMINATOR, near, far)
-    excess_near = p_near / q_near
-    inverse_near, inverse_far = near + excess_near, far + p_far / q_far
-    difference = 2 * t * (1 + (p_slope - excess_near * q_slope) / q_far)
-    return jnp.where(upper, inverse_near + inverse_far, difference) / (inverse_near * inverse_far)
+    # One division in all: XLA writes out to memory every quotient that is used twice.
+    r_near, r_far = near * q_near + p_near, far * q_far + p_far
+    total = q_near * r_far + q_far * r_near
+    difference = 2 * t * (q_near * (q_far + p_slope) - p_near * q_slope)
+    return jnp.where(upper, total, difference) / (r_near * r_far)
 
 
 def _horner_pair(coefficients: tuple[float, ...], x: Array, y: Array) -> tuple[Any, Any, Any]:
