@@ -1,0 +1,84 @@
+"""Several models of one history, side by side."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from rsjax.estimation.result import ReturnsFit, describe, figure, paragraphs
+
+_ORDER = ("mu", "sigma", "intensity", "jump_mean", "jump_std", "transition")
+_CRITERIA = ("log_likelihood", "aic", "bic")
+
+
+class Comparison(Mapping[str, ReturnsFit]):
+    """The fits of one history, by model name."""
+
+    def __init__(self, fits: Mapping[str, ReturnsFit]) -> None:
+        self._fits = dict(fits)
+
+    def __getitem__(self, model: str) -> ReturnsFit:
+        return self._fits[model]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def best(self) -> ReturnsFit:
+        """The fit with the lowest BIC."""
+        return min(self.values(), key=lambda fit: fit.bic)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The notes on the data, and then each model's."""
+        doubts = (f"{model}: {note}" for model, fit in self.items() for note in fit._doubts)
+        return (*self.best._history.notes, *doubts)
+
+    def criteria(self) -> pd.DataFrame:
+        """Each model's number of parameters, log-likelihood, AIC and BIC."""
+        names = ("free_parameters", *_CRITERIA)
+        columns = {name: [getattr(fit, name) for fit in self.values()] for name in names}
+        return pd.DataFrame(columns, pd.Index(list(self), name="model"))
+
+    def table(self) -> pd.DataFrame:
+        """Estimates, standard errors and criteria, laid out as Table 1 of Costabile et al."""
+        table = pd.concat({model: fit.table() for model, fit in self.items()}, axis=1)
+        rows = sorted(table.index, key=lambda row: (_ORDER.index(row.split("[")[0]), "[" in row))
+        table = table.reindex([*rows, *_CRITERIA])
+        for model, fit in self.items():
+            for name in _CRITERIA:
+                table.loc[name, (model, "estimate")] = getattr(fit, name)
+        return table
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `rsjax fit-returns --json` prints with no model named: the best fit, and all."""
+        return self.best.to_dict() | {"fits": {name: fit.to_dict() for name, fit in self.items()}}
+
+    def __repr__(self) -> str:
+        parts = [self._heading(), written_table(self).to_string(), self._verdict()]
+        return "\n\n".join(filter(None, [*parts, "\n".join(self.notes)]))
+
+    def _repr_html_(self) -> str:
+        table = written_table(self).to_html()
+        return paragraphs(self._heading()) + table + paragraphs(self._verdict(), *self.notes)
+
+    def _heading(self) -> str:
+        return f"Fits to {describe(self.best._history)}"
+
+    def _verdict(self) -> str:
+        by_aic = min(self.values(), key=lambda fit: fit.aic)
+        return f"AIC prefers {by_aic.model}, and BIC {self.best.model}."
+
+
+def written_table(comparison: Comparison) -> pd.DataFrame:
+    """`Comparison.table` as text: blank where a model lacks a parameter."""
+    table = comparison.table()
+    text = table.map(figure)
+    for model, fit in comparison.items():
+        text.loc[table[model, "estimate"].isna(), model] = ""
+        for name in _CRITERIA:
+            text.loc[name, model] = [f"{getattr(fit, name):.2f}", ""]
+    return text.rename(columns={"standard_error": "s.e."})

@@ -1,0 +1,225 @@
+"""Finding the dates and the prices in a table, however its vendor laid it out."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rsjax.market.dates import date_readings
+from rsjax.market.numerals import is_blank, number_readings
+from rsjax.market.table import Sheet, Table, key_of, quoted
+
+# Each list is in order of preference.
+_DATES = (
+    "date", "dates", "datetime", "observationdate", "tradedate", "tradingdate", "datum", "data",
+    "fecha",
+)  # fmt: skip
+_TIMES = ("timestamp", "time", "opentime", "day", "week", "month", "period")
+_PRICES = (
+    "adjclose", "adjustedclose", "closeadj", "adjusted", "adjprice", "adjustedprice", "close",
+    "closelast", "closeprice", "closingprice", "last", "lastprice", "pxlast", "price", "prices",
+    "settle", "nav", "schlusskurs", "schluss", "zuletzt", "dernier", "cloture", "cierre", "ultimo",
+    "zamkniecie", "value", "level",
+)  # fmt: skip
+_RETURNS = {
+    "log": ("logreturn", "logreturns", "logret", "return", "returns", "ret"),
+    "simple": ("simplereturn", "return", "returns", "ret", "pctchange", "changepercent"),
+}
+_NEVER_PRICES = ("volume", "vol", "openint", "openinterest", "dividends", "stocksplits")
+_KNOWN = {*_DATES, *_TIMES, *_PRICES, *_RETURNS["log"], *_RETURNS["simple"], "open", "high", "low"}
+_COUNTERS = ("", "index", "unnamed0", "level0", "id", "row", "n", "no", "t", *_TIMES)
+# What yfinance and pandas-datareader write at the start of their further header rows.
+_LEVELS = ("ticker", "tickers", "symbols", "attributes", "price", "date", "datetime")
+
+
+class Columns(NamedTuple):
+    """A series as its source gives it: in any order, with gaps and repeats."""
+
+    source: str
+    name: str
+    values: np.ndarray
+    dates: np.ndarray | None
+    rows: np.ndarray
+
+
+def find_columns(
+    sheet: Sheet,
+    *,
+    column: str | None,
+    returns: str | None,
+    decimal: str | None,
+    day_first: bool | None,
+) -> Columns:
+    """The dates, if there are any, and the column named or else the one that holds the prices."""
+    table, labels = _table(sheet, decimal, day_first)
+    if not len(table):
+        raise ValueError(f"{table.name} has a header but no rows")
+    samples = _samples(table)
+    if sheet.separator == ",":
+        _refuse_split_numbers(table)
+    date = _date_column(table, samples)
+    numeric = [i for i, cells in enumerate(samples) if i != date and _mostly_numbers(cells)]
+    value = _value_column(table, labels, numeric, column, returns)
+    dates = None if date is None else _dates(table, date, samples[date])
+    return Columns(table.name, " ".join(labels[value]), table.numbers(value), dates, table.rows)
+
+
+def _table(
+    sheet: Sheet, decimal: str | None, day_first: bool | None
+) -> tuple[Table, list[list[str]]]:
+    """The table, and each column's names from all the rows of its header."""
+    top = sheet.top()
+    scores = [_header_score(row) for row in top]
+    if scores and max(scores)[0]:
+        header = scores.index(max(scores))
+    elif sheet.labels:
+        header = len(sheet.labels) - 1
+    else:
+        first = next((i for i, row in enumerate(top) if _is_data(row)), None)
+        if first is None:
+            raise ValueError(f"{sheet.name} holds no column of prices, such as 'Close'")
+        header = first - 1
+        if header < 0 or not any(top[header][1:] or top[header]):
+            sheet = replace(sheet, cells=sheet.cells.iloc[first:], labels=([""] * len(top[first]),))
+            top, header = sheet.top(), 0
+
+    def is_level(position: int) -> bool:
+        if not 0 <= position < len(top):
+            return False
+        return position < len(sheet.labels) or key_of(top[position][0]) in _LEVELS
+
+    first = last = header
+    while is_level(first - 1) and len(top[first - 1]) == len(top[header]):
+        first -= 1
+    while is_level(last + 1):
+        last += 1
+    table = sheet.table_at(header, decimal=decimal, day_first=day_first)
+    if last >= len(sheet.labels):
+        table = table.take(table.rows > sheet.cells.index[last - len(sheet.labels)])
+    levels = zip(*top[first : last + 1], strict=True)
+    return table, [[n for n in names if n] or [f"column {i}"] for i, names in enumerate(levels, 1)]
+
+
+def _header_score(row: list[str]) -> tuple[int, int]:
+    known = sum(key_of(cell) in _KNOWN for cell in row)
+    if not known or any(map(_is_written_date, row)) or _is_data(row):
+        return 0, 0
+    return known, sum(map(bool, row))
+
+
+def _is_written_date(text: str) -> bool:
+    return not number_readings(text) and bool(date_readings(text) or _month(text))
+
+
+def _is_data(row: list[str]) -> bool:
+    cells = [cell for cell in row if cell]
+    if cells == ["0"]:  # The header that pandas writes for a Series with no name.
+        return False
+    numbers = sum(bool(number_readings(cell)) for cell in cells)
+    if any(map(_is_written_date, cells)):
+        return numbers > 0 or any(map(is_blank, cells))
+    return 0 < numbers == len(cells)
+
+
+def _samples(table: Table) -> list[list[str]]:
+    """Some of each column's filled cells, from all along it."""
+    sample = table.take(np.arange(0, len(table), len(table) // 200 + 1))
+    filled = ([t for t in sample.text(i) if not is_blank(t)] for i in range(len(table.names)))
+    return [cells[:: len(cells) // 20 + 1] for cells in filled]
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    return 2 * sum(bool(number_readings(cell)) for cell in cells) > len(cells)
+
+
+def _refuse_split_numbers(table: Table) -> None:
+    """An unquoted 1,234.5 spills into a column that the header does not have."""
+    named = [i for i, name in enumerate(table.names) if name]
+    if named and named[-1] + 1 < len(table.names):
+        for position, text in enumerate(table.text(named[-1] + 1)):
+            if text and number_readings(text):
+                problem = "it has more fields than the header; a number with a comma needs quotes"
+                raise table.error(position, problem)
+
+
+def _date_column(table: Table, samples: list[list[str]]) -> int | None:
+    def holds_dates(column: int) -> bool:
+        # A bare number may be a price or a count, unless its column's name says otherwise.
+        named = table.keys[column] in (*_TIMES, *_DATES)
+        dates = sum(
+            _is_written_date(text)
+            or bool(
+                (named or (column == 0 and re.fullmatch(r"\d{8}", text))) and date_readings(text)
+            )
+            for text in samples[column]
+        )
+        return 2 * dates > len(samples[column]) and len(samples) > 1
+
+    named = [table.find(key) for key in (*_DATES, *_TIMES)]
+    order = [column for column in (*named, *range(len(samples))) if column is not None]
+    return next(filter(holds_dates, order), table.find("date"))
+
+
+def _month(text: str) -> str | None:
+    """The first day of a month written as 2020-01, 01/2020 or Jan 2020."""
+    if match := re.fullmatch(r"(\d{4})[-/M](\d\d?)", text):
+        return f"{match[1]}-{match[2]:0>2}-01"
+    if match := re.fullmatch(r"(\d\d?)/(\d{4})", text):
+        return f"{match[2]}-{match[1]:0>2}-01"
+    if re.fullmatch(r"[^\W\d]{3,}\W+\d{4}", text) and date_readings(f"1 {text}"):
+        return f"1 {text}"
+    return None
+
+
+def _dates(table: Table, column: int, sample: list[str]) -> np.ndarray:
+    if sample and all(map(_month, sample)):
+        body = table.body.copy()
+        body.isetitem(column, [_month(text) or text for text in table.text(column)])
+        table = replace(table, body=body)
+    return table.dates(column)
+
+
+def _value_column(
+    table: Table,
+    labels: list[list[str]],
+    numeric: list[int],
+    column: str | None,
+    returns: str | None,
+) -> int:
+    keys = [{key_of(name) for name in (*names, " ".join(names))} for names in labels]
+
+    def listed(columns: list[int]) -> str:
+        names = [quoted(" ".join(labels[i])) for i in columns]
+        return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+
+    if column is not None:
+        named = [i for i, names in enumerate(labels) if column in names]
+        named = named or [i for i in range(len(keys)) if key_of(column) in keys[i] - {""}]
+        if not named:
+            raise ValueError(f"column is {column!r}, but {table.name} has only {listed(numeric)}")
+        candidates = [i for i in named if i in numeric] or named
+    else:
+        candidates = [i for i in numeric if keys[i].isdisjoint(_NEVER_PRICES)]
+        if len(candidates) > 1 and candidates[0] == 0 and table.keys[0] in _COUNTERS:
+            candidates = candidates[1:]
+
+    wanted = _RETURNS[returns] if returns else _PRICES
+    exact = ([i for i in candidates if key in keys[i]] for key in wanted)
+    # As in "SPY Close" and "AAPL.Adjusted".
+    suffixed = (
+        [i for i in candidates if any(k.endswith(key) and "prev" not in k for k in keys[i])]
+        for key in (wanted[:2] if returns else ("adjclose", "adjustedclose", "adjusted", "close"))
+    )
+    found = next(filter(None, (*exact, *suffixed)), candidates)
+    if len(found) == 1:
+        return found[0]
+    what = "returns" if returns else "prices"
+    if not found:
+        raise ValueError(
+            f"{table.name} has no column of {what} among {listed(list(range(len(labels))))}"
+        )
+    raise ValueError(
+        f"{table.name} has several columns that could be the {what}: {listed(found)}; "
+        "choose one with column= (--column)"
+    )
