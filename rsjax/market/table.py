@@ -76,7 +76,8 @@ class Sheet:
         body = self.cells.iloc[max(position + 1 - len(self.labels), 0) :]
         body = body[_holds_data(body, top[position])]
         habits = _Habits(body, self.separator, decimal, day_first)
-        return Table(self.name, top[position], top[:position], body, habits)
+        keys = [key_of(name) for name in top[position]]
+        return Table(self.name, top[position], keys, top[:position], body, habits)
 
 
 def _holds_data(body: pd.DataFrame, header: list[str]) -> np.ndarray:
@@ -142,6 +143,7 @@ class Table:
 
     name: str
     names: list[str]
+    keys: list[str]
     title: list[list[str]]
     body: pd.DataFrame
     habits: _Habits
@@ -150,18 +152,13 @@ class Table:
         return len(self.body)
 
     @property
-    def keys(self) -> list[str]:
-        return [key_of(name) for name in self.names]
-
-    @property
     def rows(self) -> np.ndarray:
         """The number of each row in the source."""
         return self.body.index.to_numpy()
 
     def find(self, *keys: str) -> int | None:
         """The column of the first of these keys that the header has."""
-        own = self.keys
-        return next((own.index(key) for key in keys if key in own), None)
+        return next((self.keys.index(key) for key in keys if key in self.keys), None)
 
     def take(self, rows: np.ndarray) -> "Table":
         """The table of some rows, by mask or by position."""

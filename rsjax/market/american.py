@@ -1,0 +1,172 @@
+"""From American prices to European ones.
+
+Each quote is matched by an American option on a lognormal price with a constant volatility, rate
+and dividend yield, and is replaced by the European option with the same three.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from rsjax.market import parity
+from rsjax.market.volatility import vols_of
+
+_NODES, _SWEEPS = 6, 6
+_HIGHEST_RATE = 0.2
+
+
+def _quadrature(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in (0, 1) and weights that absorb a square-root singularity at either end."""
+    nodes, weights = np.polynomial.legendre.leggauss(size)
+    angle = (nodes + 1) * np.pi / 4
+    return np.sin(angle) ** 2, weights * np.sin(2 * angle) * np.pi / 4
+
+
+def _interpolation(roots: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The matrix from values at `roots` to the polynomial through them and (0, 0), `at` others."""
+    powers = np.arange(1, len(roots) + 1)
+    return np.linalg.solve((roots[:, None] ** powers).T, (at.reshape(-1, 1) ** powers).T)
+
+
+def exercise_premium(
+    spot: np.ndarray | float,
+    strike: np.ndarray,
+    maturity: np.ndarray,
+    rate: np.ndarray,
+    dividend: np.ndarray,
+    vol: np.ndarray,
+    sign: np.ndarray,
+) -> np.ndarray:
+    """The American price less the European, by Kim's (1990) integral over the exercise boundary.
+
+    The boundary solves the value-matching condition by fixed-point iteration at Chebyshev nodes in
+    the square root of time, as in Andersen, Lake and Offengenden (2016). A call is the put with
+    spot and strike, and rate and dividend, exchanged. A put at a rate of zero or less has none.
+    """
+    call = sign > 0
+    spot, strike = np.where(call, strike, spot), np.where(call, spot, strike)
+    rate, dividend = np.where(call, dividend, rate), np.where(call, rate, dividend)
+    premium = np.where(np.isnan(vol), np.nan, 0.0)
+    live = (rate > 0) & (vol > 0)
+    terms = (spot / strike, rate * maturity, dividend * maturity, vol * np.sqrt(maturity))
+    premium[live] = strike[live] * _put_premium(*(term[live, None] for term in terms))
+    return premium
+
+
+def _put_premium(spot: np.ndarray, r: np.ndarray, q: np.ndarray, vol: np.ndarray) -> np.ndarray:
+    """For a strike and a maturity of one. Arguments are columns."""
+
+    def ends(log_ratio: np.ndarray, time: np.ndarray, axes: tuple = ()) -> tuple:
+        """exp(-r t) N(d2) and exp(-q t) N(d1)."""
+        rate, dividend, sigma = (np.expand_dims(x, axes) for x in (r, q, vol))
+        spread = sigma * np.sqrt(time)
+        d2 = (log_ratio + (rate - dividend) * time) / spread - spread / 2
+        return np.exp(-rate * time) * ndtr(d2), np.exp(-dividend * time) * ndtr(d2 + spread)
+
+    roots = (1 - np.cos(np.arange(1, _NODES + 1) * np.pi / _NODES)) / 2
+    times = roots**2
+    share, weights = _quadrature(8)
+    inner = _interpolation(roots, np.sqrt(np.outer(times, 1 - share)))
+    limit = np.log(r / np.maximum(r, q))
+    depth = vol * roots  # Of the log boundary below its limit at expiry; its square is smooth.
+    for _ in range(_SWEEPS):
+        later = np.sqrt(np.maximum(depth**2 @ inner, 0)).reshape(-1, _NODES, len(share))
+        cash, asset = ends(later - depth[..., None], np.outer(times, share), (2,))
+        last_cash, last_asset = ends(limit - depth, times)
+        cash = last_cash + r * times * (cash @ weights)
+        asset = last_asset + q * times * (asset @ weights)
+        ratio = np.maximum(cash, 1e-300) / np.maximum(asset, 1e-300)
+        depth = np.maximum(limit - np.log(ratio), 0)
+    share, weights = _quadrature(24)
+    later = np.sqrt(np.maximum(depth**2 @ _interpolation(roots, np.sqrt(1 - share)), 0))
+    cash, asset = ends(np.log(spot) - limit + later, share)
+    flow = r * (np.exp(-r * share) - cash) - q * spot * (np.exp(-q * share) - asset)
+    return np.maximum(flow @ weights, 0)
+
+
+def _premium(options: pd.DataFrame, spot: float, vol: np.ndarray, side: int = 1) -> np.ndarray:
+    forward, strike, maturity, discount, sign = (
+        options[["forward", "strike", "maturity", "discount", "sign"]].to_numpy(dtype=float).T
+    )
+    rate = -np.log(discount) / maturity
+    dividend = rate - np.log(forward / spot) / maturity
+    return exercise_premium(spot, strike, maturity, rate, dividend, vol, side * sign)
+
+
+def premiums(options: pd.DataFrame, spot: float) -> np.ndarray:
+    """How much of each `price` is the right to exercise early; NaN if no volatility explains it."""
+    price = options["price"].to_numpy()
+    premium, last, last_miss = np.zeros((3, len(options)))
+    active = np.arange(len(options))
+    for step in range(12):  # The secant method, on those that have not yet settled.
+        some, guess = options.iloc[active], premium[active]
+        miss = _premium(some, spot, vols_of(price[active] - guess, some)) - guess
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slope = (last_miss[active] - miss) / (guess - last[active]) if step else 1.0
+        last[active], last_miss[active] = guess, miss
+        premium[active] += miss / np.clip(np.nan_to_num(slope, nan=1), 0.2, 5)
+        active = active[np.abs(miss) > 1e-7 * spot]
+        if not len(active):
+            break
+    premium[active] = np.nan
+    return np.maximum(premium, 0)
+
+
+def near_the_money(pairs: pd.DataFrame, options: pd.DataFrame) -> pd.DataFrame:
+    """Up to nine pairs an expiry, spread over the strikes at which both options have time value."""
+    cheaper = np.minimum(*(options["price"][pairs[leg]].to_numpy() for leg in ("call", "put")))
+    cheaper = pd.Series(cheaper, pairs.index)
+    near = pairs[cheaper >= 0.2 * cheaper.groupby(pairs["maturity"]).transform("max")]
+    groups = near.groupby("maturity").indices.values()
+    picks = [
+        np.unique(rows[np.linspace(0, len(rows) - 1, 9).round().astype(int)]) for rows in groups
+    ]
+    return near.iloc[np.concatenate(picks)] if picks else near
+
+
+def european_pairs(
+    pairs: pd.DataFrame, options: pd.DataFrame, discounts: pd.Series, spot: float
+) -> pd.DataFrame:
+    """The pairs with both premiums taken out of `gap`, so that parity holds for them.
+
+    The premiums depend on the forward, which depends on them, so the two are iterated. Both
+    legs take the volatility of the cheaper, which is the better determined.
+    """
+    cheaper = np.where(pairs["gap"] < 0, pairs["call"], pairs["put"])
+    legs = options.loc[cheaper, ["maturity", "strike", "sign", "price"]].reset_index(drop=True)
+    legs["discount"] = legs["maturity"].map(discounts)
+    european, own = pairs, np.zeros(len(legs))
+    for _ in range(5):
+        forwards = parity.implied_forwards(european, discounts)["forward"]
+        legs["forward"] = legs["maturity"].map(forwards).fillna(spot)
+        vol = vols_of(legs["price"] - own, legs)
+        own, other = (np.nan_to_num(_premium(legs, spot, vol, side)) for side in (1, -1))
+        european = pairs.assign(gap=pairs["gap"] - legs["sign"].to_numpy() * (own - other))
+    return european
+
+
+def implied_rate(pairs: pd.DataFrame, options: pd.DataFrame, spot: float) -> float | None:
+    """The flat rate at which the converted prices best obey parity; None if too few can tell.
+
+    The slope of American parity is no discount factor: the put's premium grows with the strike
+    and makes the rate look negative.
+    """
+    from scipy.optimize import minimize_scalar
+
+    counts = pairs["maturity"].value_counts()
+    maturities = np.sort(counts.index[counts >= 3])[-6:]
+    if not len(maturities):
+        return None
+    pairs = pairs[pairs["maturity"].isin(maturities)]
+
+    def misfit(rate: float) -> float:
+        discounts = pd.Series(np.exp(-rate * maturities), maturities)
+        european = european_pairs(pairs, options, discounts, spot)
+        forward = pairs["maturity"].map(parity.implied_forwards(european, discounts)["forward"])
+        gap = pairs["maturity"].map(discounts) * (forward - pairs["strike"])
+        miss = ((european["gap"] - gap) / pairs["noise"]).abs().mean()
+        # A Laplace likelihood of unknown scale, and a prior that matters only for short expiries.
+        return len(pairs) * np.log(miss + 1e-3) + ((rate - 0.02) / 0.03) ** 2 / 2
+
+    best = minimize_scalar(misfit, bounds=(-0.01, _HIGHEST_RATE), options={"xatol": 2e-4})
+    return float(best.x)

@@ -1,0 +1,171 @@
+"""From the options that a file lists to the quotes that a calibration can use."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+
+from rsjax.market import american, arbitrage, clock, parity
+from rsjax.market.chain import QUOTE_COLUMNS, Chain
+from rsjax.market.curves import set_curves
+from rsjax.market.exercise import spot_if_american
+from rsjax.market.listing import Listing
+from rsjax.market.options import Options
+from rsjax.market.volatility import prices_of, vols_of
+
+MAX_MATURITY = 100
+MAX_QUOTES = 200_000
+MAX_EXPIRIES = 2_000
+
+_LAST_HOUR = 1 / 24 / 365
+_STALE_AFTER = np.timedelta64(30, "D")
+_CONTRACT = ["maturity", "strike", "sign"]
+
+
+def clean(listing: Listing, given: Options) -> Chain:
+    time = clock.quote_time(listing, given.moment())
+    _check(listing)
+    clock.set_maturities(listing, time, overruled=given.date is not None)
+    maturity = listing.options["maturity"]
+    listing.require(maturity <= MAX_MATURITY, "maturity", f"must be at most {MAX_MATURITY} years")
+    if len(maturity) > MAX_QUOTES or maturity.nunique() > MAX_EXPIRIES:
+        raise ValueError(
+            f"{listing.name} has {len(maturity):,} options at {maturity.nunique():,} maturities on "
+            f"one date; the limits are {MAX_QUOTES:,} and {MAX_EXPIRIES:,}"
+        )
+    listing.drop(maturity <= (0 if listing.as_given else _LAST_HOUR), "expired")
+    if listing.has("implied_vol"):
+        _from_vols(listing, given)
+    else:
+        _from_prices(listing, given, time)
+    return _chain(listing, time)
+
+
+def _check(listing: Listing) -> None:
+    options = listing.options
+    strike = "moneyness" if listing.has("moneyness") else "strike"
+    listing.require(options[strike] > 0, strike, "must be positive")
+    for column in ("spot", "forward", "discount"):
+        listing.require(~(options[column] <= 0), column, "must be positive")
+    listing.require(~(options["discount"] > 2), "discount", "must be a factor such as 0.97")
+    listing.require(~(options["implied_vol"] < 0), "implied_vol", "cannot be negative")
+    listing.require(~(options["implied_vol"] > 20), "implied_vol", "must be at most 20 (2,000%)")
+    if listing.as_given:
+        listing.require(~(options["maturity"] < 0), "maturity", "cannot be negative")
+
+
+def _from_vols(listing: Listing, given: Options) -> None:
+    """Volatilities are someone's finished work, so none is dropped as arbitrage."""
+    listing.drop(~(listing.options["implied_vol"] > 0), "no implied volatility")
+    set_curves(listing, given, pairs=pd.DataFrame(), early=None)
+    options = listing.options
+    options["strike"] = options["strike"].fillna(options["moneyness"] * options["spot"])
+    out_of_the_money = np.where(options["strike"] < options["forward"], -1.0, 1.0)
+    options["sign"] = options["sign"].where(options["sign"].notna(), out_of_the_money)
+    if not listing.as_given:
+        _drop_duplicates(listing)
+        options = listing.options
+        paired = options.duplicated(["maturity", "strike"], keep=False)
+        listing.drop(paired & _in_the_money(options), "in the money")
+    options = listing.options
+    price = prices_of(options["implied_vol"], options)
+    # A price beside its volatility keeps its last digits, so that written quotes read back exactly.
+    differs = ~np.isclose(options["price"], price, rtol=1e-9, atol=0)
+    stray = (options["price"] - price).abs() > 1e-4 * options["forward"]
+    if stray.any():
+        listing.note(
+            f"At {stray.sum():,} of {len(options):,} quotes the price disagrees with the "
+            "volatility; the volatility is used, and the bid and ask are not."
+        )
+        options.loc[stray, ["bid", "ask"]] = np.nan
+    options["price"] = options["price"].mask(differs, price)
+    for side in ("bid", "ask"):
+        vol = options[f"{side}_vol"]
+        options[side] = options[side].fillna(pd.Series(prices_of(vol.where(vol > 0), options)))
+
+
+def _from_prices(listing: Listing, given: Options, time: dt.datetime | None) -> None:
+    _drop_unquoted(listing)
+    if listing.downloaded and listing.has("last_trade"):
+        # Yahoo stops updating a contract that does not trade, and shows its old bid and ask.
+        trades = listing.options["last_trade"]
+        listing.drop(trades < trades.max() - _STALE_AFTER, "stale")
+    _drop_duplicates(listing)
+    pairs = parity.pairs_of(listing.options)
+    early = spot_if_american(listing, given, pairs)
+    set_curves(listing, given, pairs, early)
+    if early is None:
+        _drop_stale(listing)
+    options = listing.options
+    # With no calls, or no puts, at an expiry, those in the money are all there is of that wing.
+    two_sided = options.groupby("maturity")["sign"].transform("nunique") > 1
+    listing.drop(two_sided & _in_the_money(options), "in the money")
+    options = listing.options
+    if early is not None:
+        kept = 1 - american.premiums(options, early) / options["price"]
+        options[["bid", "ask", "price"]] = options[["bid", "ask", "price"]].mul(kept, axis=0)
+    options["implied_vol"] = vols_of(options["price"], options)
+    listing.drop(options["implied_vol"].isna(), "no implied volatility")
+    listing.drop(arbitrage.outliers(listing.options), "static arbitrage")
+
+
+def _drop_unquoted(listing: Listing) -> None:
+    """Leave each option with a positive `price`: the mid, where the file has bids and asks."""
+    if not listing.has("bid") and not listing.has("ask"):
+        listing.require(~(listing.options["price"] < 0), "price", "cannot be negative")
+        listing.drop(~(listing.options["price"] > 0), "no price")
+        return
+    listing.drop(~(listing.options["bid"] > 0), "zero bid")
+    listing.drop(~(listing.options["ask"] > 0), "no ask")
+    listing.drop(listing.options["bid"] > listing.options["ask"], "crossed")
+    listing.options["price"] = (listing.options["bid"] + listing.options["ask"]) / 2
+
+
+def _drop_duplicates(listing: Listing) -> None:
+    """Of several quotes for one contract, keep the latest, and then the tightest."""
+    options = listing.options.assign(spread=listing.options["ask"] - listing.options["bid"])
+    ranked = options.sort_values(["time", "spread", "price"], ascending=[False, True, True])
+    repeated = ranked.duplicated(_CONTRACT).sort_index()
+    if repeated.any():
+        listing.note(
+            "Where a contract is listed twice or more, its latest, tightest quote is used."
+        )
+    listing.drop(repeated, "duplicate")
+
+
+def _drop_stale(listing: Listing) -> None:
+    """Where a call and a put break parity by more than their spreads, one is out of date.
+
+    It is taken to be the one that traded longer ago, or else the one in the money.
+    """
+    options = listing.options
+    pairs = parity.pairs_of(options)
+    calls, puts = (options.loc[pairs[leg]].set_axis(pairs.index) for leg in ("call", "put"))
+    line = calls["discount"] * (calls["forward"] - calls["strike"])
+    miss = (pairs["gap"] - line).abs()
+    # If most pairs miss, it is the user's forward or rate that differs from the market's.
+    usual = miss.groupby(pairs["maturity"]).transform("median")
+    broken = miss > 2 * pairs["noise"] + 3 * usual
+    older = (calls["last_trade"] - puts["last_trade"]) / np.timedelta64(1, "D")
+    blame_call = np.where(older.abs() >= 1, older < 0, line > 0)
+    listing.drop(options.index.isin(pairs["call"].where(blame_call, pairs["put"])[broken]), "stale")
+
+
+def _in_the_money(options: pd.DataFrame) -> pd.Series:
+    return (options["strike"] < options["forward"]) == (options["sign"] > 0)
+
+
+def _chain(listing: Listing, time: dt.datetime | None) -> Chain:
+    options = listing.options.sort_values(["maturity", "strike"], ignore_index=True)
+    quotes = options.assign(
+        expiry=options["expiry"].dt.strftime("%Y-%m-%d").fillna("").tolist(),
+        kind=np.where(options["sign"] > 0, "call", "put"),
+    )
+    return Chain(
+        quotes=quotes[list(QUOTE_COLUMNS)],
+        spot=float(quotes["spot"].iloc[0]),
+        date=time.date() if time else None,
+        source=listing.name,
+        dropped=dict(listing.dropped),
+        notes=tuple(listing.notes),
+    )

@@ -1,0 +1,75 @@
+"""Whether the options in a file are American."""
+
+import numpy as np
+import pandas as pd
+
+from rsjax.market import parity
+from rsjax.market.curves import stated_spot
+from rsjax.market.listing import Listing
+from rsjax.market.options import Options
+from rsjax.market.symbols import is_european_index
+
+_OVERRULE = "if they are not, pass exercise={0!r} (--exercise {0})"
+
+
+def spot_if_american(listing: Listing, given: Options, pairs: pd.DataFrame) -> float | None:
+    """The spot by which to value early exercise, or None for European options."""
+    stated = given.exercise == "american" if given.exercise else _stated(listing)
+    if stated is None and not listing.usually_american:
+        listing.note(f"The options are taken as European; {_OVERRULE.format('american')}.")
+        stated = False
+    if stated is False:
+        return None
+    maturities = np.unique(pairs["maturity"])
+    discounts = parity.implied_discounts(pairs, maturities)
+    discounts = pd.Series(1.0 if discounts is None else discounts, maturities)
+    forwards = parity.implied_forwards(pairs, discounts)["forward"]
+    spot = _spot(listing, given, forwards)
+    if stated is None and _cheaper_than_exercise(listing, pairs, forwards, discounts, spot):
+        listing.note(
+            "The options are taken as European, because some are offered below their exercise "
+            f"value; {_OVERRULE.format('american')}."
+        )
+        return None
+    listing.note(
+        "The options are American"
+        + ("" if stated else f" ({_OVERRULE.format('european')})")
+        + ", and their prices are converted to European. This assumes that dividends are paid "
+        "continuously, at the yield that each expiry's forward implies, and so misjudges calls "
+        "that would be exercised just before a large dividend."
+    )
+    return spot
+
+
+def _stated(listing: Listing) -> bool | None:
+    if listing.has("american"):
+        return bool(listing.options["american"].mean() > 0.5)
+    return False if is_european_index(listing.underlying) else None
+
+
+def _spot(listing: Listing, given: Options, forwards: pd.Series) -> float:
+    """A spot from another moment than the quotes would look like a huge dividend yield."""
+    spot = stated_spot(listing, given)
+    if len(forwards) and given.dividend is None:
+        maturity, forward = forwards.index[0], float(forwards.iloc[0])
+        if spot is None or (maturity < 0.1 and abs(forward / spot - 1) > 1e-3 + 0.1 * maturity):
+            return forward
+    if spot is None:
+        raise ValueError(f"{listing.name} has American options but no spot; pass spot (--spot)")
+    return spot
+
+
+def _cheaper_than_exercise(
+    listing: Listing, pairs: pd.DataFrame, forwards: pd.Series, discounts: pd.Series, spot: float
+) -> bool:
+    """Only pairs that obey European parity count, since a stale quote can be too cheap as well."""
+    line = pairs["maturity"].map(discounts) * (pairs["maturity"].map(forwards) - pairs["strike"])
+    sound = pairs[(pairs["gap"] - line).abs() <= pairs["noise"]]
+    options = listing.options.loc[np.r_[sound["call"], sound["put"]]]
+    shortfall = options["sign"] * (spot - options["strike"]) - options["ask"].fillna(
+        options["price"]
+    )
+    # At the shortest expiries a shortfall can only be an error in the spot.
+    short = options["maturity"] < 0.05
+    margin = 1e-3 * spot + 2 * max(shortfall[short].max() if short.any() else 0, 0)
+    return bool((shortfall > margin).sum() >= max(2, 0.005 * len(sound)))

@@ -1,0 +1,122 @@
+"""Telling a table's layout by its content. A new layout is one module and one line in `_LAYOUTS`.
+
+A layout has `recognises(keys)`, which is shown each row that could be the header, `read(table)`,
+which gives a `Listing`, and the `ZONE` of its times.
+"""
+
+import datetime as dt
+from dataclasses import dataclass, replace
+from types import ModuleType
+
+import numpy as np
+import pandas as pd
+
+from rsjax.market.files import Source, name_of, read_sheets
+from rsjax.market.layouts import cboe, deribit, grid, optionmetrics, optionsdx, plain, yahoo
+from rsjax.market.layouts.columns import find_column, quote_times, renamed, renaming, underlyings
+from rsjax.market.layouts.title import apply_title
+from rsjax.market.listing import Listing
+from rsjax.market.options import Options
+from rsjax.market.symbols import underlying_of
+from rsjax.market.table import Sheet, Table, key_of, quoted
+
+_LAYOUTS = (deribit, optionmetrics, optionsdx, cboe, yahoo, plain)
+
+
+@dataclass(frozen=True)
+class Day:
+    """The rows of one date; `date` is None unless a column gives it."""
+
+    date: dt.date | None
+    layout: ModuleType
+    table: Table
+    ticker: str
+
+    def listing(self) -> Listing:
+        listing = self.layout.read(self.table)
+        listing.underlying = listing.underlying or self.ticker
+        apply_title(listing, self.table)
+        return listing
+
+
+def days_in(source: Source, given: Options) -> list[Day]:
+    """The source's table of quotes, split by date but not otherwise parsed."""
+    sheets = read_sheets(source, sheet=given.sheet)
+    found = [match for sheet in sheets if (match := _recognise(sheet, given))]
+    if not found:
+        raise _not_a_chain(sheets[0], name_of(source), given)
+    if len(found) > 1:
+        titles = ", ".join(table.name.rpartition(", sheet ")[2] for _, table in found)
+        raise ValueError(
+            f"{name_of(source)} has quotes on the sheets {titles}; pick one with sheet (--sheet)"
+        )
+    layout, table = found[0]
+    if not len(table):
+        raise ValueError(f"{table.name} has a header but no quotes")
+    if layout is grid:
+        return [Day(None, layout, table, "")]
+    table, ticker = _one_underlying(table, layout, given.underlying)
+    times = quote_times(table, layout.ZONE)
+    dates = np.array([]) if times is None else times.astype("datetime64[D]")
+    distinct = np.unique(dates[~np.isnan(dates)])
+    if len(distinct) <= 1:
+        return [Day(distinct[0].item() if len(distinct) else None, layout, table, ticker)]
+    if np.isnat(dates).any():
+        raise table.error(int(np.isnat(dates).argmax()), "the quote date is blank")
+    groups = sorted(pd.Series(dates).groupby(dates).indices.items())
+    return [Day(pd.Timestamp(day).date(), layout, table.take(rows), ticker) for day, rows in groups]
+
+
+def _recognise(sheet: Sheet, given: Options) -> tuple[ModuleType, Table] | None:
+    names = renaming(given.columns or {})
+    top = sheet.top()
+
+    def table_at(position: int) -> Table:
+        return sheet.table_at(position, decimal=given.decimal, day_first=given.day_first)
+
+    for position, row in enumerate(top):
+        if names.keys() <= {name.strip().lower() for name in row}:
+            keys = [key_of(name) for name in renamed(row, names)]
+            for layout in _LAYOUTS:
+                if layout.recognises(keys):
+                    table = table_at(position)
+                    return layout, replace(table, keys=keys)
+    position = None if names else grid.find_header(top)
+    return None if position is None else (grid, table_at(position))
+
+
+def _not_a_chain(sheet: Sheet, name: str, given: Options) -> ValueError:
+    top = sheet.top()
+    header = max(top, key=lambda row: sum(cell[:1].isalpha() for cell in row), default=[])
+    shown = ", ".join([quoted(cell) for cell in header if cell][:12]) or "blank"
+    cells = {cell.lower() for row in top for cell in row}
+    for wanted in renaming(given.columns or {}):
+        if wanted not in cells:
+            return ValueError(f"{name} has no column {wanted!r}; its columns are {shown}")
+    keys = [key_of(cell) for cell in renamed(header, renaming(given.columns or {}))]
+    lacks = "strike" if find_column(keys, "strike") is None else "price or volatility"
+    if lacks == "strike" and {"close", "adjclose", "open"} & set(keys):
+        return ValueError(
+            f"{name} looks like a price history, not an option chain: it has no strikes"
+        )
+    return ValueError(
+        f"{name} is not an option chain that rsjax knows: there is no {lacks} among the columns "
+        f"{shown}. If they have unusual names, map them with columns={{'strike': 'K'}} "
+        "(--column strike=K)"
+    )
+
+
+def _one_underlying(table: Table, layout: ModuleType, wanted: str | None) -> tuple[Table, str]:
+    tickers = getattr(layout, "underlyings", underlyings)(table)
+    present = sorted(set(tickers) - {""})
+    shown = ", ".join(map(quoted, present[:8])) + (", ..." if len(present) > 8 else "")
+    if wanted is not None and present:
+        for ticker in (wanted.upper(), underlying_of(wanted)):
+            if ticker in present:
+                return table.take(tickers == ticker), ticker
+        raise ValueError(f"underlying is {wanted!r}, but {table.name} has only {shown}")
+    if len(present) > 1:
+        raise ValueError(
+            f"{table.name} has options on {shown}; pick one with underlying (--underlying)"
+        )
+    return table, present[0] if present else wanted or ""

@@ -1,0 +1,62 @@
+"""CBOE's delayed-quote downloads: a title, then calls beside puts, each with its symbol.
+
+Until 2018 the expiry and strike are only in the symbol. The title has the ticker or name with the
+last price on one line, and the time of the download, in the reader's language, on the next.
+"""
+
+import re
+
+import numpy as np
+
+from rsjax.market.clock import NEW_YORK
+from rsjax.market.layouts import columns, plain
+from rsjax.market.layouts.title import title_number, title_time
+from rsjax.market.listing import Listing
+from rsjax.market.symbols import is_european_index
+from rsjax.market.table import Table
+
+ZONE = NEW_YORK
+
+# Before 2010 these roots were SPX weeklies and quarterlies, whose day no download shows.
+_UNDATED_ROOTS = r"(?:JX[A-Z]|QSE|QSZ|QZQ|SAQ|SKQ|SLQ|SQG|SQP|SZQ|SZU|UKQ) "
+
+
+def recognises(keys: list[str]) -> bool:
+    return {"calls", "puts", "lastsale", "bid", "ask"} <= set(keys)
+
+
+def read(table: Table) -> Listing:
+    listing = plain.read(table, ZONE)
+    listing.downloaded = listing.usually_american = True
+    for row in table.title:
+        cells = [cell for cell in row if cell and not cell.startswith("Unnamed: ")]
+        stamp = re.split(r"(?i)\b(?:bid|last)\b", " ".join(cells))[0]
+        if time := title_time(re.sub(r"(?i)^date\s*:", "", stamp).strip(), table):
+            listing.time = time
+        elif len(cells) > 1 and not listing.has("spot"):
+            _read_underlying(listing, cells, table)
+    roots = listing.options["root"]
+    if roots.str.endswith(" ").any():  # One underlying had many roots then.
+        listing.note("The symbols give only the month, so expiry is taken as its third Friday.")
+        if is_european_index(listing.underlying):
+            listing.options["morning"] = float(listing.underlying != "XEO")
+            listing.drop(roots.str.fullmatch(_UNDATED_ROOTS), "expiry day unknown")
+    return listing
+
+
+def _read_underlying(listing: Listing, cells: list[str], table: Table) -> None:
+    prices = (title_number(re.sub(r"(?i)^last\s*:", "", cell), table) for cell in cells[1:])
+    listing.options["spot"] = next((price for price in prices if price is not None), 0) or np.nan
+    if ticker := re.match(r"\W?([A-Za-z.]+) \(", cells[0]):
+        listing.underlying = ticker[1].upper()
+    if re.search(r"(?i)^\^|\bindex\)?$", cells[0]) and not re.search(
+        r"(?i)OEX|100 index|ETF|fund|trust|shares", cells[0]
+    ):
+        listing.usually_american = False
+
+
+def underlyings(table: Table) -> np.ndarray:
+    """A download is of one underlying, however many roots it has."""
+    tickers = columns.underlyings(table)
+    names, counts = np.unique(tickers.astype(str), return_counts=True)
+    return np.full(len(table), names[counts.argmax()], dtype=object)

@@ -1,0 +1,131 @@
+"""A grid of volatilities as a desk types it: strikes down and tenors across, or the reverse."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from rsjax.market.layouts.columns import NAMES, is_date
+from rsjax.market.layouts.tenors import tenor_years
+from rsjax.market.layouts.units import fractions, has_percent_signs, time_to_expiry
+from rsjax.market.listing import Listing
+from rsjax.market.numerals import is_blank, number_readings
+from rsjax.market.table import Table, key_of, text_of
+
+ZONE = None
+
+_TIME_NAMES = {name for role in ("expiry", "maturity", "days") for name in NAMES[role]}
+_STRIKE_NAMES = {*NAMES["strike"], *NAMES["moneyness"]}
+_BESIDE = {
+    name: role for role in ("forward", "discount", "rate", "dividend") for name in NAMES[role]
+}
+
+
+def _is_time(text: str) -> bool:
+    return tenor_years(text) is not None or is_date(text)
+
+
+def _is_level(text: str) -> bool:
+    return bool(number_readings(text)) or text.lower() == "atm"
+
+
+def _corner(top: list[list[str]], position: int) -> int:
+    """The column of the labels: the first that is filled below the header."""
+    below = top[position + 1 : position + 4]
+    filled = [column for column in range(len(top[position])) if any(row[column] for row in below)]
+    if len(filled) > 1 and not top[position][filled[0]] and _axis_names(top[position][filled[1]]):
+        return filled[1]  # The first is the index that pandas wrote.
+    return filled[0] if filled else 0
+
+
+def _axis_names(corner: str) -> list[str]:
+    """The axes that a corner such as "Strike" or "K \\ T" names; the first runs down."""
+    words = [key_of(word) for word in re.split(r"[\\/|(]", corner)]
+    return [word for word in words if word in _TIME_NAMES | _STRIKE_NAMES]
+
+
+def find_header(top: list[list[str]]) -> int | None:
+    """The first row of tenors with strikes down the side, or of strikes with tenors."""
+    for position, row in enumerate(top[:-1]):
+        corner = _corner(top, position)
+        across = [cell for cell in row[corner + 1 :] if cell and key_of(cell) not in _BESIDE]
+        down = [line[corner] for line in top[position + 1 :] if line[corner]]
+        down = [cell for cell in down if key_of(cell) not in _BESIDE][:2]
+        if not across or not down or _is_level(row[corner]) or _is_time(row[corner]):
+            continue
+        if all(map(_is_time, across)) and all(map(_is_level, down)):
+            return position
+        named = bool(_axis_names(row[corner]))
+        if len(across) > 1 and all(map(_is_level, across)):
+            if all(map(_is_time, down)) or (named and all(map(_is_level, down))):
+                return position
+    return None
+
+
+def read(table: Table) -> Listing:
+    lines = [[text_of(cell) for cell in row] for row in table.body.head(3).to_numpy(dtype=object)]
+    corner = _corner([table.names, *lines], 0)
+    across = [c for c in range(corner + 1, len(table.names)) if table.names[c]]
+    side = table.body.iloc[:, corner].to_numpy(dtype=object)
+    cells = table.body.iloc[:, across].to_numpy(dtype=object)
+    header = np.array(table.names, dtype=object)[across]
+    rows = np.broadcast_to(table.rows[:, None], cells.shape)
+    axes = _axis_names(table.names[corner])
+    if any(_is_time(text_of(cell)) for cell in side) or (
+        not any(map(_is_time, header)) and axes and axes[0] in _TIME_NAMES
+    ):
+        side, header, cells, rows = header, side, cells.T, rows.T
+    roles = np.array([_BESIDE.get(key_of(text_of(cell)), "") for cell in side])
+    strikes = ["100%" if text_of(cell).lower() == "atm" else cell for cell in side[roles == ""]]
+    time_name = next((word for word in axes if word in _TIME_NAMES), "maturity")
+    # The grid as a long table, so that its cells are read, and refused, like any others.
+    long = {
+        "strike": np.repeat(np.array(strikes, dtype=object), len(header)),
+        time_name: np.tile(header, len(strikes)),
+        "volatility": cells[roles == ""].ravel(),
+        **{
+            role: np.tile(cells[roles == role][0], len(strikes))
+            for role in sorted(set(roles) - {""})
+        },
+    }
+    body = pd.DataFrame(long, index=rows[roles == ""].ravel(), dtype=object)
+    body = body[[not is_blank(text_of(cell)) for cell in body["volatility"]]]
+    if body.empty:
+        raise ValueError(f"{table.name} is a grid with no volatilities in it")
+    return _listing(
+        replace(table, names=list(long), keys=list(long), body=body), table.names[corner]
+    )
+
+
+def _listing(table: Table, corner: str) -> Listing:
+    notes: list[str] = []
+    terms = {"row": table.rows, "implied_vol": fractions(table, 2, 3.0, notes)}
+    if table.keys[1] in NAMES["days"] and not _is_time(table.text(1)[0]):
+        terms["maturity"] = table.numbers(1) / 365
+    else:
+        terms |= time_to_expiry(table, 1, None, notes, in_years="year" in table.keys[1])
+    if has_percent_signs(table, 0) or re.search("(?i)moneyness|%", corner):
+        terms["moneyness"] = fractions(table, 0, 5.0, notes)
+        notes.append("Strikes are read as percentages of the spot.")
+    elif any("%" in text for text in table.text(0)):
+        terms["moneyness"] = fractions(table, 0, 5.0, notes)
+        if not 0.5 < np.nanmedian(terms["moneyness"]) < 2:
+            raise ValueError(f"{table.name} mixes strikes with ATM or percentages of the spot")
+        notes.append("Strikes are read as percentages of the spot.")
+    else:
+        terms["strike"] = table.numbers(0)
+    for column, role in enumerate(table.keys[3:], start=3):
+        is_rate = role in ("rate", "dividend")
+        terms[role] = fractions(table, column, 0.25, notes) if is_rate else table.numbers(column)
+    listing = Listing(table.name, pd.DataFrame(terms), notes=notes)
+    vols = listing.options.groupby(table.text(1))["implied_vol"]
+    if (
+        not has_percent_signs(table, 2)
+        and (vols.max() > 8 * vols.min().clip(lower=1e-9)).mean() > 0.3
+    ):
+        raise ValueError(
+            f"{table.name} looks like a grid of prices, but a grid must hold volatilities; "
+            "list prices one option a row, with the columns strike, maturity, kind and price"
+        )
+    return listing

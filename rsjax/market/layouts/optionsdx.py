@@ -1,0 +1,18 @@
+"""OptionsDX files: calls beside puts, many dates, and nothing to say what the underlying is."""
+
+from rsjax.market.clock import NEW_YORK
+from rsjax.market.layouts import plain
+from rsjax.market.listing import Listing
+from rsjax.market.table import Table
+
+ZONE = NEW_YORK
+
+
+def recognises(keys: list[str]) -> bool:
+    return {"underlyinglast", "strike", "cbid", "pbid"} <= set(keys)
+
+
+def read(table: Table) -> Listing:
+    listing = plain.read(table, ZONE)
+    listing.usually_american = True
+    return listing

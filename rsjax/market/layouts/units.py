@@ -1,0 +1,60 @@
+"""Columns whose unit must be told from their values."""
+
+import numpy as np
+
+from rsjax.market.dates import date_readings
+from rsjax.market.layouts.columns import column_holding, is_date
+from rsjax.market.layouts.tenors import tenor_years
+from rsjax.market.numerals import is_blank
+from rsjax.market.table import Table, quoted
+
+_LONGEST_IN_YEARS = 50
+
+
+def has_percent_signs(table: Table, column: int) -> bool:
+    return column_holding(
+        table, lambda text: "%" in text or is_blank(text), [column]
+    ) is not None and any("%" in text for text in table.text(column))
+
+
+def fractions(table: Table, column: int, largest: float, notes: list[str]) -> np.ndarray:
+    """A column as decimals. It is in percent if its name says so or it is typically too large."""
+    values = table.numbers(column)
+    bare = np.array(["%" not in text for text in table.text(column)]) & (values != 0)
+    bare &= np.isfinite(values)
+    name = table.names[column]
+    if bare.any() and (np.median(np.abs(values[bare])) > largest or "%" in name):
+        notes.append(f"The values of {quoted(name)} are read as percentages.")
+        return np.where(bare, np.round(values / 100, 14), values)
+    return values
+
+
+def time_to_expiry(
+    table: Table, column: int, zone: str | None, notes: list[str], *, in_years: bool
+) -> dict[str, np.ndarray]:
+    """A column of dates as `expiry`, or one of tenors, years or days as `maturity`."""
+    texts, name = table.text(column), table.names[column]
+    filled = [text for text in texts if not is_blank(text)]
+    if not filled:
+        return {}
+    if tenor_years(filled[0]) is not None:
+        years = {text: np.nan if is_blank(text) else tenor_years(text) for text in set(texts)}
+        for position, text in enumerate(texts):
+            if years[text] is None:
+                raise table.error(
+                    position, f"{quoted(name)} is {quoted(text)}, which is not a tenor"
+                )
+        return {"maturity": np.array([years[text] for text in texts], dtype=float)}
+    if is_date(filled[0]) or date_readings(filled[0]):
+        return {"expiry": table.dates(column, zone)}
+    values = table.numbers(column)
+    longest, whole = np.nanmax(values), not np.any(values % 1 > 0)
+    if in_years or longest <= (10 if whole else _LONGEST_IN_YEARS):
+        return {"maturity": values}
+    if longest <= _LONGEST_IN_YEARS:
+        raise ValueError(
+            f"{table.name}: {quoted(name)} runs to {longest:g}, which could be days or years; map "
+            f"it with columns (--column) as days={name} or as maturity={name}"
+        )
+    notes.append(f"The values of {quoted(name)} are read as days.")
+    return {"maturity": values / 365}
