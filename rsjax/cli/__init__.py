@@ -1,0 +1,48 @@
+"""The `rsjax` command. A command's module imports pandas and matplotlib only when it runs."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+import rsjax
+from rsjax.cli import cache
+from rsjax.cli.arguments import Command
+from rsjax.cli.failures import guarded
+from rsjax.cli.quotes import quotes
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+app.command("quotes", cls=Command)(quotes)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"rsjax {rsjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Option pricing and calibration for regime-switching markets."""
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run one command line and return its exit code."""
+    command = typer.main.get_command(app)
+    return guarded(lambda: command.main(arguments, prog_name="rsjax"))
+
+
+def main() -> int:
+    """The program: `run`, with compiled code kept from one run to the next."""
+    cache.enable()
+    return run()

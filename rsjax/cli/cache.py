@@ -1,0 +1,60 @@
+"""Compiled programs, kept in the user's cache folder. Trouble there costs only time."""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+
+import jax
+import platformdirs
+
+MOST_BYTES = 2**30
+# How JAX's warnings begin when the cache fails it. It then compiles afresh.
+TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '(\w*)"
+
+
+def folder() -> Path:
+    """Where the programs are kept. XDG_CACHE_HOME moves it, on every system."""
+    home = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    base = home / "rsjax" if home.is_absolute() else platformdirs.user_cache_path("rsjax", False)
+    return base / "compiled"
+
+
+def enable() -> None:
+    """Turn the cache on, unless the user has told JAX where or whether to keep one."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
+    try:
+        place = folder()
+        # Whoever can write here can make us run their code.
+        place.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    with contextlib.suppress(OSError):
+        _trim(place)
+    jax.config.update("jax_compilation_cache_dir", str(place))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        # JAX keeps only what took a second, but a command compiles many small programs.
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def mend(warning: str) -> bool:
+    """Whether a warning is about the cache. JAX never replaces a damaged entry, so delete it."""
+    trouble = re.match(TROUBLE, warning)
+    if trouble:
+        with contextlib.suppress(OSError, RuntimeError):
+            for entry in folder().glob(f"{trouble[2]}-*"):
+                entry.unlink()
+    return bool(trouble)
+
+
+def _trim(place: Path) -> None:
+    """Keep the newest entries, up to `MOST_BYTES`."""
+    entries = [(entry.stat(), entry) for entry in place.iterdir()]
+    kept = 0
+    for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
+        kept += status.st_size
+        if kept > MOST_BYTES:
+            entry.unlink()
