@@ -4,7 +4,6 @@ Every array here has a leading regime axis, of length one where nothing switches
 """
 
 import abc
-import math
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -54,26 +53,6 @@ class Exponent(NamedTuple):
         return Exponent(self.constant + other.constant, self.terms + other.terms)
 
 
-# Below this squared size, the closed forms cancel and their series take over.
-_SMALL = 0.03**2
-_EXP_SERIES = [(-1) ** k / math.factorial(k + 2) for k in range(6)]
-_LOG_SERIES = [(-1) ** k / (k + 2) for k in range(8)]
-
-
-def exp_remainder(y: Array) -> Array:
-    """(exp(-y) - 1 + y) / y^2."""
-    small = el.norm(y) < _SMALL
-    near, far = jnp.where(small, y, 0), jnp.where(small, 1, y)
-    direct = (el.exp(-far) - 1 + far) * el.reciprocal(far) ** 2
-    return jnp.where(small, el.polynomial(near, _EXP_SERIES), direct)
-
-
-def settled(speed: Array, time: Array) -> Array:
-    """(1 - exp(-speed time)) / speed, the integral of exp(-speed t)."""
-    y = speed * time
-    return time * (1 - y * exp_remainder(y))
-
-
 class Riccati(Term):
     """The solution of B' = a - b B + c B^2 with B(0) = 0, which every affine factor obeys.
 
@@ -86,39 +65,43 @@ class Riccati(Term):
     """
 
     a: Array
-    c: Array
     d: Array
     root: Array
+    bend: Array
+    """c r."""
 
     def __init__(self, a: Array, b: Array, c: Array, *, loading: Array, initial: Array) -> None:
         # The offset keeps d from zero, where its derivative is infinite though B's is not.
         square = b * b - 4 * c * a
-        d = el.sqrt(jnp.where(el.norm(square) < 1e-30, square + 1e-14, square))
+        d = jnp.sqrt(jnp.where(el.norm(square) < 1e-28, square + 1e-13, square))
         # Of the two forms of the root, take the one that does not cancel.
-        stable = (b.real >= 0) | (c == 0)
-        self.root = jnp.where(stable, 2 * a, b - d) * el.reciprocal(jnp.where(stable, b + d, 2 * c))
-        self.a, self.c, self.d = a, c, d
+        stable = b.real >= 0
+        self.root = jnp.where(stable, 2 * a, b - d) / jnp.where(stable, b + d, 2 * c)
+        self.a, self.d, self.bend = a, d, c * self.root
         self.loading, self.initial = by_regime(loading, a), initial
 
+    def _settled(self, time: Array) -> Array:
+        return -jnp.expm1(-self.d * time) / self.d
+
     def at(self, time: Array) -> Array:
-        s = settled(self.d, time)
-        return self.a * s * el.reciprocal(1 + self.c * self.root * s)
+        s = self._settled(time)
+        return self.a * s / (1 + self.bend * s)
 
     def integral(self, time: Array) -> Array:
-        y = self.d * time
-        s = settled(self.d, time)
-        x = self.c * self.root * s
-        small = el.norm(x) < _SMALL
-        near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-        shortfall = jnp.where(  # 1 - log(1 + x) / x
-            small, near * el.polynomial(near, _LOG_SERIES), 1 - el.log(1 + far) * el.reciprocal(far)
-        )
-        return self.root * (time * y * exp_remainder(y) + s * shortfall)
+        s = self._settled(time)
+        x = self.bend * s
+        small = el.norm(x) < 1e-10
+        far = jnp.where(small, 1, x)
+        ratio = jnp.where(small, 1 - x * (1 / 2 - x / 3), jnp.log1p(far) / far)
+        return self.root * (time - s * ratio)
 
     def speed(self) -> Array:
         return jnp.sqrt(el.norm(self.d))
 
     def is_finite(self, time: Array) -> Array:
-        angle = self.d.imag * time / 2
-        denominator = 1 + self.c * self.root * settled(self.d, time)
-        return (jnp.abs(angle) < jnp.pi) & ((denominator * el.cis(angle)).real > 0)
+        # For real z, d is real or imaginary. If imaginary, the denominator is a real cosine
+        # turned by -|d| t / 2, so until it vanishes it stays on that side of the real axis.
+        denominator = 1 + self.bend * self._settled(time)
+        turn = self.d.imag * time / 2
+        unturned = jnp.where(jnp.abs(turn) < 1, denominator.real, -turn * denominator.imag)
+        return (jnp.abs(turn) < jnp.pi) & (unturned > 0)

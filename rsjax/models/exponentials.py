@@ -5,7 +5,7 @@ pair (log, matrix) that stands for exp(log) * matrix, and so cannot overflow.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,20 @@ LARGEST_SMALL_CHAIN = 8
 _MOST_SQUARINGS = 40
 
 
+def grown(diagonal: Array, coupling: Array) -> tuple[Array, Sequence[Array] | Array]:
+    """The exponential of diag(diagonal) + coupling, times a vector of ones."""
+    if len(diagonal) == 2:
+        half = (diagonal[0] - diagonal[1]) / 2
+        b, c = coupling[0, 1], coupling[1, 0]
+        root, cosh, (sinh,) = hyperbolic(half * half + b * c, 1)
+        vector = cosh + sinh * (b + half), cosh + sinh * (c - half)
+        return (diagonal[0] + diagonal[1]) / 2 + root, vector
+    log, matrix = expm(diagonal, coupling)
+    return log, matrix.sum(axis=1)
+
+
 def expm(diagonal: Array, coupling: Array) -> tuple[Array, Array]:
     """The exponential of diag(diagonal) + coupling, where coupling has a zero diagonal."""
-    if len(diagonal) == 2:
-        pair = Pair.of(diagonal, coupling)
-        return pair.log, pair.exponential()
     regimes = len(diagonal)
     eye = jnp.eye(regimes).reshape((regimes, regimes) + (1,) * (diagonal.ndim - 1))
     # No row grows faster than this, so the shifted exponential is a contraction.
@@ -68,54 +77,32 @@ def _pade(matrix: Array) -> Array:
     return jnp.moveaxis(result, (-2, -1), (0, 1))
 
 
-def _eta_series(order: int) -> list[float]:
-    odd = [math.prod(range(1, 2 * (order + k) + 2, 2)) for k in range(7)]
-    return [1 / (2**k * math.factorial(k) * odd[k]) for k in range(7)]
+def _eta_series(order: int, terms: int) -> list[float]:
+    odd = [math.prod(range(1, 2 * (order + k) + 2, 2)) for k in range(terms)]
+    return [1 / (2**k * math.factorial(k) * odd[k]) for k in range(terms)]
 
 
-class Pair(NamedTuple):
-    """A 2 by 2 matrix mean + [[a, b], [c, -a]], and the functions of it that exponentials need.
+def hyperbolic(square: Array, count: int) -> tuple[Array, Array, list[Array]]:
+    """The functions of Z = a^2 + bc that exponentiate N = [[a, b], [c, -a]].
 
-    With Z = a^2 + bc, `eta[k]` is i_k(sqrt Z) / sqrt(Z)^k for the modified spherical Bessel
-    functions i_k, so eta[0] is sinh(sqrt Z) / sqrt Z. They and `cosh` are scaled by
-    exp(mean - log).
+    Gives a log scale, and on that scale cosh(sqrt Z) and the first `count` of
+    eta_k = i_k(sqrt Z) / sqrt(Z)^k, for the modified spherical Bessel functions i_k.
+    Then exp(N) = cosh + eta_0 N.
     """
+    # The recurrence eta_(k-2) = (2k - 1) eta_(k-1) + Z eta_k is stable downwards near zero, and
+    # upwards far from it.
+    radius, terms = (1e-3, 3) if count == 1 else (0.05, 4)
+    small = el.norm(square) < radius**2
+    near_square = jnp.where(small, square, 0)
+    top = max(count - 1, 1)
+    near = [el.polynomial(near_square, _eta_series(k, terms)) for k in (top - 1, top)]
+    for k in range(top, 0, -1):
+        near.insert(0, (2 * k - 1) * near[0] + near_square * near[1])
 
-    a: Array
-    b: Array
-    c: Array
-    log: Array
-    cosh: Array
-    eta: tuple[Array, Array, Array, Array]
-
-    @classmethod
-    def of(cls, diagonal: Array, coupling: Array) -> "Pair":
-        a, b, c = (diagonal[0] - diagonal[1]) / 2, coupling[0, 1], coupling[1, 0]
-        square = a * a + b * c
-        small = el.norm(square) < 0.25
-
-        # The recurrence between the etas is stable downwards near zero and upwards far from it.
-        near = jnp.where(small, square, 0)
-        near3, near2 = el.polynomial(near, _eta_series(3)), el.polynomial(near, _eta_series(2))
-        near1 = 5 * near2 + near * near3
-        near0 = 3 * near1 + near * near2
-
-        root = el.sqrt(jnp.where(small, 1, square))
-        decay, inverse = el.exp(-2 * root), el.reciprocal(root)
-        cosh, far0 = (1 + decay) / 2, (1 - decay) / 2 * inverse
-        far1 = (cosh - far0) * inverse**2
-        far2 = (far0 - 3 * far1) * inverse**2
-        far3 = (far1 - 5 * far2) * inverse**2
-
-        def pick(near: Array, far: Array) -> Array:
-            return jnp.where(small, near, far)
-
-        log = (diagonal[0] + diagonal[1]) / 2 + jnp.where(small, 0, root)
-        eta = pick(near0, far0), pick(near1, far1), pick(near2, far2), pick(near3, far3)
-        return cls(a, b, c, log, pick(near0 + near * near1, cosh), eta)
-
-    def exponential(self) -> Array:
-        return self.matrix(self.cosh, self.eta[0] * self.a, self.eta[0], self.eta[0])
-
-    def matrix(self, mean: Array, tilt: Array, upper: Array, lower: Array) -> Array:
-        return jnp.array([[mean + tilt, upper * self.b], [lower * self.c, mean - tilt]])
+    root = jnp.sqrt(jnp.where(small, 1, square))
+    decay, inverse = jnp.exp(-2 * root), el.reciprocal(root)
+    far = [(1 + decay) / 2, (1 - decay) / 2 * inverse]
+    for k in range(1, count):
+        far.append((far[-2] - (2 * k - 1) * far[-1]) * (inverse * inverse))
+    cosh, *eta = (jnp.where(small, near[k], value) for k, value in enumerate(far))
+    return jnp.where(small, 0, root), cosh, eta

@@ -72,7 +72,7 @@ class MertonJumps(Jumps):
         self.intensity = self._check_intensity(intensity, mean=self.mean, std=self.std)
 
     def moment(self, z: Array) -> Array:
-        return el.exp(z * (by_regime(self.mean, z) + by_regime(self.std**2 / 2, z) * z))
+        return jnp.exp(z * (by_regime(self.mean, z) + by_regime(self.std**2 / 2, z) * z))
 
     def cdf(self, size: Array) -> Array:
         std = jnp.maximum(by_regime(self.std, size), 1e-12)

@@ -8,16 +8,18 @@ import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rsjax import elementary as el
 from rsjax.loops import repeat
 from rsjax.models.exponent import Term
-from rsjax.models.exponentials import Pair, apply, expm
+from rsjax.models.exponentials import apply, expm, hyperbolic
 
-Diagonal = Callable[[float], Array]
-"""The diagonal times the step's length, at a fraction of the step."""
+Vector = Sequence[Array] | Array
+State = tuple[Array, Vector]
+Step = Callable[[Array, Array, Vector], State]
+"""From a start, a length and g at the start: the log of a growth, and g at the end without it."""
 
 
 def most_steps(regimes: int) -> int:
@@ -32,68 +34,89 @@ def safe_order(regimes: int) -> int:
 def grading(terms: Sequence[Term], maturity: Array) -> Array:
     """The log of the last step over the first. Steps grow geometrically as the terms settle."""
     speed = reduce(jnp.maximum, [term.speed() for term in terms])
-    return lax.stop_gradient(el.log(1.01 + speed * maturity / 2))
+    return lax.stop_gradient(jnp.log(1.01 + speed * maturity / 2))
 
 
 def ordered_product(
     constant: Array, coupling: Array, terms: Sequence[Term], maturity: Array, steps: Array
-) -> tuple[Array, Array]:
+) -> State:
     """g(maturity) as (log, vector). Each element takes its own number of `steps`."""
     regimes = len(constant)
     shape = jnp.broadcast_shapes(constant.shape[1:], maturity.shape, steps.shape)
     growth = jnp.broadcast_to(grading(terms, maturity), (1, *shape))[0]
-    scheme, chunk = (_perturbation_step, 2) if regimes == 2 else (_magnus_step, 8)
+    scheme, chunk = (_perturbation, 2) if regimes == 2 else (_magnus, 8)
+    advance = scheme(constant, coupling, terms)
+    unit, stride = maturity / jnp.expm1(growth), growth / steps
 
-    def time_after(count: Array) -> Array:
-        share = jnp.minimum(count / steps, 1).astype(growth.dtype)
-        return maturity * (jnp.exp(growth * share) - 1) / (jnp.exp(growth) - 1)
-
-    def step(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
-        start = time_after(i)
-        length = time_after(i + 1) - start
-
-        def diagonal(fraction: float) -> Array:
-            time = start + fraction * length
-            return length * sum((term.loading * term.at(time) for term in terms), constant)
-
-        log, vector = scheme(diagonal, coupling * length, state[1])
+    def step(state: State, i: Array) -> tuple[State, None]:
+        position = jnp.exp(stride * jnp.minimum(i, steps))
+        length = jnp.where(i < steps, unit * position * jnp.expm1(stride), 0)
+        log, vector = advance(unit * (position - 1), length, state[1])
         return (state[0] + log, vector), None
 
-    def some_steps(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def some_steps(i: Array, state: State) -> State:
         return lax.scan(step, state, i * chunk + jnp.arange(chunk))[0]
 
-    state = jnp.zeros(shape, constant.dtype), jnp.ones((regimes, *shape), constant.dtype)
+    ones = jnp.ones((regimes, *shape), constant.dtype)
+    state = jnp.zeros(shape, constant.dtype), tuple(ones) if regimes == 2 else ones
     return repeat(some_steps, state, -(-steps // chunk), most_steps(regimes) // chunk)
 
 
-def _perturbation_step(diagonal: Diagonal, coupling: Array, vector: Array) -> tuple[Array, Array]:
-    """Two regimes, sixth order: the mean matrix exactly, and the rest as a perturbation.
+def _perturbation(constant: Array, coupling: Array, terms: Sequence[Term]) -> Step:
+    """Two regimes, sixth order: the step's mean matrix exactly, and the rest as a perturbation.
 
-    Half the gap between the diagonal entries is its mean plus e1 P1 + e2 P2, in Legendre
-    polynomials over the step. Dyson's series about the mean, to e1^2 and e2, has a closed form in
-    the eta functions. This is the idea of Ixaru's constant perturbation method.
+    Half the gap between the diagonal entries is a + e1 P1 + e2 P2, in Legendre polynomials over
+    the step. Dyson's series about the mean, to e1^2 and e2, has a closed form in the eta
+    functions. This is the idea of Ixaru's constant perturbation method.
+
+    No array here has a regime axis, which XLA would index by recomputing whatever lies upstream.
     """
     offset = math.sqrt(0.15)
-    early, middle, late = diagonal(0.5 - offset), diagonal(0.5), diagonal(0.5 + offset)
-    slope, bend = late - early, late + early - 2 * middle
-    pair = Pair.of(middle + bend * (5 / 18), coupling)
-    e1 = (slope[0] - slope[1]) * (1 / (8 * offset))
-    e2 = (bend[0] - bend[1]) * (5 / 18)
+    middle, gap = (constant[0] + constant[1]) / 2, (constant[0] - constant[1]) / 2
+    upper, lower = coupling[0, 1], coupling[1, 0]
+    plain = [jax.tree.map(lambda x: x[0] if x.ndim else x, term) for term in terms]
+    loadings = [term.loading for term in terms]
 
-    a, bc, (eta0, eta1, eta2, eta3) = pair.a, pair.b * pair.c, pair.eta
-    second = e1 * e1 * bc * (1 / 6)
-    sinh = eta0 + second * eta3
-    across = sinh + (e1 * e1 - e2 * a) * eta2
-    matrix = pair.matrix(
-        pair.cosh + second * eta2, sinh * a + e2 * eta2 * bc, across + e1 * eta1, across - e1 * eta1
-    )
-    return pair.log, apply(matrix, vector)
+    def step(start: Array, length: Array, vector: Vector) -> State:
+        log, a, e1, e2 = middle, gap, jnp.zeros(()), jnp.zeros(())
+        for term, (first, second) in zip(plain, loadings, strict=True):
+            early, centre, late = (
+                term.at(start + (0.5 + x) * length) for x in (-offset, 0, offset)
+            )
+            bend, half = (late + early - 2 * centre) * (5 / 18), (first - second) / 2
+            log, a = log + (first + second) / 2 * (centre + bend), a + half * (centre + bend)
+            e1, e2 = e1 + half / (4 * offset) * (late - early), e2 + 2 * half * bend
+        a, b, c, e1, e2 = (length * x for x in (a, upper, lower, e1, e2))
+
+        root, cosh, (eta0, eta1, eta2, eta3) = hyperbolic(a * a + b * c, 4)
+        second_order = e1 * e1 * (b * c / 6)
+        sinh = eta0 + second_order * eta3
+        mean, tilt = cosh + second_order * eta2, sinh * a + e2 * eta2 * (b * c)
+        across, skew = sinh + (e1 * e1 - e2 * a) * eta2, e1 * eta1
+        return length * log + root, (
+            (mean + tilt) * vector[0] + (across + skew) * b * vector[1],
+            (mean - tilt) * vector[1] + (across - skew) * c * vector[0],
+        )
+
+    return step
 
 
-def _magnus_step(diagonal: Diagonal, coupling: Array, vector: Array) -> tuple[Array, Array]:
+def _magnus(constant: Array, coupling: Array, terms: Sequence[Term]) -> Step:
     """Any chain, fourth order: the commutator-free Magnus scheme of Blanes and Moan."""
     offset = math.sqrt(3) / 6
-    early, late = diagonal(0.5 - offset), diagonal(0.5 + offset)
-    mean, tilt = (early + late) / 4, (late - early) * offset
-    logs, halves = expm(jnp.stack([mean - tilt, mean + tilt], 1), coupling[:, :, None] / 2)
-    return logs.sum(axis=0), apply(halves[:, :, 1], apply(halves[:, :, 0], vector))
+
+    def step(start: Array, length: Array, vector: Vector) -> State:
+        early, late = (
+            sum((term.loading * term.at(start + x * length) for term in terms), constant)
+            for x in (0.5 - offset, 0.5 + offset)
+        )
+
+        def half_step(state: State, diagonal: Array) -> tuple[State, None]:
+            log, matrix = expm(diagonal * length, coupling * (length / 2))
+            return (state[0] + log, apply(matrix, jnp.asarray(state[1]))), None
+
+        mean, tilt = (early + late) / 4, (late - early) * offset
+        state = jnp.zeros_like(vector[0]), vector
+        return lax.scan(half_step, state, jnp.stack([mean - tilt, mean + tilt]))[0]
+
+    return step

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 
 from rsjax import elementary as el
 from rsjax.checks import Numbers, scalar, switching
-from rsjax.models.exponent import Exponent, Riccati, Term, by_regime, exp_remainder, settled
+from rsjax.models.exponent import Exponent, Riccati, Term, by_regime
 from rsjax.pytree import Node
 
 
@@ -93,6 +94,13 @@ class HullWhite(Process):
         return Exponent(jnp.zeros_like(weight), (drift, noise))
 
 
+def _decay_series(y: Array, coefficients: list[float], direct: Callable[[Array], Array]) -> Array:
+    """`direct(y)`, or near zero, where that cancels, its series in -y."""
+    small = y < 0.1
+    series = el.polynomial(-jnp.where(small, y, 0), coefficients)
+    return jnp.where(small, series, direct(jnp.where(small, 1, y)))
+
+
 class _Duration(Term):
     """D(t) = weight (1 - exp(-alpha t)) / alpha."""
 
@@ -100,16 +108,19 @@ class _Duration(Term):
     alpha: Array
 
     def at(self, time: Array) -> Array:
-        return self.weight * settled(self.alpha, time)
+        y = self.alpha * time
+        small = y < 1e-5
+        far = jnp.where(small, 1, y)
+        share = -jnp.where(small, y * (1 / 2 - y / 6) - 1, jnp.expm1(-far)) / far
+        return self.weight * (time * share)
 
     def integral(self, time: Array) -> Array:
-        return self.weight * time**2 * exp_remainder(self.alpha * time)
+        series = [1 / math.factorial(k + 2) for k in range(9)]
+        share = _decay_series(self.alpha * time, series, lambda y: (y + jnp.expm1(-y)) / y**2)
+        return self.weight * (time**2 * share)
 
     def speed(self) -> Array:
         return self.alpha
-
-
-_CONVEXITY_SERIES = [(-1) ** k * (2 ** (k + 2) - 2) / math.factorial(k + 3) for k in range(10)]
 
 
 class _Convexity(_Duration):
@@ -119,12 +130,13 @@ class _Convexity(_Duration):
         return super().at(time) ** 2
 
     def integral(self, time: Array) -> Array:
-        y = self.alpha * time
-        small = y < 0.1
-        far = jnp.where(small, 1, y)
-        direct = (far + 2 * jnp.expm1(-far) - jnp.expm1(-2 * far) / 2) / far**3
-        series = el.polynomial(jnp.where(small, y, 0), _CONVEXITY_SERIES)
-        return self.weight**2 * time**3 * jnp.where(small, series, direct)
+        series = [(2 ** (k + 2) - 2) / math.factorial(k + 3) for k in range(10)]
+        share = _decay_series(
+            self.alpha * time,
+            series,
+            lambda y: (y + 2 * jnp.expm1(-y) - jnp.expm1(-2 * y) / 2) / y**3,
+        )
+        return self.weight**2 * (time**3 * share)
 
     def speed(self) -> Array:
         return 2 * self.alpha

@@ -13,12 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rsjax import elementary as el
 from rsjax.checks import Numbers, broadcast_shape, is_traced, number, show
 from rsjax.models import ordered
 from rsjax.models.diffusions import BlackScholes
 from rsjax.models.exponent import Exponent, Term, by_regime
-from rsjax.models.exponentials import expm
+from rsjax.models.exponentials import grown
 from rsjax.models.model import Model
 
 
@@ -30,7 +29,7 @@ class Scaled(NamedTuple):
 
     @property
     def value(self) -> Array:
-        return el.exp(self.log) * self.factor
+        return jnp.exp(self.log) * self.factor
 
 
 def exponent(model: Model, z: Array, *, envelope: bool = False) -> Exponent:
@@ -50,12 +49,7 @@ def coupling(model: Model, z: Array) -> Array:
     rates = model.switching_rates.reshape(shape)
     if model.switch_jumps is None:
         return rates
-    # Only the entries off the diagonal are worth an exponential.
-    rows, columns = np.nonzero(1 - np.eye(model.regimes))
-    moves = el.exp(by_regime(model.switch_jumps[rows, columns], z) * z)
-    place = np.zeros((model.regimes, model.regimes), int)
-    place[rows, columns] = np.arange(rows.size)
-    return rates * jnp.array([[moves[i] for i in row] for row in place])
+    return rates * jnp.exp(model.switch_jumps.reshape(shape) * z)
 
 
 def leaving(model: Model, z: Array) -> Array:
@@ -97,11 +91,14 @@ def raw_transform(model: Model, z: Array, maturity: Array, steps: Array | int) -
     if moving:
         scale, vector = ordered.ordered_product(diagonal, off, moving, maturity, jnp.asarray(steps))
     else:
-        scale, matrix = expm(diagonal * maturity, off * maturity)
-        vector = sum(matrix[:, j] for j in range(1, model.regimes)) + matrix[:, 0]
+        scale, vector = grown(diagonal * maturity, off * maturity)
+    return Scaled(log[0] + scale, today(model, vector))
+
+
+def today(model: Model, vector: ordered.Vector) -> Array:
+    """The mean of a value by regime, under today's probabilities."""
     weights = model.probabilities
-    factor = sum(weights[i] * vector[i] for i in range(1, model.regimes)) + weights[0] * vector[0]
-    return Scaled(log[0] + scale, factor)
+    return sum((weights[i] * vector[i] for i in range(1, model.regimes)), weights[0] * vector[0])
 
 
 def choose_steps(
@@ -243,4 +240,4 @@ def _characteristic_function(model: Model, z: Array, maturity: Array) -> Array:
     raw, error = resolved(model, z, maturity)
     discount, growth = curve_shift(model, maturity)
     good = has_moment(model, z.real, maturity) & (error < max(1e-7, 1e3 * jnp.finfo(float).eps))
-    return jnp.where(good, el.exp(raw.log + discount + z * growth) * raw.factor, jnp.nan)
+    return jnp.where(good, jnp.exp(raw.log + discount + z * growth) * raw.factor, jnp.nan)

@@ -39,7 +39,7 @@ def price_table(
     raw = raw_forwards(model, maturity)
     market = forwards(model, maturity, raw)
     bond, prepaid = jnp.exp(market.bond)[:, None], spot * jnp.exp(market.prepaid)[:, None]
-    k = el.log(jnp.maximum(strike * bond / prepaid, 1e-30))
+    k = jnp.log(jnp.maximum(strike * bond / prepaid, 1e-30))
     # An error in the integral, times this, is the error in the price.
     gain = bond * jnp.exp(-k / 2) if digital else prepaid * jnp.exp(k / 2)
 
@@ -115,7 +115,7 @@ def _tile(
     z, square = 0.5 + 1j * u, u * u + 0.25
     phi = raw_transform(model, z, maturity[row], plan.steps[row])
     scale = Forwards(*(field[row] for field in raw)).log_scale(z)
-    gap = el.exp(phi.log - scale) * phi.factor - jnp.exp(-plan.variance[row] / 2 * square)
+    gap = jnp.exp(phi.log - scale) * phi.factor - jnp.exp(-plan.variance[row] / 2 * square)
     weight = jnp.where(queued == block, spacing / jnp.pi, 0) / square
     coefficients = gap * weight * (jnp.conj(z) if digital else -1)
 

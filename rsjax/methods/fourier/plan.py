@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from rsjax import elementary as el
 from rsjax.models import Model
-from rsjax.models.exponentials import expm
-from rsjax.models.transform import Forwards, choose_steps, coupling, exponent, leaving
+from rsjax.models.exponentials import grown
+from rsjax.models.transform import Forwards, choose_steps, coupling, exponent, leaving, today
 
 BLOCK = 16
 """Nodes come in blocks of this many."""
@@ -46,7 +46,7 @@ def plan_quadrature(
 ) -> Plan:
     """A plan that keeps each of the integral's four errors within `target`."""
     model, maturity, raw, target = lax.stop_gradient((model, maturity, raw, target))
-    depth = -el.log(target)
+    depth = -jnp.log(target)
     # Dropping |phi| < 30 target costs a digital about `target`, and a European far less. One rule
     # for both also keeps delta and gamma accurate.
     decay = depth - jnp.log(30.0)
@@ -122,9 +122,8 @@ def log_envelope(model: Model, z: Array, maturity: Array, raw: Forwards) -> Arra
     if model.regimes > 1:
         # Raising a regime that is out of the running keeps the bound and tames the norm.
         diagonal = jnp.maximum(diagonal, diagonal.max(axis=0) - 1e6)
-        scale, matrix = expm(diagonal, coupling(model, z.real) * maturity)
-        factor = jnp.tensordot(model.probabilities, matrix.sum(axis=1), 1)
-        bound = scale + el.log(jnp.maximum(factor, jnp.finfo(float).eps))
+        scale, vector = grown(diagonal, coupling(model, z.real) * maturity)
+        bound = scale + jnp.log(jnp.maximum(today(model, vector), jnp.finfo(float).eps))
     good = jnp.broadcast_to(finite, diagonal.shape).all(axis=0) & ~jnp.isnan(bound)
     return jnp.where(good, bound - raw.log_scale(z[0].real), jnp.inf)
 
@@ -133,7 +132,7 @@ def _steps(
     model: Model, maturity: Array, raw: Forwards, cutoff: Array, target: Array, digital: bool
 ) -> tuple[Array, Array]:
     """Steps for the ordered product, from its error at a few frequencies spread over the range."""
-    span = el.log(jnp.clip(4 * cutoff, 10, 1000))
+    span = jnp.log(jnp.clip(4 * cutoff, 10, 1000))
     u = cutoff * jnp.exp(-span * (jnp.arange(_PROBES)[:, None] + 0.5) / _PROBES)
     kernel = 1 / jnp.sqrt(u**2 + 0.25) if digital else 1 / (u**2 + 0.25)
     # So few probes only sketch the integral, hence the factor of two.
