@@ -88,7 +88,7 @@ def _distance_from_smile(position: int, strike: np.ndarray, vol: np.ndarray) -> 
 def _calendar_outliers(
     smiles: list[np.ndarray], strike: np.ndarray, bid: np.ndarray, ask: np.ndarray
 ) -> list[int]:
-    """Where a bid is above a later expiry's asks, the quotes that are in the most such conflicts."""
+    """Where bids are above a later expiry's asks, the quotes in the most such conflicts."""
     conflicts = [np.empty((0, 2), dtype=int)]
     for count, later in enumerate(smiles[1:], start=1):
         earlier = np.concatenate(smiles[:count])

@@ -18,7 +18,6 @@ MAX_QUOTES = 200_000
 MAX_EXPIRIES = 2_000
 
 _LAST_HOUR = 1 / 24 / 365
-_STALE_AFTER = np.timedelta64(30, "D")
 _CONTRACT = ["maturity", "strike", "sign"]
 
 
@@ -37,7 +36,7 @@ def clean(listing: Listing, given: Options) -> Chain:
     if listing.has("implied_vol"):
         _from_vols(listing, given)
     else:
-        _from_prices(listing, given, time)
+        _from_prices(listing, given)
     return _chain(listing, time)
 
 
@@ -59,7 +58,9 @@ def _from_vols(listing: Listing, given: Options) -> None:
     listing.drop(~(listing.options["implied_vol"] > 0), "no implied volatility")
     set_curves(listing, given, pairs=pd.DataFrame(), early=None)
     options = listing.options
-    options["strike"] = options["strike"].fillna(options["moneyness"] * options["spot"])
+    if listing.has("moneyness"):
+        options["strike"] = options["moneyness"] * options["spot"]
+        listing.note("Strikes are read as proportions of the spot.")
     out_of_the_money = np.where(options["strike"] < options["forward"], -1.0, 1.0)
     options["sign"] = options["sign"].where(options["sign"].notna(), out_of_the_money)
     if not listing.as_given:
@@ -84,13 +85,11 @@ def _from_vols(listing: Listing, given: Options) -> None:
         options[side] = options[side].fillna(pd.Series(prices_of(vol.where(vol > 0), options)))
 
 
-def _from_prices(listing: Listing, given: Options, time: dt.datetime | None) -> None:
+def _from_prices(listing: Listing, given: Options) -> None:
     _drop_unquoted(listing)
-    if listing.downloaded and listing.has("last_trade"):
-        # Yahoo stops updating a contract that does not trade, and shows its old bid and ask.
-        trades = listing.options["last_trade"]
-        listing.drop(trades < trades.max() - _STALE_AFTER, "stale")
     _drop_duplicates(listing)
+    if listing.undiscounted and given.rate is not None:
+        _scale_prices(listing, np.exp(-given.rate * listing.options["maturity"]))
     pairs = parity.pairs_of(listing.options)
     early = spot_if_american(listing, given, pairs)
     set_curves(listing, given, pairs, early)
@@ -102,11 +101,15 @@ def _from_prices(listing: Listing, given: Options, time: dt.datetime | None) -> 
     listing.drop(two_sided & _in_the_money(options), "in the money")
     options = listing.options
     if early is not None:
-        kept = 1 - american.premiums(options, early) / options["price"]
-        options[["bid", "ask", "price"]] = options[["bid", "ask", "price"]].mul(kept, axis=0)
+        _scale_prices(listing, 1 - american.premiums(options, early) / options["price"])
     options["implied_vol"] = vols_of(options["price"], options)
     listing.drop(options["implied_vol"].isna(), "no implied volatility")
     listing.drop(arbitrage.outliers(listing.options), "static arbitrage")
+
+
+def _scale_prices(listing: Listing, factor: pd.Series) -> None:
+    for column in ("bid", "ask", "price"):
+        listing.options[column] *= factor
 
 
 def _drop_unquoted(listing: Listing) -> None:
@@ -115,6 +118,11 @@ def _drop_unquoted(listing: Listing) -> None:
         listing.require(~(listing.options["price"] < 0), "price", "cannot be negative")
         listing.drop(~(listing.options["price"] > 0), "no price")
         return
+    if not (listing.options["bid"] > 0).any():
+        raise ValueError(
+            f"{listing.name} has no bid above zero, as when the market is closed; to use other "
+            "prices, map their column with columns (--column price=NAME)"
+        )
     listing.drop(~(listing.options["bid"] > 0), "zero bid")
     listing.drop(~(listing.options["ask"] > 0), "no ask")
     listing.drop(listing.options["bid"] > listing.options["ask"], "crossed")

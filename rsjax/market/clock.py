@@ -45,12 +45,13 @@ def last_trading_day(day: dt.date) -> dt.date:
 
 def quote_time(listing: Listing, given: dt.datetime | None) -> dt.datetime | None:
     """The time of the quotes: as the user gives it, as the file does, or from the last trades."""
-    written = listing.time
+    written, downloaded = listing.time, listing.downloaded
     if listing.has("time"):
         written = listing.options["time"].max().to_pydatetime()
     elif written is None and listing.has("last_trade"):
         written = listing.options["last_trade"].max().to_pydatetime()
         if given is None:
+            downloaded = False  # A trade shows that the market was open, if only overnight.
             listing.note(
                 f"The file has no quote date; it is inferred from the last trade, at "
                 f"{written:%Y-%m-%d %H:%M}. If that is wrong, pass date (--date)."
@@ -62,7 +63,7 @@ def quote_time(listing: Listing, given: dt.datetime | None) -> dt.datetime | Non
         return time
     if time.time() == dt.time() or time.time() > CLOSE:
         time = dt.datetime.combine(time, CLOSE)
-    if listing.downloaded:
+    if downloaded:
         day = last_trading_day(time.date() - dt.timedelta(days=time.time() < OPEN))
         if day != time.date():
             listing.note(

@@ -31,6 +31,15 @@ _TIME = re.compile(
     r"\s*(?:(?P<half>[ap])\.?\s?m\b\.?)?\s*(?P<zone>[a-z]{1,4})?"
     r"\s*(?:(?P<sign>[+-])(?P<hours>\d{1,2}):?(?P<minutes>\d\d)?)?\s*$"
 )
+_TRANSLATIONS = (
+    (r"(\d+) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]", r"\1-\2-\3 "),
+    (r"(?:下午|晚上|午後|오후) ?(\d+:[\d:]+)", r" \1 pm"),
+    *zip(
+        ("янв", "фев", "мар", "апр", "ма[йя]", "июн", "июл", "авг", "сен", "окт", "ноя", "дек"),
+        (names[:3] for names in _MONTHS),
+        strict=True,
+    ),
+)
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 
 
@@ -44,8 +53,9 @@ def date_readings(text: str) -> dict[bool, dt.datetime]:
             return dict.fromkeys((True, False), dt.datetime.fromisoformat(text))
         except ValueError:
             pass
-    text = unicodedata.normalize("NFKD", text.replace("\u2212", "-").lower())
-    text = text.encode("ascii", "ignore").decode().strip("'\"= ") if len(text) < 80 else ""
+    if len(text) > 80:
+        return {}
+    text = _in_ascii(text)
     if re.fullmatch(r"\d+(?:[.,]\d+)?", text):
         moment = _from_number(float(text.replace(",", ".")))
         return dict.fromkeys((True, False), moment) if moment else {}
@@ -57,6 +67,17 @@ def date_readings(text: str) -> dict[bool, dt.datetime]:
         except (ValueError, OverflowError):
             continue
     return readings
+
+
+def _in_ascii(text: str) -> str:
+    """Lower case without accents, with what browsers write in other scripts made familiar."""
+    text = text.lower().replace("\u2212", "-")
+    if not text.isascii():
+        for pattern, replacement in _TRANSLATIONS:
+            text = re.sub(pattern, replacement, text)
+        text = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    text = re.sub(r"((?:gmt|utc)[+-][\d:]+|\b[a-z][sd]t) +(\d+:\d\d.*)", r"\2 \1", text)
+    return text.strip("'\"= ")
 
 
 def _from_number(number: float) -> dt.datetime | None:
@@ -89,8 +110,6 @@ def _calendar_days(text: str) -> dict[bool, tuple[int, int, int]]:
     if len(numbers[0]) == 4:
         return dict.fromkeys((True, False), (first, second, third))
     year = _year(numbers[2])
-    if re.search(r"\d\.\s?\d+\.", text) and second <= 12:  # Whoever uses dots puts the day first.
-        return dict.fromkeys((True, False), (year, second, first))
     return {True: (year, second, first), False: (year, first, second)}
 
 

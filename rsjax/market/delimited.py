@@ -65,7 +65,7 @@ def read_delimited(text: str, name: str) -> Sheet:
             na_filter=False,
             skip_blank_lines=False,
             skipinitialspace=True,
-            low_memory=False,
+            names=range(width),
         )
     except pd.errors.ParserError as error:
         raise ValueError(

@@ -31,10 +31,10 @@ def spot_if_american(listing: Listing, given: Options, pairs: pd.DataFrame) -> f
             f"value; {_OVERRULE.format('american')}."
         )
         return None
+    if stated is None:
+        listing.note(f"The options are taken as American; {_OVERRULE.format('european')}.")
     listing.note(
-        "The options are American"
-        + ("" if stated else f" ({_OVERRULE.format('european')})")
-        + ", and their prices are converted to European. This assumes that dividends are paid "
+        "American prices are converted to European. This assumes that dividends are paid "
         "continuously, at the yield that each expiry's forward implies, and so misjudges calls "
         "that would be exercised just before a large dividend."
     )

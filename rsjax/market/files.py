@@ -101,10 +101,12 @@ def _from_bytes(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
 
 def _from_frame(frame: pd.DataFrame, name: str, first_row: int) -> Sheet:
     index = frame.index
-    if any(index.names) or (index.dtype.kind not in "iu" and len(index)):
+    # An index of whole numbers is mere row numbers, unless they are so sparse as to be strikes.
+    counting = index.dtype.kind in "iu" and (
+        len(index) < 2 or index.max() - index.min() < len(index)
+    )
+    if any(index.names) or (len(index) and not counting):
         frame = frame.reset_index(allow_duplicates=True)
-    elif frame.columns.name is not None or not index.isin(range(len(index) * 2)).all():
-        frame = frame.reset_index(allow_duplicates=True)  # Whole-number strikes, perhaps.
     levels = map(frame.columns.get_level_values, range(frame.columns.nlevels))
     labels = tuple([text_of(label) for label in level] for level in levels)
     cells = frame.set_axis(range(frame.shape[1]), axis=1)
@@ -164,7 +166,7 @@ def _from_workbook(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
 
 
 def _from_json(text: str, name: str) -> Sheet:
-    """Every record in the document as a row, under a title of its top-level values."""
+    """Every record in the document as a row, under a title of the values outside them."""
     try:
         try:
             document = json.loads(text)
@@ -179,9 +181,12 @@ def _from_json(text: str, name: str) -> Sheet:
         raise ValueError(f"{name} is JSON, but holds no list of records")
     _check_cells(len(records) * len(set().union(*records)), name)
     sheet = _from_frame(pd.DataFrame(records), name, first_row=1)
-    values = document.items() if isinstance(document, dict) else ()
-    title = [[key, str(value)] for key, value in values if isinstance(value, str | int | float)]
-    return Sheet(name, sheet.cells, (*title, *sheet.labels))
+    return Sheet(name, sheet.cells, (*list(_scalars(document))[:50], *sheet.labels))
+
+
+def _scalars(node: object) -> Iterator[list[str]]:
+    for key, value in node.items() if isinstance(node, dict) else ():
+        yield from [[key, str(value)]] if isinstance(value, str | int | float) else _scalars(value)
 
 
 def _records(node: object) -> Iterator[dict]:

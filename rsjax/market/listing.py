@@ -30,6 +30,7 @@ class Listing:
         downloaded: Whether the time is that of a download, perhaps with the market closed.
         usually_american: Whether options from this source are American unless shown otherwise.
         as_given: Whether this is the long form, whose rows are not to be second-guessed.
+        undiscounted: Whether the prices are paid at expiry, so that a rate must discount them.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Listing:
     downloaded: bool = False
     usually_american: bool = False
     as_given: bool = False
+    undiscounted: bool = False
     notes: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 from rsjax.market.dates import date_readings
 
@@ -54,14 +55,16 @@ class Options:
         if self.date is None:
             return None
         readings = date_readings(str(self.date).strip())
+        if self.day_first is None and "." in str(self.date) and True in readings:
+            return readings[True]
         moments = {m for day_first, m in readings.items() if self.day_first in (None, day_first)}
         if len(moments) != 1:
             raise ValueError(f"date is {self.date!r}, but must be a date such as 2024-03-15")
         return moments.pop()
 
 
-def _number(name: str, value: object) -> float:
-    scalar = value.item() if getattr(value, "shape", None) == () else value  # type: ignore[attr-defined]
+def _number(name: str, value: Any) -> float:
+    scalar = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(scalar, bool) or not isinstance(scalar, Real) or not math.isfinite(scalar):
         raise ValueError(f"{name} is {value!r}, but must be a finite number")
     number = float(scalar)

@@ -16,11 +16,11 @@ _INDEX_OF_ROOT = {
 }
 
 # SPXW220610C03900000, perhaps padded; OptionMetrics and brokers drop zeros or write the strike.
-_OCC = re.compile(r"(?:O:|\W)?([A-Z][A-Z.]{0,5}\d?)[ _]*(\d\d)(\d\d)(\d\d)([CP])([\d.]+)")
+_OCC = re.compile(r"(?:O:|\W)?([A-Z][A-Z.]{0,5}\d?)[ _]*(\d\d)(\d\d)(\d\d)([CP])(\d+\.?\d*)")
 # CBOE from 2010 to 2018: (SPX1119C1300-E) has the year, the day, and a letter for month and kind.
-_CBOE = re.compile(r"\(?([A-Z][A-Z.]{0,5}\d?)(\d\d)(\d\d)([A-X])([\d.]+)(?:-\w+)?\)?$")
+_CBOE = re.compile(r"\(?([A-Z][A-Z.]{0,5}\d?)(\d\d)(\d\d)([A-X])(\d+\.?\d*)(?:-\w+)?\)?$")
 # CBOE until 2010: 09 Jan 900.00 (SXB AT-E) names only the month.
-_OLD_CBOE = re.compile(r"(\d\d) [A-Z]{3} ([\d.]+) \(([A-Z]+) ([A-X])[A-Z](?:-\w+)?\)")
+_OLD_CBOE = re.compile(r"(\d\d) [A-Z]{3} (\d+\.?\d*) \(([A-Z]+) ([A-X])[A-Z](?:-\w+)?\)")
 
 _Terms = tuple[str, str, float, float]
 
@@ -49,11 +49,11 @@ def is_symbol(text: str) -> bool:
 
 
 def _terms(symbol: str) -> _Terms | None:
-    if len(symbol) > 60 or symbol.count(".") > 3 or re.search(r"\.\d*\.|[A-Z]\.$", symbol):
+    if len(symbol) > 60:
         return None
     if match := _OCC.fullmatch(symbol):
         root, year, month, day, kind, strike = match.groups()
-        scale = 1000 if len(strike) == 8 and strike.isdigit() else 1
+        scale = 1000 if len(strike) >= 6 and strike.isdigit() else 1
         return root, f"20{year}-{month}-{day}", 1 if kind == "C" else -1, float(strike) / scale
     if match := _CBOE.search(symbol):
         root, year, day, letter, strike = match.groups()

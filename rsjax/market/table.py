@@ -1,10 +1,11 @@
 """A sheet of raw cells, and the table of text, numbers and dates under its header."""
 
+import contextlib
 import datetime as dt
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.dates import date_readings
+from rsjax.market.habits import Habits, UnreadableCell
 from rsjax.market.numerals import is_blank, number_readings
 
 _HEADER_DEPTH = 60
@@ -20,7 +22,8 @@ _PADDING = " \t\r\n\u00a0\u202f\u200b\ufeff"
 
 def key_of(name: str) -> str:
     """A column's name without case, accents, spaces or punctuation."""
-    return re.sub("[^a-z0-9]", "", unicodedata.normalize("NFKD", name.lower().replace("σ", "vol")))  # noqa: RUF001
+    letters = unicodedata.normalize("NFKD", name.lower().replace("\u03c3", "sigma"))
+    return re.sub("[^a-z0-9]", "", letters)
 
 
 def text_of(cell: object) -> str:
@@ -75,34 +78,37 @@ class Sheet:
         top = self.top()
         body = self.cells.iloc[max(position + 1 - len(self.labels), 0) :]
         body = body[_holds_data(body, top[position])]
-        habits = _Habits(body, self.separator, decimal, day_first)
+        habits = Habits(body, self.separator, decimal, day_first)
         keys = [key_of(name) for name in top[position]]
         return Table(self.name, top[position], keys, top[:position], body, habits)
 
 
 def _holds_data(body: pd.DataFrame, header: list[str]) -> np.ndarray:
-    """False for blank rows, repeats of the header, and lines of prose such as footnotes."""
-    filled, echoes, prose = np.zeros((3, len(body)), dtype=int)
+    """False for blank rows, repeats of the header, totals, and words alone, as in a footnote."""
+    filled, echoes = np.zeros((2, len(body)), dtype=int)
     for column, name in enumerate(header):
         cells = body.iloc[:, column]
-        if cells.dtype.kind != "O":
+        if cells.dtype.kind == "O":
+            codes, texts = _distinct(cells)
+            filled += (texts != "")[codes]
+            echoes += ((texts == name) & (texts != ""))[codes]
+        else:
             filled += cells.notna().to_numpy()
-            continue
-        codes, texts = _distinct(cells)
-        filled += (texts != "")[codes]
-        echoes += ((texts == name) & (texts != ""))[codes]
-        if column == 0:
-            for position in np.flatnonzero((texts != "")[codes])[-5:]:
-                prose[position] = _is_prose(texts[codes[position]])
     named = sum(name != "" for name in header)
-    keep = (filled > 0) & (echoes < max(named, 1)) & ~((prose > 0) & (filled <= named // 2))
-    for position in np.flatnonzero(keep & (filled == 1) & (named > 1)):
-        keep[position] = not _is_prose("".join(map(text_of, body.iloc[position])))
+    keep = (filled > 0) & (echoes < max(named, 1))
+    if named < 2 or not keep.any():
+        return keep
+    rows = np.flatnonzero(keep)
+    sparse = filled <= max(np.median(filled[rows]) // 2, 1)
+    for row in {*rows[filled[rows] == 1][:1000], *rows[-5:]}:
+        first = next(filter(None, map(text_of, body.iloc[row])))
+        sentence = filled[row] == 1 or (sparse[row] and re.search(r"[:#*]|[a-z] [a-z]", first))
+        keep[row] = not (key_of(first) in ("total", "totals") or (sentence and _is_prose(first)))
     return keep
 
 
 def _is_prose(text: str) -> bool:
-    words = re.match(r"#|\*|\W*[^\W\d]{3,}(?:[\s:.]|$)", text)
+    words = re.match(r"#|\*|\W*[^\W\d]{2,}(?:[\s:.]|$)", text)
     return words is not None and not is_blank(text) and not date_readings(text)
 
 
@@ -110,31 +116,6 @@ def _distinct(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """The distinct cells as text, and each row's index into them. Parsing these alone is quick."""
     codes, values = pd.factorize(cells)
     return codes, np.array([*map(text_of, values.tolist()), ""], dtype=object)
-
-
-@dataclass(eq=False)
-class _Habits:
-    """How a file writes numbers and dates: as the user says, or as its unambiguous cells show."""
-
-    body: pd.DataFrame
-    separator: str | None
-    decimal: str | None
-    day_first: bool | None
-    _shown: dict[Callable[[str], dict], set] = field(default_factory=dict)
-
-    def shown(self, readings: Callable[[str], dict]) -> set:
-        if readings not in self._shown:
-            self._shown[readings] = _conventions(map(readings, self._texts()))
-        return self._shown[readings]
-
-    def _texts(self) -> Iterator[str]:
-        sample = self.body.iloc[:: len(self.body) // 500 + 1].to_numpy(dtype=object)
-        return (cell.strip(_PADDING) for cell in set(sample.flat) if isinstance(cell, str))
-
-
-def _conventions(readings: Any) -> set:
-    """The conventions without which some cell could not be read."""
-    return {next(iter(reading)) for reading in readings if len(reading) == 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +127,7 @@ class Table:
     keys: list[str]
     title: list[list[str]]
     body: pd.DataFrame
-    habits: _Habits
+    habits: Habits
 
     def __len__(self) -> int:
         return len(self.body)
@@ -182,20 +163,9 @@ class Table:
             return values.copy()
         codes, distinct = pd.factorize(cells)
         texts = [*map(text_of, distinct.tolist()), ""]
-        readings = [number_readings(text) for text in texts]
-        for index, cell in enumerate(distinct.tolist()):
-            if not isinstance(cell, str) and "." in readings[index]:  # Typed, so not in doubt.
-                readings[index] = dict.fromkeys(".,", readings[index]["."])
-        given = self.habits.decimal
-        usual = None
-        if self.habits.separator in (",", None) and not any("," in text for text in texts):
-            usual = "."
-        choice = "decimal='.' or ',' (--decimal)"
-        kind = f"a number with the decimal mark {given!r}" if given else "a number"
-        chosen = self._settle(
-            column, codes, texts, readings, number_readings, given, usual, kind, choice
-        )
-        return np.array(chosen, dtype=float)[codes]
+        typed = [index for index, cell in enumerate(distinct.tolist()) if not isinstance(cell, str)]
+        with self._naming_cell(column, codes, texts):
+            return np.array(self.habits.numbers(texts, typed), dtype=float)[codes]
 
     def dates(self, column: int, zone: str | None = None) -> np.ndarray:
         """A column as datetime64, NaT where blank.
@@ -203,47 +173,33 @@ class Table:
         Times are as written, except that those with a time zone are converted to `zone`, if given.
         """
         codes, texts = _distinct(self.body.iloc[:, column])
-        readings = [date_readings(text) for text in texts]
-        given = self.habits.day_first
-        choice = "day_first=True or False (--day-first or --month-first)"
-        kind = "a date" if given is None else f"a date with the {'day' if given else 'month'} first"
-        chosen = self._settle(
-            column, codes, list(texts), readings, date_readings, given, None, kind, choice
-        )
-        moments = [moment and wall_clock(moment, zone) for moment in chosen]
+        with self._naming_cell(column, codes, list(texts)):
+            moments = [m and wall_clock(m, zone) for m in self.habits.dates(list(texts))]
         return np.array(moments, dtype="datetime64[s]")[codes]
+
+    def title_number(self, text: str) -> float | None:
+        """Text from outside the table as a number, by the table's habits; None if it is not one."""
+        return self._from_title(text, self.habits.numbers) if number_readings(text) else None
+
+    def title_date(self, text: str) -> dt.datetime | None:
+        return self._from_title(text, self.habits.dates) if date_readings(text) else None
+
+    def _from_title(self, text: str, read: Callable[[list[str]], list]) -> Any:
+        try:
+            return read([text])[0]
+        except UnreadableCell as fault:
+            raise ValueError(f"{self.name}: {quoted(text)} in the title {fault}") from None
 
     def _label(self, column: int) -> str:
         return quoted(self.names[column]) if self.names[column] else f"column {column + 1}"
 
-    def _settle(
-        self,
-        column: int,
-        codes: np.ndarray,
-        texts: list[str],
-        readings: list[dict],
-        read: Callable[[str], dict],
-        given: object,
-        usual: object,
-        kind: str,
-        choice: str,
-    ) -> list:
-        """One reading of each distinct cell, by the convention that the column or table shows."""
-        shown = {given} if given is not None else _conventions(readings)
-        values = []
-        for index, (text, reading) in enumerate(zip(texts, readings, strict=True)):
-            possible = set(reading.values())
-            if len(possible) > 1 and not shown:
-                shown = self.habits.shown(read) or {usual} - {None}
-            if given is not None or (len(possible) > 1 and len(shown) == 1):
-                possible = {reading[convention] for convention in shown & reading.keys()}
-            if len(possible) != 1 and not is_blank(text):
-                either = " or ".join(sorted(str(v).removesuffix(" 00:00:00") for v in possible))
-                fault = f"could be {either}; pass {choice}" if possible else f"is not {kind}"
-                problem = f"{self._label(column)} is {quoted(text)}, which {fault}"
-                raise self.error(int(np.argmax(codes == index)), problem)
-            values.append(possible.pop() if possible else None)
-        return values
+    @contextlib.contextmanager
+    def _naming_cell(self, column: int, codes: np.ndarray, texts: list[str]) -> Iterator[None]:
+        try:
+            yield
+        except UnreadableCell as fault:
+            problem = f"{self._label(column)} is {quoted(texts[fault.index])}, which {fault}"
+            raise self.error(int(np.argmax(codes == fault.index)), problem) from None
 
 
 def wall_clock(moment: dt.datetime, zone: str | None) -> dt.datetime:

@@ -12,7 +12,16 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.files import Source, name_of, read_sheets
-from rsjax.market.layouts import cboe, deribit, grid, optionmetrics, optionsdx, plain, yahoo
+from rsjax.market.layouts import (
+    cboe,
+    cboe_json,
+    deribit,
+    grid,
+    optionmetrics,
+    optionsdx,
+    plain,
+    yahoo,
+)
 from rsjax.market.layouts.columns import find_column, quote_times, renamed, renaming, underlyings
 from rsjax.market.layouts.title import apply_title
 from rsjax.market.listing import Listing
@@ -20,7 +29,7 @@ from rsjax.market.options import Options
 from rsjax.market.symbols import underlying_of
 from rsjax.market.table import Sheet, Table, key_of, quoted
 
-_LAYOUTS = (deribit, optionmetrics, optionsdx, cboe, yahoo, plain)
+_LAYOUTS = (deribit, optionmetrics, optionsdx, cboe, cboe_json, yahoo, plain)
 
 
 @dataclass(frozen=True)
@@ -75,14 +84,16 @@ def _recognise(sheet: Sheet, given: Options) -> tuple[ModuleType, Table] | None:
         return sheet.table_at(position, decimal=given.decimal, day_first=given.day_first)
 
     for position, row in enumerate(top):
-        if names.keys() <= {name.strip().lower() for name in row}:
-            keys = [key_of(name) for name in renamed(row, names)]
-            for layout in _LAYOUTS:
-                if layout.recognises(keys):
-                    table = table_at(position)
-                    return layout, replace(table, keys=keys)
-    position = None if names else grid.find_header(top)
-    return None if position is None else (grid, table_at(position))
+        # Under a banner such as "Calls, Strike, Puts", the banner may be all that names the strike.
+        banner = top[position - 1] if position and len(top[position - 1]) == len(row) else row
+        merged = [below or above for below, above in zip(row, banner, strict=True)]
+        for header in (row, merged) if any(row) else ():
+            keys = [key_of(name) for name in renamed(header, names)]
+            layout = next((layout for layout in _LAYOUTS if layout.recognises(keys)), None)
+            if layout and names.keys() <= {name.lower() for name in header}:
+                return layout, replace(table_at(position), names=header, keys=keys)
+    start = None if names else grid.find_header(top)
+    return None if start is None else (grid, table_at(start))
 
 
 def _not_a_chain(sheet: Sheet, name: str, given: Options) -> ValueError:

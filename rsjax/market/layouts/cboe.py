@@ -10,7 +10,6 @@ import numpy as np
 
 from rsjax.market.clock import NEW_YORK
 from rsjax.market.layouts import columns, plain
-from rsjax.market.layouts.title import title_number, title_time
 from rsjax.market.listing import Listing
 from rsjax.market.symbols import is_european_index
 from rsjax.market.table import Table
@@ -31,7 +30,7 @@ def read(table: Table) -> Listing:
     for row in table.title:
         cells = [cell for cell in row if cell and not cell.startswith("Unnamed: ")]
         stamp = re.split(r"(?i)\b(?:bid|last)\b", " ".join(cells))[0]
-        if time := title_time(re.sub(r"(?i)^date\s*:", "", stamp).strip(), table):
+        if time := table.title_date(re.sub(r"(?i)^date\s*:", "", stamp).strip()):
             listing.time = time
         elif len(cells) > 1 and not listing.has("spot"):
             _read_underlying(listing, cells, table)
@@ -45,13 +44,12 @@ def read(table: Table) -> Listing:
 
 
 def _read_underlying(listing: Listing, cells: list[str], table: Table) -> None:
-    prices = (title_number(re.sub(r"(?i)^last\s*:", "", cell), table) for cell in cells[1:])
+    prices = (table.title_number(re.sub(r"(?i)^last\s*:", "", cell)) for cell in cells[1:])
     listing.options["spot"] = next((price for price in prices if price is not None), 0) or np.nan
     if ticker := re.match(r"\W?([A-Za-z.]+) \(", cells[0]):
         listing.underlying = ticker[1].upper()
-    if re.search(r"(?i)^\^|\bindex\)?$", cells[0]) and not re.search(
-        r"(?i)OEX|100 index|ETF|fund|trust|shares", cells[0]
-    ):
+    index = re.search(r"(?i)^\^|\bindex\)?$", cells[0])
+    if index and not re.search(r"(?i)OEX|S&P 100|ETF|fund|trust|shares", cells[0]):
         listing.usually_american = False
 
 

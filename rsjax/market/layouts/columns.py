@@ -1,13 +1,14 @@
 """The ordinary names of columns, and the columns that are found by what they hold."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from rsjax.market.clock import NEW_YORK
 from rsjax.market.dates import date_readings
+from rsjax.market.numerals import is_blank
 from rsjax.market.symbols import is_symbol, parse_symbols, underlying_of
 from rsjax.market.table import Table, key_of, text_of
 
@@ -16,25 +17,24 @@ _NAMES = {
     "date": "quotedatetime quotereadtime quotetimestamp quotedate asof asofdate tradedate datadate "
     "valuationdate valuedate pricingdate pricedate snapshotdate snapshottime snapshot businessdate "
     "observationdate downloaddate fetchdate dttrade quotetime date datetime timestamp "
-    "creationtimestamp quoteunixtime datum",
+    "creationtimestamp quoteunixtime",
     "expiry": "expiry expiration expirydate expirationdate expiredate exdate expdate exp expires "
     "expire expirdate expirations maturitydate dtexpiry expirationtimestamp expireunix",
-    "maturity": "years maturityyears yearstoexpiry yearstomaturity yearfraction yearfrac tyears "
-    "ttmyears expiryyears maturity ttm tte timetomaturity timetoexpiry timetoexpiration tenor "
+    "maturity": "years yearstoexpiry yearstomaturity yearfraction yearfrac "
+    "maturity ttm tte timetomaturity timetoexpiry timetoexpiration tenor "
     "term tau t",
-    "days": "days dte daystoexpiry daystoexpiration daystomaturity dtm maturitydays expirydays "
-    "tenordays ttmdays tdays",
+    "days": "days dte daystoexpiry daystoexpiration daystomaturity dtm",
     "strike": "strike strikeprice strikes exerciseprice k strk",
     "moneyness": "moneyness strikepct relativestrike",
     "kind": "kind optiontype cpflag callput putcall callorput cp pc right optionright opttype type",
     "bid": "bid bidprice bestbid bestbidprice bidpx pxbid pbid bid1545 bideod",
     "ask": "ask askprice bestask bestoffer bestaskprice offer offerprice askpx pxask pask ask1545 "
     "askeod",
-    "price": "price mid midprice midpoint optionprice marketprice premium mark markprice "
-    "settlementprice settleprice settle pxmid",
+    "price": "price mid midprice midpoint optionprice marketprice premium mark "
+    "markprice settlementprice settleprice settle pxmid",
     "last": "last lastprice lastsale close closeprice pxlast ltp value settlement",
     "implied_vol": "impliedvol impliedvolatility iv implvolatility implvol impvol ivol midiv midvol "
-    "ivmid markiv marketvol marketiv blackvol bsvol volatility sigma ivpct volpct",
+    "ivmid markiv marketvol marketiv blackvol bsvol volatility sigma",
     "bid_vol": "bidvol bidiv ivbid bidvolatility bidimpliedvol",
     "ask_vol": "askvol askiv ivask askvolatility askimpliedvol",
     "spot": "spot spotprice underlyinglast underlyingprice underlyingclose underlyingvalue "
@@ -52,7 +52,16 @@ _NAMES = {
     "last_trade": "lasttradedate lasttradetime lasttradedateest lasttradedateedt",
     "vol": "vol",  # As often the volume as the volatility, so a last resort.
 }
+_TIMES = "maturity tenor expiry term ttm t timetomaturity timetoexpiry"
+_UNITS = {
+    "maturity": (_TIMES, "years yrs inyears"),
+    "days": (_TIMES, "days indays"),
+    **{role: (role, "usd eur gbp chf jpy") for role in ("strike", "bid", "ask", "price", "spot")},
+    "implied_vol": ("impliedvol impliedvolatility iv vol volatility", "pct percent"),
+}
 NAMES = {role: tuple(names.split()) for role, names in _NAMES.items()}
+for _role, (_stems, _units) in _UNITS.items():
+    NAMES[_role] += tuple(stem + unit for stem in _stems.split() for unit in _units.split())
 SIDED_ROLES = ("bid", "ask", "price", "last", "implied_vol", "bid_vol", "ask_vol", "vol")
 _MAPPABLE = (
     *("date", "expiry", "maturity", "days", "strike", "moneyness", "kind", "symbol", "bid", "ask"),
@@ -64,7 +73,9 @@ _MAPPABLE = (
         for role in ("bid", "ask", "price", "implied_vol")
     ),
 )
-SIGNS = {"c": 1.0, "call": 1.0, "calls": 1.0, "ce": 1.0, "p": -1.0, "put": -1.0, "puts": -1.0, "pe": -1.0}  # fmt: skip
+SIGNS = dict.fromkeys(("c", "call", "calls", "ce"), 1.0)
+SIGNS |= dict.fromkeys(("p", "put", "puts", "pe"), -1.0)
+_TICKER = re.compile(r"[\^$._]?[A-Za-z][\w.]{0,7}")
 
 
 def find_column(keys: list[str], role: str) -> int | None:
@@ -94,29 +105,34 @@ def renamed(header: list[str], names: Mapping[str, str]) -> list[str]:
     return [names.get(name.lower(), "" if key_of(name) in rivals else name) for name in header]
 
 
-def column_holding(
-    table: Table, test: Callable[[str], object], among: range | list[int]
-) -> int | None:
-    """The first of some columns in which a sample of the filled cells all pass a test."""
-    sample = table.body.iloc[np.unique(np.linspace(0, len(table) - 1, 9).astype(int))]
-    for column in among:
-        cells = [text for cell in sample.iloc[:, column] if (text := text_of(cell))]
-        if cells and all(map(test, cells)):
-            return column
-    return None
+def _sample(table: Table, size: int) -> Table:
+    return table.take(np.unique(np.linspace(0, len(table) - 1, size).astype(int)))
 
 
-def symbol_column(table: Table) -> int | None:
-    return column_holding(table, is_symbol, range(len(table.keys)))
+def holds(table: Table, column: int, test: Callable[[str], object]) -> bool:
+    """Whether most of a sample of a column's filled cells pass a test. A bad cell is met later."""
+    rows = np.unique(np.linspace(0, len(table) - 1, 9).astype(int))
+    texts = [text for cell in table.body.iloc[rows, column] if not is_blank(text := text_of(cell))]
+    return 2 * sum(bool(test(text)) for text in texts) > len(texts)
+
+
+def first_holding(table: Table, among: Iterable[int], test: Callable[[str], object]) -> int | None:
+    return next((column for column in among if holds(table, column, test)), None)
+
+
+def _named(table: Table, role: str) -> list[int]:
+    return [table.keys.index(name) for name in NAMES[role] if name in table.keys]
+
+
+def symbol_columns(table: Table) -> list[int]:
+    return [column for column in range(len(table.keys)) if holds(table, column, is_symbol)]
 
 
 def kind_column(table: Table) -> int | None:
     """A column of calls and puts, whatever its name."""
-    named = [table.keys.index(name) for name in NAMES["kind"] if name in table.keys]
-    among = [*named, *range(len(table.keys))]
-    column = column_holding(table, lambda text: key_of(text) in SIGNS, among)
-    flag = table.find("iscall")
-    return column if column is not None else named[0] if named else flag
+    named = _named(table, "kind")
+    column = first_holding(table, [*named, *range(len(table.keys))], lambda t: key_of(t) in SIGNS)
+    return column if column is not None else next(iter(named), table.find("iscall"))
 
 
 def is_date(text: str) -> bool:
@@ -127,36 +143,26 @@ def is_date(text: str) -> bool:
 
 def quote_times(table: Table, zone: str | None) -> np.ndarray | None:
     """The time of each row's quote, if a column gives it."""
-    symbols = symbol_column(table)
-    zone = zone or (None if symbols is None else NEW_YORK)
-    named = [table.keys.index(name) for name in NAMES["date"] if name in table.keys]
-    column = column_holding(table, date_readings, named)
+    column = first_holding(table, _named(table, "date"), date_readings)
     if column is None:
         return None
-    times = table.dates(column, zone)
-    if (
-        symbols is not None and table.keys[column] == "date"
-    ):  # It may be the user's name for expiry.
-        expiries = parse_symbols(table.text(symbols)[:2000])["expiry"]
-        if (expiries == times[:2000]).all():
+    symbols = symbol_columns(table)
+    if symbols and table.keys[column] == "date":  # That may be the user's name for the expiry.
+        sample = _sample(table, 200)
+        if (parse_symbols(sample.text(symbols[0]))["expiry"] == sample.dates(column)).all():
             return None
-    return times
+    return table.dates(column, zone or (NEW_YORK if symbols else None))
 
 
 def underlyings(table: Table) -> np.ndarray:
     """The ticker of each row, or empty text."""
-    named = [table.keys.index(name) for name in NAMES["underlying"] if name in table.keys]
-    column = column_holding(
-        table, lambda text: re.fullmatch(r"[\^$._]?[A-Za-z][\w.]{0,7}", text), named
-    )
-    if column is None:
-        column = table.find("secid")
+    column = first_holding(table, _named(table, "underlying"), _TICKER.fullmatch)
+    column = table.find("secid") if column is None else column
     if column is not None:
-        tickers = table.text(column)
-    elif (column := symbol_column(table)) is not None:
-        tickers = pd.Series(table.text(column)).str.extract(r"(?:^\W?|\(|O:)([A-Za-z]+) *\d")[0]
-        tickers = tickers.fillna("").to_numpy()
+        codes, tickers = pd.factorize(table.text(column))
+    elif symbols := symbol_columns(table):
+        codes, texts = pd.factorize(table.text(symbols[0]))
+        tickers = parse_symbols(texts)["root"]
     else:
         return np.full(len(table), "")
-    codes, distinct = pd.factorize(tickers)
-    return np.array([underlying_of(ticker) for ticker in distinct], dtype=object)[codes]
+    return np.array([underlying_of(ticker) for ticker in tickers], dtype=object)[codes]

@@ -72,7 +72,8 @@ def read(table: Table) -> Listing:
     options["forward"] = forward.fillna(futures.reindex(options["expiry"]).set_axis(options.index))
     options["spot"] = options["spot"].fillna(mid[perpetual].dropna().max())
     listing = Listing(table.name, options.assign(american=0.0, discount=1.0), zone=ZONE)
-    listing.note("Forwards are those of the futures, and nothing is discounted, as on Deribit.")
+    listing.undiscounted = True
+    listing.note("Forwards are Deribit's futures. As there, the rate is zero unless one is given.")
     if "_" not in names["coin"][is_option].iloc[0]:
         _to_dollars(listing)
     return listing

@@ -57,9 +57,9 @@ def find_header(top: list[list[str]]) -> int | None:
         if all(map(_is_time, across)) and all(map(_is_level, down)):
             return position
         named = bool(_axis_names(row[corner]))
-        if len(across) > 1 and all(map(_is_level, across)):
-            if all(map(_is_time, down)) or (named and all(map(_is_level, down))):
-                return position
+        timed = all(map(_is_time, down)) or (named and all(map(_is_level, down)))
+        if len(across) > 1 and all(map(_is_level, across)) and timed:
+            return position
     return None
 
 
@@ -100,24 +100,22 @@ def read(table: Table) -> Listing:
 
 def _listing(table: Table, corner: str) -> Listing:
     notes: list[str] = []
-    terms = {"row": table.rows, "implied_vol": fractions(table, 2, 3.0, notes)}
+    terms = {"row": table.rows, "implied_vol": fractions(table, 2, "volatility", notes)}
     if table.keys[1] in NAMES["days"] and not _is_time(table.text(1)[0]):
         terms["maturity"] = table.numbers(1) / 365
     else:
-        terms |= time_to_expiry(table, 1, None, notes, in_years="year" in table.keys[1])
-    if has_percent_signs(table, 0) or re.search("(?i)moneyness|%", corner):
-        terms["moneyness"] = fractions(table, 0, 5.0, notes)
-        notes.append("Strikes are read as percentages of the spot.")
-    elif any("%" in text for text in table.text(0)):
-        terms["moneyness"] = fractions(table, 0, 5.0, notes)
-        if not 0.5 < np.nanmedian(terms["moneyness"]) < 2:
+        terms |= time_to_expiry(
+            table, 1, None, notes, in_years=table.keys[1].endswith(("years", "yrs"))
+        )
+    if any("%" in text for text in table.text(0)) or re.search("(?i)moneyness|%", corner):
+        terms["moneyness"] = fractions(table, 0, "moneyness", notes)
+        if np.nanmax(terms["moneyness"]) > 10:
             raise ValueError(f"{table.name} mixes strikes with ATM or percentages of the spot")
-        notes.append("Strikes are read as percentages of the spot.")
     else:
         terms["strike"] = table.numbers(0)
     for column, role in enumerate(table.keys[3:], start=3):
         is_rate = role in ("rate", "dividend")
-        terms[role] = fractions(table, column, 0.25, notes) if is_rate else table.numbers(column)
+        terms[role] = fractions(table, column, "rate", notes) if is_rate else table.numbers(column)
     listing = Listing(table.name, pd.DataFrame(terms), notes=notes)
     vols = listing.options.groupby(table.text(1))["implied_vol"]
     if (

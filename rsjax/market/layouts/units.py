@@ -3,30 +3,38 @@
 import numpy as np
 
 from rsjax.market.dates import date_readings
-from rsjax.market.layouts.columns import column_holding, is_date
+from rsjax.market.layouts.columns import holds, is_date
 from rsjax.market.layouts.tenors import tenor_years
 from rsjax.market.numerals import is_blank
 from rsjax.market.table import Table, quoted
 
 _LONGEST_IN_YEARS = 50
+_LARGEST_DECIMAL = {"volatility": 3.0, "rate": 0.25, "moneyness": 5.0}
 
 
 def has_percent_signs(table: Table, column: int) -> bool:
-    return column_holding(
-        table, lambda text: "%" in text or is_blank(text), [column]
-    ) is not None and any("%" in text for text in table.text(column))
+    return holds(table, column, lambda text: "%" in text)
 
 
-def fractions(table: Table, column: int, largest: float, notes: list[str]) -> np.ndarray:
-    """A column as decimals. It is in percent if its name says so or it is typically too large."""
-    values = table.numbers(column)
-    bare = np.array(["%" not in text for text in table.text(column)]) & (values != 0)
-    bare &= np.isfinite(values)
-    name = table.names[column]
-    if bare.any() and (np.median(np.abs(values[bare])) > largest or "%" in name):
-        notes.append(f"The values of {quoted(name)} are read as percentages.")
-        return np.where(bare, np.round(values / 100, 14), values)
-    return values
+def fractions(table: Table, column: int, quantity: str, notes: list[str]) -> np.ndarray:
+    """A column as decimals. Bare numbers are in percent if they are typically too large."""
+    values, name = table.numbers(column), quoted(table.names[column])
+    signed = np.array(["%" in text for text in table.text(column)])
+    bare = ~signed & (np.abs(values) > 0)
+    if not bare.any():
+        return values
+    hundredths = np.round(values / 100, 14)
+    if quantity == "volatility" and signed.sum() > bare.sum():  # A sign was forgotten, or cut off.
+        typical = np.median(values[signed])
+        values = np.where(bare & (values > 10 * typical), hundredths, values)
+        if (odd := bare & ~((values > typical / 4) & (values < typical * 4))).any():
+            raise table.error(int(odd.argmax()), f"{name} lacks the percent sign that others have")
+        return values
+    largest = _LARGEST_DECIMAL[quantity] / (3 if "%" in name and quantity != "moneyness" else 1)
+    if np.median(np.abs(values[bare])) <= largest:
+        return values
+    notes.append(f"The values of {name} are read as percentages.")
+    return np.where(bare, hundredths, values)
 
 
 def time_to_expiry(

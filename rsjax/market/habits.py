@@ -1,0 +1,102 @@
+"""Which of two readings a file means, where 1.234 or 01/02/2024 alone cannot tell."""
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from rsjax.market.dates import date_readings
+from rsjax.market.numerals import is_blank, number_readings
+
+
+class UnreadableCell(ValueError):
+    """The cell at `index` has no reading, or two; the message completes "the cell ..."."""
+
+    def __init__(self, index: int, fault: str) -> None:
+        super().__init__(fault)
+        self.index = index
+
+
+@dataclass(eq=False)
+class Habits:
+    """How a table writes numbers and dates.
+
+    The user's word decides; failing that, the cells of the same column that can be read in only
+    one way; then such cells in other columns; then what is universal for that kind of file.
+    """
+
+    body: pd.DataFrame
+    separator: str | None
+    decimal: str | None
+    day_first: bool | None
+    _shown: dict[Callable, set] = field(default_factory=dict)
+
+    def numbers(self, texts: list[str], typed: Iterable[int] = ()) -> list:
+        """The cells at the positions `typed` were numbers in the source, so are not in doubt."""
+        readings = [number_readings(text) for text in texts]
+        for index in typed:
+            if "." in readings[index]:
+                readings[index] = dict.fromkeys(".,", readings[index]["."])
+        points = self.separator in (",", None) and not any("," in text for text in texts)
+        return self._settle(
+            texts,
+            readings,
+            number_readings,
+            given=self.decimal,
+            usual={"."} if points else set(),
+            kind=f"a number with the decimal mark {self.decimal!r}" if self.decimal else "a number",
+            option="decimal='.' or ',' (--decimal)",
+        )
+
+    def dates(self, texts: list[str]) -> list:
+        dotted = any(re.match(r"\d\d?\. ?\d\d?\.", text) for text in texts)
+        first = "day" if self.day_first else "month"
+        return self._settle(
+            texts,
+            [date_readings(text) for text in texts],
+            date_readings,
+            given=self.day_first,
+            usual={True} if dotted else set(),
+            kind="a date" if self.day_first is None else f"a date with the {first} first",
+            option="day_first=True or False (--day-first or --month-first)",
+        )
+
+    def _settle(
+        self,
+        texts: list[str],
+        readings: list[dict],
+        read: Callable[[str], dict],
+        *,
+        given: object,
+        usual: set,
+        kind: str,
+        option: str,
+    ) -> list:
+        shown = {given} if given is not None else _conventions(readings)
+        values = []
+        for index, (text, reading) in enumerate(zip(texts, readings, strict=True)):
+            possible = set(reading.values())
+            if len(possible) > 1 and not shown:
+                shown = self._shown_elsewhere(read) or usual
+            if given is not None or (len(possible) > 1 and len(shown) == 1):
+                possible = {reading[convention] for convention in shown & reading.keys()}
+            if len(possible) > 1:
+                either = sorted(str(value).removesuffix(" 00:00:00") for value in possible)
+                raise UnreadableCell(index, f"could be {' or '.join(either)}; pass {option}")
+            if not possible and not is_blank(text):
+                raise UnreadableCell(index, f"is not {kind}")
+            values.append(possible.pop() if possible else None)
+        return values
+
+    def _shown_elsewhere(self, read: Callable[[str], dict]) -> set:
+        if read not in self._shown:
+            sample = self.body.iloc[:: len(self.body) // 500 + 1].to_numpy(dtype=object)
+            texts = {cell.strip() for cell in sample.flat if isinstance(cell, str)}
+            self._shown[read] = _conventions(map(read, texts))
+        return self._shown[read]
+
+
+def _conventions(readings: Iterable[dict]) -> set:
+    """The conventions without which some cell could not be read."""
+    return {next(iter(reading)) for reading in readings if len(reading) == 1}

@@ -1,0 +1,21 @@
+"""CBOE's delayed quotes as JSON: one option a record, named by its symbol."""
+
+from rsjax.market.clock import NEW_YORK
+from rsjax.market.layouts import plain
+from rsjax.market.listing import Listing
+from rsjax.market.table import Table
+
+ZONE = NEW_YORK
+
+
+def recognises(keys: list[str]) -> bool:
+    return {"option", "bid", "ask", "lasttradetime"} <= set(keys)
+
+
+def read(table: Table) -> Listing:
+    listing = plain.read(table, ZONE)
+    if listing.has("last_trade") and not listing.has("time"):
+        # The document's own timestamp has no zone, and may be days after the market closed.
+        listing.time = listing.options["last_trade"].max().to_pydatetime()
+        listing.note(f"The quotes are dated by the last trade, at {listing.time:%Y-%m-%d %H:%M}.")
+    return listing
