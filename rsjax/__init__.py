@@ -33,9 +33,10 @@ from rsjax.pricing import estimate, price
 from rsjax.sensitivities import Greeks, greeks
 
 if TYPE_CHECKING:
+    from rsjax import plot
     from rsjax.estimation import ReturnsFit, compare_returns, fit_returns
     from rsjax.market.chain import Chain
-    from rsjax.market.read import read_chain
+    from rsjax.market.read import read_chain, read_chains
 
 __version__ = "0.1.0"
 
@@ -46,6 +47,7 @@ _LAZY = {
     "fit_returns": "rsjax.estimation",
     "Chain": "rsjax.market.chain",
     "read_chain": "rsjax.market.read",
+    "read_chains": "rsjax.market.read",
 }
 
 __all__ = [
@@ -82,13 +84,17 @@ __all__ = [
     "greeks",
     "implied_vol",
     "load_model",
+    "plot",
     "price",
     "read_chain",
+    "read_chains",
     "save_model",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("rsjax.plot")
     if name not in _LAZY:
         raise AttributeError(f"module 'rsjax' has no attribute {name!r}")
     return getattr(importlib.import_module(_LAZY[name]), name)

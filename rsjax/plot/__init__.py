@@ -1,0 +1,19 @@
+"""The plots of the reports and the notebooks.
+
+Each draws on the matplotlib axes `ax`, or without one on a new pyplot figure, and returns the axes.
+None changes a matplotlib setting.
+"""
+
+from rsjax.plot.dynamics import paths, regimes
+from rsjax.plot.style import COLOURS
+from rsjax.plot.volatility import fit, smile, surface, term_structure
+
+__all__ = [
+    "COLOURS",
+    "fit",
+    "paths",
+    "regimes",
+    "smile",
+    "surface",
+    "term_structure",
+]

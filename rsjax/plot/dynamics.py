@@ -1,0 +1,131 @@
+"""What happens over time: paths, regimes and the exercise boundary."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from rsjax.checks import Numbers, choice, number, whole
+from rsjax.models import Model
+from rsjax.plot import sources, style
+
+if TYPE_CHECKING:
+    from rsjax.estimation import ReturnsFit
+
+_FIELDS = ("spot", "variance", "rate", "intensity", "discount")
+
+
+def paths(
+    simulation: Any,
+    times: Numbers,
+    *,
+    field: str = "spot",
+    count: int = 10,
+    ax: Axes | None = None,
+) -> Axes:
+    """The first `count` paths that `simulate` gave for `times`, coloured by regime.
+
+    `field` is "spot", "variance", "rate", "intensity" or "discount".
+    """
+    field, count = choice("field", field, _FIELDS), whole("count", count, at_least=1)
+    if not hasattr(simulation, "regime") or not hasattr(simulation, field):
+        raise ValueError(f"simulation must come from `simulate`, got a {type(simulation).__name__}")
+    values = np.asarray(getattr(simulation, field))[:count]
+    regime = np.asarray(simulation.regime)[:count].astype(int)
+    when = np.asarray(number("times", times))
+    if when.shape != values.shape[1:] or when.size < 2:
+        raise ValueError(
+            f"times must be the simulation's own, two or more: it has {values.shape[1]}, "
+            f"and times has {when.size}"
+        )
+    ax = style.axes(ax, "years", field)
+    _coloured_lines(ax, when, values, regime)
+    return ax
+
+
+def _coloured_lines(ax: Axes, x: np.ndarray, lines: np.ndarray, regime: np.ndarray) -> None:
+    """Each step takes the colour of the regime that it ends in."""
+    runs, colours = [], []
+    for y, states in zip(lines, regime, strict=True):
+        starts = [1, *(np.flatnonzero(np.diff(states[1:])) + 2)]
+        for start, end in zip(starts, [*starts[1:], len(x)], strict=True):
+            runs.append(np.column_stack([x[start - 1 : end], y[start - 1 : end]]))
+            colours.append(style.regime_colour(states[start]))
+    ax.add_collection(LineCollection(runs, colors=colours, linewidths=0.9))
+    ax.autoscale_view()
+    if regime.max() > 0:
+        style.legend_above(ax, [f"regime {i}" for i in range(regime.max() + 1)])
+
+
+def regimes(
+    source: "Model | ReturnsFit | pd.DataFrame",
+    *,
+    horizon: float | None = None,
+    show: str = "probabilities",
+    ax: Axes | None = None,
+) -> Axes:
+    """The probability of each regime over time, stacked with the most turbulent at the bottom.
+
+    A model gives its forecast over `horizon` years, by default until it has nearly settled. A fit
+    to returns gives its smoothed probabilities, or with `show="prices"` the price, coloured by the
+    likeliest regime. A DataFrame, such as a fit's `filtered`, has a column for each regime.
+    """
+    show = choice("show", show, ("probabilities", "prices"))
+    if show == "prices" and not hasattr(source, "prices"):
+        raise ValueError("show='prices' applies only to a result of `fit_returns`")
+    if isinstance(source, Model):
+        chances = _forecast(source, horizon)
+    elif horizon is not None:
+        raise ValueError("horizon applies only to a Model")
+    elif not isinstance(chances := getattr(source, "smoothed", source), pd.DataFrame):
+        kind = type(source).__name__
+        raise ValueError(f"source must be a Model, a ReturnsFit or a DataFrame, got a {kind}")
+    dated = isinstance(chances.index, pd.DatetimeIndex)
+    x = dates.date2num(chances.index) if dated else chances.index.to_numpy(dtype=float)
+    xlabel = "" if dated else style.as_text(chances.index.name or "period")
+    if show == "prices":
+        ax = style.axes(ax, xlabel, "price")
+        likeliest = chances.to_numpy().argmax(axis=1)
+        _coloured_lines(ax, x, np.asarray(source.prices)[None], likeliest[None])  # type: ignore[union-attr]
+    else:
+        ax = style.axes(ax, xlabel, "probability", grid=False)
+        _stack(ax, x, chances)
+    ax.set_xlim(x[0], x[-1])
+    if dated:
+        locator = dates.AutoDateLocator()
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    return ax
+
+
+def _stack(ax: Axes, x: np.ndarray, chances: pd.DataFrame) -> None:
+    count = chances.shape[1]
+    colours = [style.regime_colour(i) for i in reversed(range(count))]
+    layers = ax.stackplot(x, chances.to_numpy().T[::-1], colors=colours, linewidth=0, alpha=0.85)
+    layers[-1].set_alpha(0.3)  # The calmest regime is the background.
+    ax.set_ylim(0, 1)
+    style.in_percent(ax.yaxis)
+    names = [style.as_text(name) for name in chances.columns]
+    style.legend_above(ax, [f"regime {name}" if name.isdigit() else name for name in names])
+
+
+def _forecast(model: Model, horizon: float | None, steps: int = 200) -> pd.DataFrame:
+    """p exp(Q t), on the host: it isn't worth a compilation."""
+    from scipy.linalg import expm
+
+    rates = np.array(model.generator, dtype=float)
+    np.fill_diagonal(rates, 0)
+    generator = rates - np.diag(rates.sum(axis=1))
+    if horizon is None:
+        decays = -np.linalg.eigvals(generator).real
+        horizon = min(4 / decays[decays > 1e-9].min(initial=np.inf), 30) or 1.0
+    years = sources.positive("horizon", horizon)[0]
+    step = expm(generator * years / steps)
+    today = model.regime
+    rows = [np.eye(model.regimes)[today] if isinstance(today, int) else np.asarray(today)]
+    for _ in range(steps):
+        rows.append(rows[-1] @ step)
+    return pd.DataFrame(rows, pd.Index(np.linspace(0, years, steps + 1), name="years from today"))

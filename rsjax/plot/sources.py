@@ -1,0 +1,104 @@
+"""Implied volatilities to draw, from a model or from quotes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from rsjax.checks import Numbers, number
+from rsjax.contracts import European
+from rsjax.market.volatility import vols_of
+from rsjax.models import Model
+from rsjax.models.transform import forwards
+from rsjax.plot.style import tenor
+from rsjax.pricing import estimate
+
+# Every plot prices this many strikes at a time, so that they all share one compiled program.
+POINTS = 64
+
+_forwards = jax.jit(forwards)
+
+
+def positive(name: str, values: Numbers) -> np.ndarray:
+    """One positive number or a list of them, as a list."""
+    array = np.ravel(np.asarray(number(name, values, above=0), dtype=float))
+    if not array.size:
+        raise ValueError(f"{name} must have at least one number, got none")
+    return array
+
+
+def forward_and_discount(model: Model, maturity: float, spot: float) -> tuple[float, float]:
+    bond, prepaid = (float(x) for x in _forwards(model, np.asarray(maturity))[:2])
+    return spot * np.exp(prepaid - bond), np.exp(bond)
+
+
+def model_vols(model: Model, maturity: float, strikes: np.ndarray, spot: float) -> np.ndarray:
+    """Implied volatilities at one maturity; NaN where the price is too small to tell one."""
+    forward, discount = forward_and_discount(model, maturity, spot)
+    blocks = np.pad(strikes, (0, -len(strikes) % POINTS), "edge").reshape(-1, POINTS)
+    signs = np.where(blocks >= forward, 1.0, -1.0)
+    options = (European(k, maturity, sign) for k, sign in zip(blocks, signs, strict=True))
+    results = np.hstack([np.asarray(estimate(model, option, spot)) for option in options])
+    price, error = results
+    terms = {"forward": forward, "maturity": maturity, "discount": discount}
+    frame = pd.DataFrame({"strike": blocks.ravel(), "sign": signs.ravel(), **terms})
+    return vols_of(np.where(price > 100 * error, price, np.nan), frame)[: len(strikes)]
+
+
+def model_level(model: Model, maturity: float) -> float:
+    """The implied volatility at the forward."""
+    forward, _ = forward_and_discount(model, maturity, 1.0)
+    return model_vols(model, maturity, np.array([forward]), 1.0)[0]
+
+
+def usual_strikes(model: Model, maturity: float, spot: float) -> np.ndarray:
+    """From 2.5 standard deviations below the forward to 2 above."""
+    deviation = np.nan_to_num(model_level(model, maturity), nan=0.2) * np.sqrt(maturity)
+    forward, _ = forward_and_discount(model, maturity, spot)
+    return forward * np.exp(min(deviation, 0.6) * np.linspace(-2.5, 2, POINTS))
+
+
+def quotes_of(source: Any, *, fitted: bool = False) -> pd.DataFrame:
+    """The table of a chain or a calibration. A table with the same columns serves too."""
+    quotes = getattr(source, "quotes", source)
+    needed = ["maturity", "strike", "forward", "implied_vol", *["model_vol"] * fitted]
+    wanted = "a Calibration" if fitted else "a Model, a Chain or a Calibration"
+    if not isinstance(quotes, pd.DataFrame):
+        raise ValueError(f"source must be {wanted}, got a {type(source).__name__}")
+    if missing := [column for column in needed if column not in quotes]:
+        raise ValueError(f"source must be {wanted}, but its quotes lack {', '.join(missing)}")
+    if quotes.empty:
+        raise ValueError("source has no quotes")
+    return quotes
+
+
+def expiries(quotes: pd.DataFrame) -> Iterator[tuple[float, pd.DataFrame]]:
+    """Each maturity with its quotes in order of strike."""
+    maturity, strike = quotes["maturity"].to_numpy(), quotes["strike"].to_numpy()
+    order = np.lexsort((strike, maturity))
+    times, starts = np.unique(maturity[order], return_index=True)
+    for time, rows in zip(times, np.split(order, starts[1:]), strict=True):
+        yield float(time), quotes.iloc[rows]
+
+
+def expiry_name(rows: pd.DataFrame) -> str:
+    """Such as "2022-09-30 (112d)", or "112d" where there is no date."""
+    date = rows["expiry"].iloc[0] if "expiry" in rows else ""
+    length = tenor(rows["maturity"].iloc[0])
+    return f"{date} ({length})" if isinstance(date, str) and date else length
+
+
+def spread_vols(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray] | None:
+    """The volatilities of the bids and the asks, if there are any."""
+    if not {"bid", "ask", "kind", "discount"} <= set(rows) or rows["ask"].isna().all():
+        return None
+    options = rows.assign(sign=np.where(rows["kind"] == "call", 1.0, -1.0))
+    return vols_of(rows["bid"], options), vols_of(rows["ask"], options)
+
+
+def quoted_level(rows: pd.DataFrame, column: str) -> float:
+    """One expiry's volatility at the forward; NaN unless there are strikes on both sides of it."""
+    moneyness = np.log(rows["strike"].to_numpy() / rows["forward"].to_numpy())
+    return float(np.interp(0, moneyness, rows[column].to_numpy(), left=np.nan, right=np.nan))

@@ -1,0 +1,1 @@
+"""Reports: single HTML pages, drawn with the public plots."""
