@@ -34,6 +34,13 @@ from rsjax.sensitivities import Greeks, greeks
 
 if TYPE_CHECKING:
     from rsjax import plot
+    from rsjax.calibration import (
+        Calibration,
+        ModelComparison,
+        calibrate,
+        compare_models,
+        synthetic_chain,
+    )
     from rsjax.estimation import ReturnsFit, compare_returns, fit_returns
     from rsjax.market.chain import Chain
     from rsjax.market.read import read_chain, read_chains
@@ -42,6 +49,11 @@ __version__ = "0.1.0"
 
 # These need pandas, optax or matplotlib, so they load on first use.
 _LAZY = {
+    "Calibration": "rsjax.calibration",
+    "ModelComparison": "rsjax.calibration",
+    "calibrate": "rsjax.calibration",
+    "compare_models": "rsjax.calibration",
+    "synthetic_chain": "rsjax.calibration",
     "ReturnsFit": "rsjax.estimation",
     "compare_returns": "rsjax.estimation",
     "fit_returns": "rsjax.estimation",
@@ -59,6 +71,7 @@ __all__ = [
     "Bermudan",
     "BlackScholes",
     "BondOption",
+    "Calibration",
     "Chain",
     "Curves",
     "Digital",
@@ -73,11 +86,14 @@ __all__ = [
     "Lookback",
     "MertonJumps",
     "Model",
+    "ModelComparison",
     "PathPayoff",
     "ReturnsFit",
     "ZeroCouponBond",
     "black",
+    "calibrate",
     "characteristic_function",
+    "compare_models",
     "compare_returns",
     "estimate",
     "fit_returns",
@@ -89,6 +105,7 @@ __all__ = [
     "read_chain",
     "read_chains",
     "save_model",
+    "synthetic_chain",
 ]
 
 

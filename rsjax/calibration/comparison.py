@@ -1,0 +1,106 @@
+"""Several models fitted to one chain."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from rsjax.calibration.fit import as_chain, part_of, solve
+from rsjax.calibration.problem import Problem
+from rsjax.calibration.result import Calibration, as_html, as_text
+from rsjax.calibration.search import Progress
+from rsjax.calibration.settings import Settings
+from rsjax.calibration.space import Space, places_of
+from rsjax.checks import show
+from rsjax.models import Model
+
+_MEASURES = ("rmse_vol", "held_out_rmse_vol", "max_error_vol", "inside_spread", "bic")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelComparison:
+    """The result of `compare_models`. Index it by name for one fit."""
+
+    fits: Mapping[str, Calibration]
+
+    @property
+    def best(self) -> Calibration:
+        """The fit with the lowest BIC, which charges for parameters."""
+        return min(self.fits.values(), key=lambda fit: fit.bic)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each model, in the order asked for."""
+        rows = {
+            name: {"parameters": fit._unknowns()}
+            | {key: getattr(fit, key) for key in (*_MEASURES, "converged", "seconds")}
+            for name, fit in self.fits.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+        return table.astype(dict.fromkeys(_MEASURES, float))
+
+    def __getitem__(self, name: str) -> Calibration:
+        return self.fits[name]
+
+    def __repr__(self) -> str:
+        return f"{as_text(self._shown())}\nBest by BIC: {self.best.name}"
+
+    def _repr_html_(self) -> str:
+        return f"{as_html(self._shown())}<p>Best by BIC: {self.best.name}</p>"
+
+    def _shown(self) -> pd.DataFrame:
+        table = self.table().drop(columns="seconds").dropna(axis="columns", how="all")
+        return table.assign(bic=table["bic"].round().astype(int))
+
+
+def compare_models(
+    chain: Any, models: Sequence[str | Model], *, progress: Progress | None = None, **options: Any
+) -> ModelComparison:
+    """Fit each of `models` to the same quotes, with the options of `calibrate`.
+
+    `regimes`, `fix` and `bounds` apply to the models that have what they name.
+    """
+    plans = spaces_of(models, Settings(**options))
+    chain = as_chain(chain)
+    problems = [Problem.of(chain, *plan) for plan in plans]
+    share = 1 / len(problems)
+    fits = [
+        solve(problem, part_of(progress, problem.space.name, i * share, share))
+        for i, problem in enumerate(problems)
+    ]
+    return ModelComparison({fit.name: fit for fit in fits})
+
+
+def spaces_of(models: Sequence[str | Model], settings: Settings) -> list[tuple[Space, Settings]]:
+    """Each model's space, with the settings that apply to it."""
+    if isinstance(models, str) or not isinstance(models, Sequence) or not models:
+        raise ValueError(f"models must be a list of names or models, got {show(models)}")
+    named = [isinstance(model, str) and "rs-" in model.lower() for model in models]
+    each = [
+        dataclasses.replace(settings, regimes=None) if any(named) and not switches else settings
+        for switches in named
+    ]
+    free = [
+        Space.of(model, dataclasses.replace(own, fix={}, bounds={}))
+        for model, own in zip(models, each, strict=True)
+    ]
+    names = [space.name for space in free]
+    if len(set(names)) < len(names):
+        raise ValueError(f"models must all differ, got {', '.join(names)}")
+
+    def applicable(given: Mapping[str, Any], space: Space) -> dict[str, Any]:
+        # What no model has stays in, to be refused.
+        return {
+            key: value
+            for key, value in given.items()
+            if places_of(space.family, key) or not any(places_of(s.family, key) for s in free)
+        }
+
+    plans = []
+    for model, own, space in zip(models, each, free, strict=True):
+        own = dataclasses.replace(
+            own, fix=applicable(own.fix, space), bounds=applicable(own.bounds, space)
+        )
+        plans.append((Space.of(model, own), own))
+    return plans

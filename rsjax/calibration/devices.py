@@ -1,0 +1,78 @@
+"""Descents dealt out to every device, on this machine or under `jax.distributed` on several.
+
+A descent carries its own quotes and shares nothing with its neighbours, so the same program serves
+the starts of one surface and a batch of surfaces, and no result depends on the number of devices.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from rsjax import hardware
+from rsjax.calibration.descent import Descent, Outcome, descend
+from rsjax.calibration.families import Family
+from rsjax.calibration.objective import Table
+
+
+def program(family: Family, mesh: Mesh) -> Callable[[Descent], Outcome]:
+    """The kernel: a stack of descents, split evenly over the mesh, to their outcomes."""
+
+    def on_device(descents: Descent) -> Outcome:
+        one = functools.partial(descend, family)
+        # Side by side on a CPU, every descent would take as long as the longest.
+        return lax.map(one, descents) if hardware.is_cpu() else jax.vmap(one)(descents)
+
+    split = PartitionSpec("descents")
+    return jax.jit(
+        jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    )
+
+
+_program = functools.lru_cache(maxsize=64)(program)
+
+
+def all_devices() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("descents",))
+
+
+def stack(descents: Sequence[Descent]) -> Descent:
+    """Descents as one, with their tables padded to one of very few sizes."""
+    capacity = 32
+    while capacity < max(descent.objective.table.tiles for descent in descents):
+        capacity *= 8
+    tables = [descent.objective.table for descent in descents]
+    fields = [np.zeros((len(tables), capacity, *field.shape[1:])) for field in tables[0][:4]]
+    for slot, table in enumerate(tables):
+        for field, own in zip(fields, table[:4], strict=True):
+            field[slot, : table.tiles] = own
+    table = Table(*fields, np.array([table.tiles for table in tables]))  # type: ignore[call-arg]
+    bare = [d._replace(objective=d.objective._replace(table=None)) for d in descents]  # type: ignore[arg-type]
+    stacked = jax.tree.map(lambda *leaves: np.array(leaves), *bare)
+    return stacked._replace(objective=stacked.objective._replace(table=table))
+
+
+def run(family: Family, descents: Sequence[Descent]) -> Iterator[Outcome]:
+    """The outcome of each descent, in order, in NumPy."""
+    mesh = all_devices()
+    depth = 4 if hardware.is_cpu() else 32
+    slots = np.arange(mesh.size * depth).reshape(mesh.size, depth).T.ravel()
+    for first in range(0, len(descents), slots.size):
+        chunk = descents[first : first + slots.size]
+        dealt = [chunk[0]._replace(evaluations=0)] * slots.size
+        for slot, descent in zip(slots, chunk, strict=False):
+            dealt[slot] = descent
+        leaves, tree = jax.tree.flatten(_fetch(_program(family, mesh)(stack(dealt)), mesh))
+        for slot in slots[: len(chunk)]:
+            yield jax.tree.unflatten(tree, [leaf[slot] for leaf in leaves])
+
+
+def _fetch(outcomes: Outcome, mesh: Mesh) -> Outcome:
+    if mesh.is_multi_process:
+        # Gathering inside the kernel would time out on a device that finished long before another.
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        outcomes = jax.device_put(jax.block_until_ready(outcomes), everywhere)
+    return jax.tree.map(np.asarray, outcomes)

@@ -1,0 +1,162 @@
+"""From a search's solution to a `Calibration`: errors, standard errors and grounds for doubt."""
+
+import numpy as np
+import pandas as pd
+
+from rsjax.calibration.objective import POINTS
+from rsjax.calibration.problem import Problem
+from rsjax.calibration.result import AT_BOUND, FIXED, UNIDENTIFIED, Calibration, rms
+from rsjax.calibration.search import Solution
+from rsjax.calibration.surface import Surface
+
+# What `Fourier` promises by default, as a share of the spot.
+_FULL_ACCURACY = 1e-8
+# Identification is judged as if quotes were at least this noisy, in volatility points.
+_LEAST_NOISE = 0.01
+
+
+def conclude(problem: Problem, solution: Solution | None, seconds: float) -> Calibration:
+    chain, surface, space = problem.chain, problem.surface, problem.space
+    if solution is None:
+        raise ValueError(
+            f"{chain.source}: no {space.name} model within the bounds could price these quotes; "
+            "check that maturities are in years and volatilities are decimals"
+        )
+    vol, unresolved = _model_vols(surface, solution.quotes)
+    errors = POINTS * (vol - surface.vol)
+    held_out_rmse = None
+    if solution.held_out.any():
+        unseen = _model_vols(surface, solution.held_out_quotes)[0] - surface.vol
+        held_out_rmse = rms(POINTS * unseen[solution.held_out])
+    parameters = _parameters(problem, solution, errors)
+    added = {"model_price": _model_prices(problem, solution.quotes[0]), "model_vol": vol}
+    return Calibration(
+        name=space.name,
+        model=space.model(solution.values, problem.curves),
+        chain=chain,
+        quotes=chain.quotes.assign(**added),
+        parameters=pd.DataFrame(
+            parameters, index=pd.Index(map(str, space.family.parameters), name="parameter")
+        ),
+        converged=solution.converged,
+        starts=solution.starts,
+        starts_at_best=solution.starts_at_best,
+        held_out_rmse_vol=held_out_rmse,
+        warnings=_warnings(
+            problem, solution, parameters["status"], errors, held_out_rmse, unresolved
+        ),
+        seconds=seconds,
+    )
+
+
+def _model_prices(problem: Problem, price: np.ndarray) -> np.ndarray:
+    """Prices in money, for the kind of each quote."""
+    surface, curves, chain = problem.surface, problem.curves, problem.chain
+    sign = np.where(chain.quotes["kind"].to_numpy() == "put", -1, 1)
+    prepaid = chain.spot * np.asarray(curves.discount) * np.asarray(curves.carry)
+    intrinsic = np.maximum(sign * (1 - surface.strike), 0)
+    return np.repeat(prepaid, surface.expiries()[1]) * (price + intrinsic)
+
+
+def _model_vols(surface: Surface, quotes: np.ndarray) -> tuple[np.ndarray, int]:
+    """The model's volatilities, and how many are of prices too small to tell from zero.
+
+    Those take the volatility of the nearest strike that has one, so that they count in the error.
+    """
+    price, error, vol = quotes
+    lost = ~(price > 3 * np.minimum(error, _FULL_ACCURACY)) | ~np.isfinite(vol)
+    vol = np.nan_to_num(vol)
+    for maturity in np.unique(surface.maturity[lost]):
+        own = surface.maturity == maturity
+        if (known := own & ~lost).any():
+            strikes = surface.strike[own & lost]
+            vol[own & lost] = np.interp(strikes, surface.strike[known], vol[known])
+    return vol, int(lost.sum())
+
+
+def _parameters(problem: Problem, solution: Solution, errors: np.ndarray) -> dict[str, np.ndarray]:
+    """Standard errors are the larger of the classical ones and White's (1980).
+
+    White's allow for noise that differs between quotes, but run low where a few quotes decide a
+    parameter. Both hold the parameters at a bound where they are.
+    """
+    space, weight = problem.space, problem.surface.weight
+    values = solution.values[: space.family.size]
+    at_bound = space.free & ((values == space.lower) | (values == space.upper))
+    inner = space.free & ~at_bound
+    slope = np.hypot(values, space.family.units[: values.size])  # Of a value by its coordinate.
+
+    normal = solution.normal[np.ix_(inner, inner)]
+    scale = max(np.trace(normal), 1e-6)
+    total = (slope * np.isin(np.arange(values.size), space.family.where("regime")))[inner]
+    # The probabilities of today's regime are held to a sum of one.
+    inverse = np.linalg.inv(normal + scale * (np.outer(total, total) + 1e-14 * np.eye(len(normal))))
+    spare = errors.size - min(space.unknowns, inner.sum())
+    if problem.settings.loss != "squared":  # The outliers that the fit ignored are not its noise.
+        errors = np.minimum(np.abs(errors), 3 * problem.settings.loss_scale)
+    classical = np.diag(inverse) * (weight @ errors**2) / errors.size
+    white = np.diag(inverse @ solution.scatter[np.ix_(inner, inner)] @ inverse)
+    spread = np.sqrt(np.maximum(classical, white) * errors.size / max(spare, 1))
+    doubt = np.maximum(spread, _LEAST_NOISE * np.sqrt(np.diag(inverse) / errors.size))
+
+    standard_error, loose = np.full(values.size, np.nan), np.zeros(values.size, bool)
+    standard_error[inner] = np.where((doubt < 100) & (spare > 0), spread * slope[inner], np.nan)
+    loose[inner] = ~(doubt < 1)
+    return {
+        "value": values,
+        "standard_error": standard_error,
+        "lower": space.lower,
+        "upper": space.upper,
+        "status": np.select([~space.free, at_bound, loose], [FIXED, AT_BOUND, UNIDENTIFIED], ""),
+    }
+
+
+def _warnings(
+    problem: Problem,
+    solution: Solution,
+    status: np.ndarray,
+    errors: np.ndarray,
+    held_out_rmse: float | None,
+    unresolved: int,
+) -> tuple[str, ...]:
+    space, surface, quotes = problem.space, problem.surface, problem.chain.quotes
+    names = np.array([str(entry) for entry in space.family.parameters])
+    bounded, loose = (", ".join(names[status == word]) for word in (AT_BOUND, UNIDENTIFIED))
+    roughest = solution.quotes[1].max()
+    forward = quotes["strike"].to_numpy(float) / surface.strike
+    doubts = [
+        (not solution.converged, "The optimiser stopped before it converged."),
+        (
+            solution.starts_at_best == 1 and solution.starts > len(space.warm_starts()) + 1,
+            f"Only one start of {solution.starts} reached this minimum, so more starts may find a "
+            "better one.",
+        ),
+        (bounded, f"At a bound, so set by the bound and not by the quotes: {bounded}."),
+        (loose, f"Not identified, since very different values fit as well: {loose}."),
+        (
+            errors.size < 3 * space.unknowns,
+            f"There are only {errors.size} quotes for {space.unknowns} parameters.",
+        ),
+        (
+            held_out_rmse and held_out_rmse > 1.5 * rms(errors) + _LEAST_NOISE,
+            "The error is much larger on quotes held out of the fit, a sign of overfitting.",
+        ),
+        (
+            unresolved,
+            f"The model prices {unresolved:,} of the quotes at next to nothing. They count in the "
+            "error with the model's volatility at the nearest strike that has one.",
+        ),
+        (
+            roughest > _FULL_ACCURACY,
+            f"Some of the model's prices are accurate only to {roughest:.0e} of the forward.",
+        ),
+        (
+            not solution.in_order,
+            "The calmest regime is not first, because the fixed values and bounds forbid it.",
+        ),
+        (
+            np.abs(forward / quotes["forward"].to_numpy(float) - 1).max() > 1e-5,
+            "Quotes of one maturity have different forwards, and the model uses their mean.",
+        ),
+    ]
+    return tuple(sentence for applies, sentence in doubts if applies)

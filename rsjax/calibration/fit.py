@@ -1,0 +1,108 @@
+"""`calibrate`: a chain and a family in, a fitted model out."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from rsjax.calibration.diagnostics import conclude
+from rsjax.calibration.problem import Problem
+from rsjax.calibration.result import Calibration
+from rsjax.calibration.search import Progress, run_together
+from rsjax.calibration.settings import Settings
+from rsjax.calibration.space import Space
+from rsjax.market.chain import Chain
+from rsjax.market.read import read_chain
+from rsjax.models import Model
+
+DEFAULT_MODEL = "rs-merton"
+
+
+def calibrate(
+    chain: Any,
+    model: str | Model = DEFAULT_MODEL,
+    *,
+    regimes: int | None = None,
+    switch_jumps: bool = True,
+    fit_regime: bool = False,
+    weights: str = "equal",
+    loss: str = "squared",
+    loss_scale: float = 0.5,
+    min_maturity: float | None = None,
+    max_maturity: float | None = None,
+    min_delta: float | None = None,
+    max_delta: float | None = None,
+    fix: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    penalty: float = 0.0,
+    starts: int | None = None,
+    holdout: float = 0.2,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Calibration:
+    """Fit a model to option quotes, by least squares in implied volatility.
+
+    Many starts take a few steps of Adam and then of Levenberg-Marquardt on a sample of the quotes.
+    The poorer ones are dropped in rounds, and the best is polished on all the quotes.
+
+    Args:
+        chain: a `Chain`, or a path or DataFrame for `read_chain`.
+        model: "black-scholes", "merton", "kou", "heston" or "bates"; any of them with "rs-" in
+            front; "rs-hybrid"; or a `Model` to start from, whose structure the fit keeps.
+        regimes: how many, for a name with "rs-". Two by default, and at most 8.
+        switch_jumps: whether the price may jump when the regime changes.
+        fit_regime: fit the probabilities of today's regime, in place of choosing one.
+        weights: on the squared errors: "equal", "spread" (one over the squared bid-ask spread in
+            volatility) or "vega".
+        loss: "squared", or the robust "huber" or "cauchy".
+        loss_scale: the error, in volatility points, beyond which a robust loss gives way.
+        min_maturity, max_maturity: the maturities to keep, in years.
+        min_delta, max_delta: the absolute forward deltas to keep, of the option out of the money
+            at each strike. `min_delta=0.02` keeps the quotes between 2 and 98 delta.
+        fix: values by parameter, as in `{"kappa": 2, "sigma[0]": 0.1}`. A name with no index
+            means every regime.
+        bounds: `(lower, upper)` by parameter, in place of the defaults. None keeps a default.
+        penalty: with a `Model` to start from, what it costs to move a parameter by a factor of e,
+            in squared volatility points of mean error.
+        starts: how many. By default 3 to 24, by the size of the family; from a `Model`, only that
+            model in each of its regimes.
+        holdout: the share of quotes that a second fit leaves out, to measure the error on them.
+        seed: of the starts. The same seed gives the same result on any number of devices.
+        progress: called with the name of the stage and the share of the work that is done.
+    """
+    settings = Settings(
+        regimes=regimes,
+        switch_jumps=switch_jumps,
+        fit_regime=fit_regime,
+        weights=weights,
+        loss=loss,
+        loss_scale=loss_scale,
+        min_maturity=min_maturity,
+        max_maturity=max_maturity,
+        min_delta=min_delta,
+        max_delta=max_delta,
+        fix=fix or {},
+        bounds=bounds or {},
+        penalty=penalty,
+        starts=starts,
+        holdout=holdout,
+        seed=seed,
+    )
+    space = Space.of(model, settings)
+    return solve(Problem.of(as_chain(chain), space, settings), progress)
+
+
+def as_chain(source: Any) -> Chain:
+    return source if isinstance(source, Chain) else read_chain(source)
+
+
+def solve(problem: Problem, progress: Progress | None) -> Calibration:
+    began = time.perf_counter()
+    (solution,) = run_together([problem], progress)
+    return conclude(problem, solution, time.perf_counter() - began)
+
+
+def part_of(progress: Progress | None, label: str, start: float, share: float) -> Progress | None:
+    """Progress for a piece of a larger job."""
+    if progress is None:
+        return None
+    return lambda stage, done: progress(f"{label}: {stage.lower()}", start + share * done)

@@ -1,0 +1,144 @@
+"""The error of a model on a table of quotes, with its Gauss-Newton derivatives.
+
+Every chain is cut into tiles of one shape, and their number, the accuracy and the loss are all
+read while the program runs. So one compiled program serves a family's search, its polish and its
+final prices, today and tomorrow.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rsjax.black import implied_vol
+from rsjax.calibration.families import Family
+from rsjax.methods.fourier.lewis import price_table
+from rsjax.models import Curves
+
+POINTS = 100.0
+"""Volatility points in a volatility of one."""
+
+LOSSES = ("squared", "huber", "cauchy")
+
+# The volatility of a price below the pricer's tolerance is noise. Lifting the model's price and the
+# market's alike, to at least this many tolerances, keeps the residual smooth and zero at a match.
+_FLOOR = 3.0
+
+
+class Table(NamedTuple):
+    """Quotes out of the money, in units of their forward, in the shape (tiles, rows, columns)."""
+
+    maturity: Any
+    """One for each row."""
+    strike: Any
+    price: Any
+    weight: Any
+    """These sum to one. Padding has none."""
+    tiles: Any
+    """How many are in use."""
+
+
+class Objective(NamedTuple):
+    """sum(weight * loss(residual)) + penalty * |point - anchor|^2, in squared volatility points."""
+
+    table: Table
+    loss: Any
+    """An index into `LOSSES`."""
+    loss_scale: Any
+    anchor: Any
+    penalty: Any
+    tolerance: Any
+    most_nodes: Any
+
+
+class Evaluation(NamedTuple):
+    """The objective at a point, where a step changes it by about 2 g.step + step.N.step."""
+
+    cost: Any
+    gradient: Any
+    normal: Any
+    """J' W J, without the penalty."""
+    scatter: Any
+    """The sum of the outer products of each quote's share of the gradient."""
+    quotes: Any
+    """The model's price, its error and its volatility, in the shape (tiles, 3, rows, columns)."""
+
+
+def blank(family: Family, table: Table) -> Evaluation:
+    square = jnp.zeros((family.size, family.size))
+    tiles, *cells = table.strike.shape
+    return Evaluation(jnp.zeros(()), square[0], square, square, jnp.zeros((tiles, 3, *cells)))
+
+
+def evaluate(family: Family, objective: Objective, point: Array) -> Evaluation:
+    """The objective at `point`, which holds asinh(value / unit) for each entry of the family."""
+
+    def add_tile(index: Array, sums: Evaluation) -> Evaluation:
+        maturity, strike, market, weight = (field[index] for field in objective.table[:4])
+        residual, jacobian, quotes = _residuals(family, objective, point, maturity, strike, market)
+        loss, slope = _loss(residual**2, objective)
+        weighted = jacobian * (weight * slope).ravel()
+        shares = weighted * residual.ravel()
+        return Evaluation(
+            sums.cost + (weight * loss).sum(),
+            sums.gradient + shares.sum(axis=1),
+            sums.normal + weighted @ jacobian.T,
+            sums.scatter + shares @ shares.T,
+            sums.quotes.at[index].set(quotes),
+        )
+
+    sums = lax.fori_loop(0, objective.table.tiles, add_tile, blank(family, objective.table))
+    moved = point[: family.size] - objective.anchor
+    return sums._replace(
+        cost=sums.cost + objective.penalty * (moved**2).sum(),
+        gradient=sums.gradient + objective.penalty * moved,
+    )
+
+
+def _residuals(
+    family: Family,
+    objective: Objective,
+    point: Array,
+    maturity: Array,
+    strike: Array,
+    market: Array,
+) -> tuple[Array, Array, Array]:
+    """One tile's volatility errors, their Jacobian as (parameters, quotes), and its prices."""
+    sign = jnp.where(strike >= 1, 1.0, -1.0)
+
+    def prices(parameters: Array) -> tuple[Array, tuple[Array, Array]]:
+        model = family.model(family.units * jnp.sinh(point.at[: family.size].set(parameters)))
+        # Curves only rescale the forward and the discount, which the table has divided out.
+        price, error = price_table(
+            model._with(curves=Curves(1.0, 1.0, 1.0)),
+            maturity,
+            strike,
+            sign,
+            jnp.ones_like(strike),
+            digital=False,
+            tolerance=objective.tolerance,
+            most_nodes=objective.most_nodes,
+        )
+        return price, (price, error)
+
+    def volatility(price: Array) -> Array:
+        return implied_vol(price, 1.0, strike, maturity[:, None], kind=sign)
+
+    derivatives, (price, error) = jax.jacfwd(prices, has_aux=True)(point[: family.size])
+    lifted = jnp.sqrt(jnp.stack([price, market]) ** 2 + (_FLOOR * objective.tolerance) ** 2)
+    stack = jnp.concatenate([lifted, price[None]])
+    vols, slopes = jax.jvp(volatility, (stack,), (jnp.ones_like(stack),))
+    jacobian = jnp.moveaxis(derivatives, -1, 0) * (POINTS * slopes[0] * price / lifted[0])
+    residual = POINTS * (vols[0] - vols[1])
+    return residual, jacobian.reshape(family.size, -1), jnp.stack([price, error, vols[2]])
+
+
+def _loss(square: Array, objective: Objective) -> tuple[Array, Array]:
+    """The loss of a squared residual, and its slope, which reweights the least squares."""
+    knee = objective.loss_scale**2
+    excess = jnp.sqrt(jnp.maximum(square / knee, 1))
+    huber = jnp.where(square > knee, knee * (2 * excess - 1), square)
+    losses = square, huber, knee * jnp.log1p(square / knee)
+    slopes = jnp.ones_like(square), 1 / excess, 1 / (1 + square / knee)
+    return lax.select_n(objective.loss, *losses), lax.select_n(objective.loss, *slopes)

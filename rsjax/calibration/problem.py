@@ -1,0 +1,63 @@
+"""One chain and one family, checked and ready to be fitted."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from rsjax.calibration.descent import FIRST_DAMPING, Descent
+from rsjax.calibration.objective import LOSSES, Objective, Table
+from rsjax.calibration.settings import Settings
+from rsjax.calibration.space import Space
+from rsjax.calibration.surface import Surface, select, surface_of
+from rsjax.market.chain import Chain
+from rsjax.models import Curves
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    chain: Chain
+    """The selected quotes."""
+    surface: Surface
+    curves: Curves
+    space: Space
+    settings: Settings
+
+    @classmethod
+    def of(cls, chain: Chain, space: Space, settings: Settings) -> "Problem":
+        if not jax.config.read("jax_enable_x64"):
+            raise ValueError("calibration needs 64-bit floats, which JAX_ENABLE_X64 has turned off")
+        chosen = select(chain, settings)
+        if len(chosen) < max(space.unknowns, 1):
+            left = f" left of {len(chain):,} by the selection" if len(chosen) < len(chain) else ""
+            raise ValueError(
+                f"{chain.source}: fewer quotes ({len(chosen)}{left}) than the "
+                f"{max(space.unknowns, 1)} parameters of {space.name}: "
+                "give more quotes, choose a smaller model, or fix some parameters"
+            )
+        return cls(chosen, *surface_of(chosen, settings.weights), space, settings)
+
+    @property
+    def width(self) -> int:
+        """The strikes in a row of a tile. The dearer the transform, the more should share it."""
+        family = self.space.family
+        return 48 if family.is_ordered or family.regimes > 2 else 16
+
+    def descent(
+        self,
+        table: Table,
+        point: np.ndarray,
+        *,
+        tolerance: float,
+        most_nodes: int,
+        evaluations: int,
+        precision: float,
+        adam_steps: int = 0,
+        damping: float = FIRST_DAMPING,
+    ) -> Descent:
+        space, settings = self.space, self.settings
+        anchor = space.point(space.origin[: space.family.size])
+        loss = np.int32(LOSSES.index(settings.loss)), settings.loss_scale
+        objective = Objective(table, *loss, anchor, settings.penalty, tolerance, most_nodes)
+        bounds = space.point(space.lower), space.point(space.upper)
+        return Descent(objective, point, *bounds, damping, adam_steps, evaluations, precision)

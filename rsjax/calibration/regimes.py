@@ -1,0 +1,53 @@
+"""What each regime of a model is like, and their order."""
+
+import numpy as np
+import pandas as pd
+
+from rsjax.models import CIR, Heston, KouJumps, MertonJumps, Model
+
+
+def variances(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The variance per year that each regime settles to: of the diffusion, and with the jumps."""
+    diffusion, jumps = model.diffusion, model.jumps
+    if isinstance(diffusion, Heston):
+        smooth = np.asarray(diffusion.theta)
+    else:
+        smooth = np.asarray(diffusion.initial_variance())
+    smooth = np.broadcast_to(smooth, model.regimes)
+    if isinstance(jumps, MertonJumps):
+        square = np.square(jumps.mean) + np.square(jumps.std)
+    elif isinstance(jumps, KouJumps):
+        up = np.asarray(jumps.p_up)
+        square = 2 * (up * np.square(jumps.mean_up) + (1 - up) * np.square(jumps.mean_down))
+    else:
+        return smooth, smooth
+    rate = jumps.intensity.theta if isinstance(jumps.intensity, CIR) else jumps.intensity
+    return smooth, smooth + np.asarray(rate) * square
+
+
+def calmest_first(model: Model) -> np.ndarray:
+    """The regimes by the volatility of their diffusion, and where that ties, of their jumps."""
+    return np.lexsort(variances(model)[::-1])
+
+
+def describe(model: Model) -> pd.DataFrame:
+    """The table of `Calibration.regimes`."""
+    count = model.regimes
+    rates = np.asarray(model.generator) * (1 - np.eye(count))
+    leaving = rates.sum(axis=1)
+    today = np.eye(count)[model.regime] if isinstance(model.regime, int) else model.regime
+    moves = 0.0 if model.switch_jumps is None else np.expm1(np.asarray(model.switch_jumps))
+    # The limit of the resolvent, which also exists where some regimes never reach the others.
+    slow = 1e-9
+    long_run = np.linalg.solve((np.diag(leaving + slow) - rates).T, slow * np.asarray(today))
+    smooth, total = variances(model)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns = {
+            "today": np.asarray(today),
+            "volatility": np.sqrt(smooth),
+            "total_volatility": np.sqrt(total),
+            "duration": 1 / leaving,
+            "long_run_share": long_run / long_run.sum(),
+            "move_on_leaving": (rates * moves).sum(axis=1) / leaving,
+        }
+    return pd.DataFrame(columns).rename_axis("regime")

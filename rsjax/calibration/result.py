@@ -1,0 +1,206 @@
+"""A fitted model, with what is needed to judge it."""
+
+import html
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rsjax.calibration.objective import POINTS
+from rsjax.calibration.regimes import describe
+from rsjax.market.chain import Chain
+from rsjax.models import Model
+
+FIXED, AT_BOUND, UNIDENTIFIED = "fixed", "at bound", "not identified"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Calibration:
+    """The result of `calibrate`. Errors are model less market, in volatility points, unweighted.
+
+    Attributes:
+        name: The model's family, such as "rs-bates".
+        model: The fitted model, calmest regime first. It carries the market's curves, so with
+            `chain.spot` it reprices the quotes.
+        chain: The quotes that were fitted, and the count of those dropped.
+        quotes: The same quotes, with the columns model_price and model_vol added.
+        parameters: By name: value, standard_error, lower, upper, and a status, which is empty,
+            "fixed", "at bound" or "not identified".
+        converged: Whether the optimiser stopped because no step was worth taking.
+        starts: How many starts were tried.
+        starts_at_best: How many came within 1% of the best cost before they were dropped.
+        held_out_rmse_vol: The error of a second fit on the quotes that it did not see.
+        warnings: Every ground for doubt, as a sentence.
+        seconds: The time taken, with any compilation.
+    """
+
+    name: str
+    model: Model
+    chain: Chain
+    quotes: pd.DataFrame
+    parameters: pd.DataFrame
+    converged: bool
+    starts: int
+    starts_at_best: int
+    held_out_rmse_vol: float | None
+    warnings: tuple[str, ...]
+    seconds: float
+
+    @property
+    def rmse_vol(self) -> float:
+        """The root-mean-square error over all the quotes."""
+        return rms(self._errors())
+
+    @property
+    def max_error_vol(self) -> float:
+        """The size of the largest error."""
+        return float(np.abs(self._errors()).max())
+
+    @property
+    def inside_spread(self) -> float | None:
+        """The share of quotes priced between their bid and ask, or None if none has both."""
+        inside = self._inside()
+        return float(inside.mean()) if inside.notna().any() else None
+
+    @property
+    def at_bound(self) -> tuple[str, ...]:
+        """The parameters that ended at a bound."""
+        return self._with_status(AT_BOUND)
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The parameters that the quotes leave uncertain by more than their own size."""
+        return self._with_status(UNIDENTIFIED)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion under independent normal errors. Lower is better."""
+        count = len(self.quotes)
+        return 2 * count * math.log(max(self.rmse_vol, 1e-6)) + self._unknowns() * math.log(count)
+
+    def by_expiry(self) -> pd.DataFrame:
+        """The count of quotes, their errors and the share inside the spread, for each maturity."""
+        errors = self._errors()
+        rows = self.quotes.assign(
+            error=errors, square=errors**2, size=np.abs(errors), inside=self._inside()
+        )
+        table = rows.groupby("maturity", as_index=False).agg(
+            expiry=("expiry", "first"),
+            quotes=("error", "size"),
+            rmse_vol=("square", "mean"),
+            bias_vol=("error", "mean"),
+            max_error_vol=("size", "max"),
+            inside_spread=("inside", "mean"),
+        )
+        table.insert(0, "expiry", table.pop("expiry"))
+        return table.assign(rmse_vol=np.sqrt(table["rmse_vol"]))
+
+    def regimes(self) -> pd.DataFrame:
+        """What each regime is like.
+
+        The columns are its probability today, the volatility that its diffusion settles to, that
+        with its jumps, its mean duration in years, its share of time in the long run, and the mean
+        relative move of the price on leaving it. All are under the pricing measure.
+        """
+        return describe(self.model)
+
+    def summary(self) -> dict[str, Any]:
+        """What `rsjax calibrate --json` prints: plain data, with None where there is no number."""
+        chain, parameters = self.chain, self.parameters
+        return plain(
+            {
+                "model": self.name,
+                "source": chain.source,
+                "date": chain.date and chain.date.isoformat(),
+                "spot": chain.spot,
+                "quotes": len(self.quotes),
+                "rmse_vol": self.rmse_vol,
+                "max_error_vol": self.max_error_vol,
+                "held_out_rmse_vol": self.held_out_rmse_vol,
+                "inside_spread": self.inside_spread,
+                "bic": self.bic,
+                "converged": self.converged,
+                "starts": self.starts,
+                "starts_at_best": self.starts_at_best,
+                "at_bound": self.at_bound,
+                "unidentified": self.unidentified,
+                "parameters": parameters["value"].to_dict(),
+                "standard_errors": parameters["standard_error"].to_dict(),
+                "regimes": self.regimes().to_dict("records"),
+                "by_expiry": self.by_expiry().to_dict("records"),
+                "dropped": dict(chain.dropped),
+                "warnings": self.warnings,
+                "seconds": self.seconds,
+            }
+        )
+
+    def __repr__(self) -> str:
+        blocks = ["\n".join(self._headlines()), *map(as_text, self._tables())]
+        doubts = (textwrap.fill(f"- {w}", 100, subsequent_indent="  ") for w in self.warnings)
+        return "\n\n".join([*blocks, "\n".join(doubts)]).rstrip()
+
+    def _repr_html_(self) -> str:
+        title, *lines = map(html.escape, self._headlines())
+        doubts = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
+        tables = "".join(map(as_html, self._tables()))
+        return f"<p><b>{title}</b><br>{'<br>'.join(lines)}</p>{tables}<ul>{doubts}</ul>"
+
+    def _headlines(self) -> list[str]:
+        errors = f"Error: {self.rmse_vol:.3f} volatility points (largest {self.max_error_vol:.2f}"
+        if self.held_out_rmse_vol is not None:
+            errors += f", held out {self.held_out_rmse_vol:.3f}"
+        inside = self.inside_spread
+        return [
+            f"{self.name} fitted to {self.chain._headline()}",
+            errors + (")" if inside is None else f"), {inside:.0%} of quotes inside the spread"),
+            f"{'Converged' if self.converged else 'Not converged'} in {self.seconds:.3g} s; "
+            f"{self.starts_at_best} of {self.starts} starts reached this minimum",
+        ]
+
+    def _tables(self) -> list[pd.DataFrame]:
+        tables = [self.parameters[["value", "standard_error", "status"]]]
+        if not tables[0]["status"].any():
+            tables[0] = tables[0].drop(columns="status")
+        return [*tables, self.regimes()] if self.model.regimes > 1 else tables
+
+    def _errors(self) -> np.ndarray:
+        return POINTS * (self.quotes["model_vol"] - self.quotes["implied_vol"]).to_numpy(float)
+
+    def _inside(self) -> pd.Series:
+        price, bid, ask = (self.quotes[name] for name in ("model_price", "bid", "ask"))
+        return price.between(bid, ask).astype(float).where(bid.notna() & ask.notna())
+
+    def _with_status(self, status: str) -> tuple[str, ...]:
+        return tuple(self.parameters.index[self.parameters["status"] == status])
+
+    def _unknowns(self) -> int:
+        fitted = self.parameters.index[self.parameters["status"] != FIXED]
+        return len(fitted) - ("regime[0]" in fitted)
+
+
+def rms(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(errors**2)))
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON holds it."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_text(table: pd.DataFrame) -> str:
+    """A table for the terminal, with its index as the first column."""
+    header = table.rename_axis(index=None, columns=table.index.name)
+    lines = header.to_string(float_format="{:.4g}".format, na_rep="").splitlines()
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def as_html(table: pd.DataFrame) -> str:
+    return table.to_html(float_format="{:.4g}".format, na_rep="", border=0)

@@ -1,0 +1,191 @@
+"""The space that a calibration searches: a family, its bounds, and starts within them."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from rsjax.calibration.families import MOST_REGIMES, NAMES, Family, name_of, template
+from rsjax.calibration.ranges import RANGES
+from rsjax.calibration.regimes import calmest_first
+from rsjax.calibration.settings import Settings, one_number
+from rsjax.checks import choice, number, show
+from rsjax.models import Curves, Model
+from rsjax.models.file import model_to_dict
+from rsjax.pytree import Count
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A point of the space holds asinh(value / unit) for each entry of the family."""
+
+    name: str
+    family: Family
+    lower: np.ndarray
+    upper: np.ndarray
+    """The bounds on the parameters' values, which are equal where one is fixed."""
+    origin: np.ndarray
+    """The values of the starting model, or of the family's template."""
+    has_start: bool
+
+    @classmethod
+    def of(cls, model: str | Model, settings: Settings) -> "Space":
+        name, example = _example(model, settings)
+        family = Family.of(example, settings.fit_regime and example.regimes > 1)
+        origin = family.vector(example)
+        lower, upper = np.array([RANGES[entry.field][:2] for entry in family.parameters]).T
+        if isinstance(model, Model):  # The user's own model is plausible, whatever it holds.
+            own = origin[: family.size]
+            lower, upper = np.minimum(lower, own), np.maximum(upper, own)
+        _apply_bounds(name, family, settings.bounds, lower, upper)
+        for key, value in settings.fix.items():
+            places, values = _find(name, family, key), np.asarray(number(f"fix: {key}", value))
+            if values.shape not in ((), places.shape):
+                count = f" or {places.size}" if places.size > 1 else ""
+                raise ValueError(f"fix: {key} must be one number{count}, got {show(values)}")
+            lower[places] = upper[places] = values
+        space = cls(name, family, lower, upper, origin, isinstance(model, Model))
+        if settings.fix or settings.bounds:
+            space._check_corners()
+        return space
+
+    @property
+    def free(self) -> np.ndarray:
+        return self.lower < self.upper
+
+    @property
+    def unknowns(self) -> int:
+        """How many numbers the quotes must determine. Probabilities sum to one."""
+        return int(self.free.sum()) - int(self.family.parameters[-1].field == "regime")
+
+    def point(self, values: np.ndarray) -> np.ndarray:
+        """The point of a vector of values, or of its parameters alone."""
+        return np.arcsinh(values / self.family.units[: values.shape[-1]])
+
+    def values(self, point: np.ndarray) -> np.ndarray:
+        """The values at a point, which at a bound are that bound to the last bit."""
+        values = self.family.units * np.sinh(point)
+        today = self.family.where("regime")
+        values[today] /= values[today].sum()
+        parameters = values[: self.family.size]
+        for bound in (self.lower, self.upper):
+            reached = np.abs(self.point(parameters) - self.point(bound)) < 1e-9
+            parameters[reached] = bound[reached]
+        return values
+
+    def model(self, values: np.ndarray, curves: Curves | None = None) -> Model:
+        model = self.family.model(values)
+        today = np.asarray(model.regime)
+        generator = model.generator - np.diag(model.generator.sum(axis=1))
+        model = jax.device_put(model._with(generator=generator))
+        if today.max() == 1:
+            model = model._with(regime=Count(today.argmax()))
+        return model._with(curves=curves)
+
+    def relabelling(self, point: np.ndarray) -> np.ndarray | None:
+        """The index that puts the calmest regime first, or None if the bounds forbid that."""
+        values = self.values(point)
+        index = self.family.relabelling(calmest_first(self.family.model(values)))
+        moved = values[index][: self.family.size]
+        return index if np.all((moved >= self.lower) & (moved <= self.upper)) else None
+
+    def warm_starts(self) -> list[np.ndarray]:
+        """The starting model, and the same in each other regime: the market may have switched."""
+        if not self.has_start:
+            return []
+        today, starts = self.family.where("regime"), [self.origin]
+        if self.origin[today].max() == 1:
+            for certain in np.eye(today.size)[self.origin[today] == 0]:
+                starts.append(self.origin.copy())
+                starts[-1][today] = certain
+        return [self._inside(values) for values in starts]
+
+    def random_starts(self, count: int, level: float, seed: int) -> list[np.ndarray]:
+        """A Latin hypercube around the volatility `level`, with each regime in turn as today's."""
+        family, random = self.family, np.random.default_rng(seed)
+        ranges = [RANGES[entry.field] for entry in family.parameters]
+        ends = np.array([np.multiply(r.starts, level**r.power) for r in ranges]).T
+        low, high = np.clip(ends, self.lower, self.upper)
+        # Where the user's bounds lie apart from the usual starts, they take their place.
+        apart = low == high
+        low, high = self.point(np.where(apart, [self.lower, self.upper], [low, high]))
+        strata = random.permuted(np.tile(np.arange(count), (family.size, 1)), axis=1).T
+        points = low + (high - low) * (strata + random.random(strata.shape)) / max(count, 1)
+        today, starts = family.where("regime"), []
+        for turn, point in enumerate(points):
+            values = self.origin.copy()
+            values[: family.size] = family.units[: family.size] * np.sinh(point)
+            values = values[family.relabelling(calmest_first(family.model(values)))]
+            certain = self.origin[today].max() == 1 or today[0] < family.size
+            values[today] = np.eye(today.size)[turn % today.size] if certain else self.origin[today]
+            starts.append(self._inside(values))
+        return starts
+
+    def _inside(self, values: np.ndarray) -> np.ndarray:
+        parameters, held = np.split(values, [self.family.size])
+        return self.point(np.append(np.clip(parameters, self.lower, self.upper), held))
+
+    def _check_corners(self) -> None:
+        """Let the model's own rules judge the user's values and bounds."""
+        today = self.family.where("regime")
+        for corner in (self.lower, self.upper):
+            values = np.append(corner, self.origin[self.family.size :])
+            values[today] = self.origin[today]
+            try:
+                model_to_dict(self.family.model(values))
+            except ValueError as error:
+                raise ValueError(f"fix and bounds must leave a valid model: {error}") from None
+
+
+def _example(model: str | Model, settings: Settings) -> tuple[str, Model]:
+    regimes = settings.regimes
+    if isinstance(model, Model):
+        if model.regimes > MOST_REGIMES:
+            raise ValueError(f"regimes must be at most {MOST_REGIMES}, got {model.regimes}")
+        if regimes not in (None, model.regimes):
+            raise ValueError(f"regimes is {regimes}, but the starting model has {model.regimes}")
+        return name_of(model), model if settings.switch_jumps else model._with(switch_jumps=None)
+    name = choice("model", model, NAMES)
+    if settings.penalty:
+        raise ValueError("penalty needs a model to start from, since it is for moving away from it")
+    if not name.startswith("rs-") and regimes not in (None, 1):
+        raise ValueError(f"regimes must be 1 for {name}, got {regimes}: rs-{name} has regimes")
+    regimes = regimes or (2 if name.startswith("rs-") else 1)
+    return name, template(name, regimes, settings.switch_jumps)
+
+
+def _apply_bounds(
+    name: str, family: Family, bounds: Mapping[str, Any], lower: np.ndarray, upper: np.ndarray
+) -> None:
+    for key, pair in bounds.items():
+        places = _find(name, family, key)
+        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+            raise ValueError(f"bounds: {key} must be a pair (lower, upper), got {show(pair)}")
+        for limit, given in zip((lower, upper), pair, strict=True):
+            if given is not None:
+                limit[places] = one_number(f"bounds: {key}", given)
+        for place in places[lower[places] > upper[places]]:
+            raise ValueError(
+                f"bounds: {key} must have its lower bound first, "
+                f"got {lower[place]:g} and {upper[place]:g}"
+            )
+
+
+def places_of(family: Family, key: Any) -> list[int]:
+    """The places of "sigma[1]", or of all of "sigma". "mean" is short for "jumps.mean"."""
+    word = re.sub(r"\s", "", str(key)).lower().replace(",", "][").removeprefix("diffusion.")
+    return [
+        place
+        for place, entry in enumerate(family.parameters)
+        if {word, f"jumps.{word}"} & {entry.field, str(entry)} and entry.field != "regime"
+    ]
+
+
+def _find(name: str, family: Family, key: Any) -> np.ndarray:
+    if not (places := places_of(family, key)):
+        known = ", ".join(str(entry) for entry in family.parameters if entry.field != "regime")
+        raise ValueError(f"{name} has no parameter {key!r} to fix or bound; it has {known}")
+    return np.array(places)

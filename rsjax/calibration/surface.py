@@ -1,0 +1,152 @@
+"""A chain as the optimiser sees it: selected, weighted, thinned and cut into tiles."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from rsjax.calibration.objective import Table
+from rsjax.calibration.settings import Settings
+from rsjax.market.chain import Chain
+from rsjax.models import Curves
+
+ROWS = 8
+"""The rows of a tile. Each holds quotes of one maturity."""
+
+
+class Surface(NamedTuple):
+    """Quotes in order of maturity and strike, with strikes and prices in units of the forward."""
+
+    maturity: np.ndarray
+    strike: np.ndarray
+    vol: np.ndarray
+    price: np.ndarray
+    """Of the option out of the money, undiscounted."""
+    weight: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "Surface":
+        return Surface(*(field[chosen] for field in self))
+
+    def expiries(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the quotes of each maturity begin, and how many they are."""
+        return np.unique(self.maturity, return_index=True, return_counts=True)[1:]
+
+    def level(self) -> float:
+        """A typical volatility at the money."""
+        distance = np.abs(np.log(self.strike)) / np.sqrt(self.maturity)
+        return float(np.median(self.vol[distance <= np.quantile(distance, 0.2)]))
+
+    def thinned(self, rows: int, width: int) -> "Surface":
+        """At most `rows` maturities of `width` strikes, which also weigh for those left out."""
+        firsts, counts = self.expiries()
+        if np.ceil(counts / width).sum() <= rows:
+            return self
+        totals = np.add.reduceat(self.weight, firsts)
+        chosen, weights = [], []
+        for group in _groups(self.maturity[firsts], totals, rows):
+            # A thinly quoted maturity would be a poor stand-in for its neighbours.
+            ample = group[counts[group] >= np.median(counts[group])]
+            expiry = ample[len(ample) // 2]
+            own = firsts[expiry] + np.arange(counts[expiry])
+            for run in np.array_split(own, min(width, own.size)):
+                chosen.append(run[run.size // 2])
+                weights.append(self.weight[run].sum() * totals[group].sum() / totals[expiry])
+        return self.take(np.array(chosen))._replace(weight=np.array(weights))
+
+    def tiled(self, width: int) -> tuple[Table, np.ndarray]:
+        """The table, and the flat place of each quote in it. Padding repeats a quote."""
+        firsts, counts = self.expiries()
+        column = (np.arange(self.maturity.size) - np.repeat(firsts, counts)) % width
+        leads = np.flatnonzero(column == 0)
+        places = (np.cumsum(column == 0) - 1) * width + column
+        tiles = math.ceil(leads.size / ROWS)
+        cells = np.repeat(np.append(leads, np.full(tiles * ROWS - leads.size, leads[-1])), width)
+        cells[places] = np.arange(places.size)
+        weight = np.zeros(cells.size)
+        weight[places] = self.weight / self.weight.sum()
+        cells = cells.reshape(tiles, ROWS, width)
+        maturity, weight = self.maturity[cells[..., 0]], weight.reshape(cells.shape)
+        return Table(maturity, self.strike[cells], self.price[cells], weight, tiles), places
+
+
+def _groups(maturity: np.ndarray, weight: np.ndarray, count: int) -> list[np.ndarray]:
+    """Runs of maturities, made by merging those that are nearest and lightest (Ward's rule)."""
+    groups, centres, weights = [[i] for i in range(len(maturity))], np.log(maturity), weight
+    while len(groups) > count:
+        pair = weights[:-1] + weights[1:]
+        i = int(np.argmin(weights[:-1] * weights[1:] / pair * np.diff(centres) ** 2))
+        centre = centres[i] + (centres[i + 1] - centres[i]) * weights[i + 1] / pair[i]
+        centres, weights = np.delete(centres, i + 1), np.delete(weights, i + 1)
+        centres[i], weights[i] = centre, pair[i]
+        groups[i] += groups.pop(i + 1)
+    return [np.array(group) for group in groups]
+
+
+def select(chain: Chain, settings: Settings) -> Chain:
+    """The quotes to fit, in order, with those left out added to the chain's account."""
+    maturity, strike, forward, _, vol = _columns(chain)
+    delta = ndtr(np.where(strike >= forward, 1, -1) * _d1(strike / forward, vol, maturity))
+    # A limit typed as "7d" should hold a maturity that a file rounded.
+    early, late = (settings.min_maturity or 0) - 1e-7, (settings.max_maturity or np.inf) + 1e-7
+    least, most = settings.min_delta or 0, settings.max_delta or 1
+    rules = {
+        "outside the chosen maturities": (maturity < early) | (maturity > late),
+        "outside the chosen deltas": (delta < least) | (delta > most),
+    }
+    kept, dropped = np.ones(len(chain), bool), dict(chain.dropped)
+    for reason, broken in rules.items():
+        if count := int((broken & kept).sum()):
+            dropped[reason] = dropped.get(reason, 0) + count
+        kept &= ~broken
+    order = np.lexsort((strike, maturity))
+    order = order[kept[order]]
+    if np.array_equal(order, np.arange(len(chain))):
+        return chain
+    quotes = chain.quotes.iloc[order].reset_index(drop=True)
+    return dataclasses.replace(chain, quotes=quotes, dropped=dropped)
+
+
+def surface_of(chain: Chain, weights: str) -> tuple[Surface, Curves]:
+    """The surface of a selected chain, and the curves through its forwards and discounts."""
+    maturity, strike, forward, discount, vol = _columns(chain)
+    knots, firsts, counts = np.unique(maturity, return_index=True, return_counts=True)
+    forwards, discounts = (np.add.reduceat(x, firsts) / counts for x in (forward, discount))
+    strike = strike / np.repeat(forwards, counts)
+    side, d1 = np.where(strike >= 1, 1, -1), _d1(strike, vol, maturity)
+    price = side * (ndtr(side * d1) - strike * ndtr(side * (d1 - vol * np.sqrt(maturity))))
+    vega = forward * discount * np.sqrt(maturity / (2 * np.pi)) * np.exp(-np.minimum(d1**2, 60) / 2)
+    if weights == "spread":
+        weight = _spread_weights(chain, vega)
+    else:
+        weight = vega if weights == "vega" else np.ones_like(vega)
+    curves = Curves(knots, discounts, forwards / chain.spot)
+    return Surface(maturity, strike, vol, price, weight / weight.sum()), curves
+
+
+def _spread_weights(chain: Chain, vega: np.ndarray) -> np.ndarray:
+    spread = (chain.quotes["ask"] - chain.quotes["bid"]).to_numpy(float) / vega
+    if not (spread > 0).any():
+        raise ValueError(
+            f"{chain.source}: weights='spread' needs bids and asks, and these quotes have none"
+        )
+    # No locked market may take over the fit, and a quote with no spread counts as the widest.
+    least = np.quantile(spread[spread > 0], 0.1)
+    return np.maximum(np.nan_to_num(spread, nan=np.nanmax(spread)), least) ** -2.0
+
+
+def _d1(strike: np.ndarray, vol: np.ndarray, maturity: np.ndarray) -> np.ndarray:
+    total = vol * np.sqrt(maturity)
+    return total / 2 - np.log(strike) / total
+
+
+def _columns(chain: Chain) -> list[np.ndarray]:
+    columns = []
+    for name in ("maturity", "strike", "forward", "discount", "implied_vol"):
+        columns.append(values := chain.quotes[name].to_numpy(float))
+        for row in np.flatnonzero(~(np.isfinite(values) & (values > 0))):
+            raise ValueError(
+                f"{chain.source}: {name} must be above 0, got {values[row]:g} in row {row}"
+            )
+    return columns

@@ -1,0 +1,76 @@
+"""A made-up market, for trying things without a file and for testing a fit against the truth."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from rsjax.black import black, implied_vol
+from rsjax.calibration.regimes import variances
+from rsjax.calibration.settings import one_number
+from rsjax.checks import show, whole
+from rsjax.contracts import European
+from rsjax.market.chain import QUOTE_COLUMNS, Chain
+from rsjax.methods.fourier import Fourier
+from rsjax.models import BlackScholes, MertonJumps, Model
+from rsjax.pricing import price
+
+_SPOT = 100.0
+_DAYS = (14, 30, 61, 91, 182, 365, 547, 730)
+_STRIKES = 16
+
+
+def two_regime_market() -> Model:
+    """Calm for a year on average, then a fall of 8% and three months of stress."""
+    return Model(
+        BlackScholes([0.12, 0.32]),
+        generator=[[-1.0, 1.0], [4.0, -4.0]],
+        switch_jumps=[[0.0, -0.08], [0.03, 0.0]],
+        jumps=MertonJumps(intensity=[0.6, 2.0], mean=[-0.04, -0.12], std=[0.04, 0.12]),
+        rate=0.03,
+        dividend=0.01,
+    )
+
+
+def synthetic_chain(model: Model | None = None, *, noise: float = 0.001, seed: int = 0) -> Chain:
+    """128 quotes from two weeks to two years on a spot of 100, priced by `model`.
+
+    Args:
+        model: the truth. By default, a calm and a stressed regime, with a fall at the switch.
+        noise: the standard deviation of the errors added to the volatilities, as a decimal. The
+            bid and the ask lie two of them to either side.
+        seed: of the noise.
+    """
+    model = two_regime_market() if model is None else model
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a Model, got {show(model)}")
+    noise = one_number("noise", noise, at_least=0, at_most=0.05, hint=": one point is 0.01")
+    random = np.random.default_rng(whole("seed", seed, at_least=0))
+    maturity = np.array(_DAYS)[:, None] / 365
+
+    def value(strike: np.ndarray, sign: np.ndarray | float) -> np.ndarray:
+        options = European(strike, maturity, np.broadcast_to(sign, strike.shape))
+        return np.asarray(price(model, options, _SPOT, Fourier(1e-10)))
+
+    # Put-call parity gives the model's discounts and forwards from the program that prices it.
+    probe = np.tile(np.linspace(1, 2, _STRIKES) * _SPOT, (maturity.size, 1))
+    parity = value(probe, 1.0) - value(probe, -1.0)
+    discount = (parity[:, :1] - parity[:, -1:]) / _SPOT
+    forward = _SPOT + parity[:, :1] / discount
+
+    level = max(np.sqrt(variances(model)[1].mean()), 0.01)
+    quantiles = ndtri(np.linspace(0.01, 0.9, _STRIKES))
+    strike = np.round(forward * np.exp(level * np.sqrt(maturity) * quantiles), 2)
+    sign = np.where(strike >= forward, 1.0, -1.0)
+    terms = forward, strike, maturity, discount, sign
+    vol = np.asarray(implied_vol(value(strike, sign), *terms))
+    vol = np.maximum(vol + noise * random.standard_normal(vol.shape), vol / 2)
+    bid, mid, ask = (np.asarray(black(np.maximum(vol + n * noise, 0), *terms)) for n in (-2, 0, 2))
+    if not noise:
+        bid = ask = np.full_like(mid, np.nan)
+    kind = np.where(sign > 0, "call", "put")
+    columns = "", maturity, strike, kind, _SPOT, forward, discount, bid, ask, mid, vol
+    flat = (column.ravel() for column in np.broadcast_arrays(*columns))
+    quotes = pd.DataFrame(dict(zip(QUOTE_COLUMNS, flat, strict=True)))
+    note = f"These quotes are synthetic: a known model's, with {100 * noise:g} points of noise."
+    quotes = quotes[quotes["price"] > 1e-8 * _SPOT].reset_index(drop=True)
+    return Chain(quotes, _SPOT, source="the synthetic chain", notes=(note,))
