@@ -9,6 +9,8 @@ import rsjax
 from rsjax.cli import cache
 from rsjax.cli.arguments import Command
 from rsjax.cli.failures import guarded
+from rsjax.cli.fit_returns import fit_returns
+from rsjax.cli.price import price
 from rsjax.cli.quotes import quotes
 
 app = typer.Typer(
@@ -17,7 +19,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
+app.command("price", cls=Command)(price)
 app.command("quotes", cls=Command)(quotes)
+app.command("fit-returns", cls=Command)(fit_returns)
 
 
 def _print_version(wanted: bool) -> None:

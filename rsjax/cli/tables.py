@@ -1,0 +1,92 @@
+"""Rows of results as an aligned table, CSV or JSON."""
+
+import csv
+import io
+import json
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Row = Mapping[str, Any]
+
+
+def as_json(rows: Sequence[Row], total: Row | None) -> str:
+    """An object with `rows`, and for a book `total`. What is not a number is null."""
+
+    def line(row: Row) -> str:
+        return json.dumps({name: None if _is_missing(x) else x for name, x in row.items()})
+
+    listed = textwrap.indent(",\n".join(map(line, rows)), "  ")
+    ending = f', "total": {line(total)}' if total else ""
+    return f'{{"rows": [\n{listed}\n]{ending}}}\n'
+
+
+def as_csv(rows: Sequence[Row], *, from_file: bool) -> str:
+    """CSV at full precision. Only text `from_file` needs the writer that loads pandas."""
+    flat = [{name: _flat(cell) for name, cell in row.items()} for row in rows]
+    if from_file:
+        import pandas as pd
+
+        from rsjax.market.csv_text import to_csv
+
+        return to_csv(pd.DataFrame(flat, dtype=object))
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(flat)
+    return text.getvalue()
+
+
+def as_table(rows: Sequence[Row]) -> str:
+    """Aligned columns. What is the same in every row before the price goes in a heading."""
+    names = list(rows[0])
+    terms = names[: names.index("price")]
+    shared = [
+        name
+        for name in terms
+        if name not in ("strike", "maturity", "quantity")
+        and all(row.get(name) == rows[0][name] for row in rows)
+    ]
+    heading = ", ".join(f"{_text(name)}: {_text(rows[0][name])}" for name in shared)
+    columns = [
+        _column(name, [row.get(name) for row in rows], result=name not in terms)
+        for name in names
+        if name not in shared
+    ]
+    lines = ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
+    return "\n".join([heading] * bool(heading) + lines) + "\n"
+
+
+def _column(name: str, cells: list[Any], *, result: bool) -> list[str]:
+    numbers = [cell for cell in cells if not _is_missing(cell)]
+    if not result:
+        texts = [_text(cell) for cell in cells]
+    else:
+        # One number of decimals for the column, so that the points line up.
+        largest = max(map(abs, numbers), default=0) or 1
+        digits = 7 if name in ("price", "value") else 4
+        decimals = min(max(digits - 1 - math.floor(math.log10(largest)), 0), 10)
+        style = ".2g" if name == "error" else f"z.{decimals}f"
+        texts = ["" if cell is None else format(cell, style) for cell in cells]
+    texts = [_text(name), *texts]
+    width = max(map(len, texts))
+    is_text = any(isinstance(cell, str) for cell in cells)
+    return [text.ljust(width) if is_text else text.rjust(width) for text in texts]
+
+
+def _is_missing(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, float) and not math.isfinite(cell))
+
+
+def _flat(cell: Any) -> Any:
+    if isinstance(cell, tuple):
+        return " ".join(map(repr, cell))
+    return None if _is_missing(cell) else cell
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return f"{cell:.8g}"
+    text = "" if cell is None else "".join(c if c.isprintable() else " " for c in str(_flat(cell)))
+    return text if len(text) <= 40 else text[:37] + "..."

@@ -1,0 +1,159 @@
+"""Prices for a list of trades: the choice of methods, their settings, and the work."""
+
+import inspect
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsjax.checks import AccuracyWarning, number
+from rsjax.cli.terminal import progress
+from rsjax.cli.trades import Trade, blaming, contract_of, known_name
+from rsjax.contracts import Contract
+from rsjax.methods import METHODS, Estimate, Method, choose
+from rsjax.models import Model
+from rsjax.pricing import estimate, set_up
+from rsjax.sensitivities import Greeks, greeks
+
+GREEKS = tuple(name for name in Greeks._fields if name not in ("price", "parameters"))
+_TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+class _Job(NamedTuple):
+    """Trades that one call prices."""
+
+    rows: list[int]
+    contract: Contract
+    spot: Any
+    name: str
+    method: Method
+
+
+def read_settings(pairs: Sequence[str]) -> dict[str, Any]:
+    """Settings from words such as "paths=1e6", "sobol=true" or "grid.steps=200"."""
+    settings: dict[str, Any] = {}
+    for pair in pairs:
+        name, _, text = (part.strip().lower() for part in pair.partition("="))
+        if not name or not text:
+            raise ValueError(f"--set takes NAME=VALUE, such as sobol=true, got {pair!r}")
+        method, dot, setting = name.rpartition(".")
+        owner = known_name("a setting's method", method, METHODS) if dot else ""
+        name = owner + dot + setting.replace("-", "_")
+        if name in settings:
+            raise ValueError(f"the setting {name} is given twice")
+        settings[name] = _typed(text)
+    return settings
+
+
+def _typed(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return _TRUTHS.get(text, text)
+
+
+def value(
+    model: Model, trades: Sequence[Trade], settings: Mapping[str, Any], *, with_greeks: bool
+) -> list[dict[str, Any]]:
+    """Each trade's method, price, error and Greeks. All input is checked before any is priced."""
+    jobs = _plan(model, trades, settings)
+    results: list[dict[str, Any]] = [{} for _ in trades]
+    for count, job in enumerate(jobs, 1):
+        title = f"{trades[job.rows[0]].contract} by {job.name}"
+        title += f" ({count} of {len(jobs)})" if len(jobs) > 1 else ""
+        columns = _estimate(model, job, f"Pricing {title}")._asdict()
+        if with_greeks:
+            with progress(f"Greeks of {title}"), warnings.catch_warnings():
+                warnings.simplefilter("ignore", AccuracyWarning)  # The estimate has said so.
+                result = greeks(model, job.contract, job.spot, job.method)
+                columns |= {name: np.asarray(getattr(result, name)) for name in GREEKS}
+        # Adding zero turns -0.0 into 0.0.
+        lists = [
+            (np.broadcast_to(array, len(job.rows)) + 0.0).tolist() for array in columns.values()
+        ]
+        for row, *numbers in zip(job.rows, *lists, strict=True):
+            results[row] = {"method": job.name, **dict(zip(columns, numbers, strict=True))}
+    return results
+
+
+def _plan(model: Model, trades: Sequence[Trade], settings: Mapping[str, Any]) -> list[_Job]:
+    by_structure = defaultdict(list)
+    for row, trade in enumerate(trades):
+        by_structure[trade.structure].append(row)
+    groups = [(rows, [trades[row] for row in rows]) for rows in by_structure.values()]
+    names = [blaming(group, lambda some: _method_name(model, some)) for _, group in groups]
+    methods = _methods(list(dict.fromkeys(names)), settings)
+
+    def job(rows: list[int], group: Sequence[Trade], name: str) -> _Job:
+        def checked(some: Sequence[Trade]) -> _Job:
+            spots = [trade.spot for trade in some]
+            spot = number("spot", spots if len(set(spots)) > 1 else spots[0], above=0)
+            contract = contract_of(some)
+            set_up(model, contract, spot, methods[name])
+            return _Job(rows, contract, spot, name, methods[name])
+
+        return blaming(group, checked)
+
+    return [job(*group, name) for group, name in zip(groups, names, strict=True)]
+
+
+def _method_name(model: Model, trades: Sequence[Trade]) -> str:
+    if trades[0].method:
+        return trades[0].method
+    best = choose(model, contract_of(trades), None)
+    return next(name for name, kind in METHODS.items() if type(best) is kind)
+
+
+def settings_of(method: str) -> dict[str, Any]:
+    """What a method's constructor takes, with the defaults."""
+    parameters = inspect.signature(METHODS[method].__init__).parameters
+    return {name: x.default for name, x in parameters.items() if x.default is not x.empty}
+
+
+def _methods(names: list[str], settings: Mapping[str, Any]) -> dict[str, Method]:
+    """The methods in use, each setting going to exactly one of them."""
+    arguments: dict[str, dict[str, Any]] = {name: {} for name in names}
+    for key, given in settings.items():
+        owner, _, setting = key.rpartition(".")
+        takers = [n for n in names if owner in ("", n) and setting in settings_of(n)]
+        if not takers:
+            raise ValueError(_misplaced(key, names))
+        if len(takers) > 1:
+            either = " or ".join(f"--set {name}.{setting}={given}" for name in takers)
+            raise ValueError(
+                f"{setting} is a setting of more than one method in use: give {either}"
+            )
+        if setting in arguments[takers[0]]:
+            raise ValueError(f"the setting {setting} is given twice")
+        if isinstance(settings_of(takers[0])[setting], bool):
+            if given not in (0, 1):
+                raise ValueError(f"{setting} must be true or false, got {given!r}")
+            given = bool(given)
+        arguments[takers[0]][setting] = given
+    return {name: METHODS[name](**given) for name, given in arguments.items()}
+
+
+def _misplaced(key: str, names: list[str]) -> str:
+    offers = (f"{name} takes {', '.join(settings_of(name)) or 'none'}" for name in names)
+    owners = [name for name in METHODS if key in settings_of(name)]
+    hint = f" It belongs to --method {' or '.join(owners)}." if owners else ""
+    return f"the setting {key} does not apply here: {'; '.join(offers)}.{hint}"
+
+
+def _estimate(model: Model, job: _Job, title: str) -> Estimate:
+    with progress(title) as update:
+        result = estimate(model, job.contract, job.spot, job.method)
+        price, error = (np.asarray(array) for array in result)
+    allowance = job.method.allowance(job.contract, job.spot)
+    if failed := np.count_nonzero(~np.isfinite(price)):
+        trouble = f"gave no number for {failed} of {price.size} prices"
+    elif allowance is not None and (missed := np.count_nonzero(~(error <= np.asarray(allowance)))):
+        trouble = f"missed its tolerance on {missed} of {price.size} prices; see their errors"
+    else:
+        return Estimate(price, error)
+    warnings.warn(f"{job.name} {trouble}", AccuracyWarning, stacklevel=1)
+    return Estimate(price, error)
