@@ -26,6 +26,7 @@ from rsjax.contracts import (
 )
 from rsjax.methods import Estimate
 from rsjax.methods.fourier import Fourier
+from rsjax.methods.monte_carlo import MonteCarlo, Simulation, simulate
 from rsjax.models import CIR, BlackScholes, Curves, Heston, HullWhite, KouJumps, MertonJumps, Model
 from rsjax.models.file import load_model, save_model
 from rsjax.models.transform import characteristic_function
@@ -86,9 +87,11 @@ __all__ = [
     "Lookback",
     "MertonJumps",
     "Model",
+    "MonteCarlo",
     "ModelComparison",
     "PathPayoff",
     "ReturnsFit",
+    "Simulation",
     "ZeroCouponBond",
     "black",
     "calibrate",
@@ -105,6 +108,7 @@ __all__ = [
     "read_chain",
     "read_chains",
     "save_model",
+    "simulate",
     "synthetic_chain",
 ]
 

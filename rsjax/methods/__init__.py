@@ -3,6 +3,7 @@
 from rsjax.contracts import Contract
 from rsjax.methods.base import Estimate, Method
 from rsjax.methods.fourier import Fourier
+from rsjax.methods.monte_carlo import MonteCarlo
 from rsjax.models import Model
 
 __all__ = ["METHODS", "Estimate", "Method", "choose"]
@@ -11,6 +12,7 @@ __all__ = ["METHODS", "Estimate", "Method", "choose"]
 # monte-carlo, then the papers' methods.
 METHODS: dict[str, type[Method]] = {
     "fourier": Fourier,
+    "monte-carlo": MonteCarlo,
 }
 
 

@@ -1,14 +1,27 @@
 """The continuous part of the log price."""
 
 import abc
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from rsjax.checks import Numbers, scalar, switching
 from rsjax.models.exponent import Exponent, Riccati, by_regime
+from rsjax.models.schemes import Draw, Reversion, SquareRootStep, in_regime
 from rsjax.pytree import Node
+
+
+class Diffused(NamedTuple):
+    """A step along a path, with the price's own Brownian motion left undrawn."""
+
+    variance: Array
+    growth: Array
+    """The log of the expected price ratio, given the variance's path."""
+    hidden: Array
+    """The variance of the Gaussian term that is still to be drawn."""
+    total: Array
+    """The integral of the variance."""
 
 
 class Diffusion(Node):
@@ -29,6 +42,14 @@ class Diffusion(Node):
     def shift_volatility(self, shift: Array) -> Self:
         """This diffusion with the shift that defines vega."""
 
+    @abc.abstractmethod
+    def step(self, variance: Array, regime: Array, dt: Array, draw: Draw) -> Diffused:
+        """A step in one regime. `variance` matters only if the diffusion `has_state`."""
+
+    def pace(self) -> Array:
+        """The steps a year that make the bias of `step` negligible."""
+        return jnp.zeros(())
+
 
 class BlackScholes(Diffusion):
     """A volatility `sigma`, which may switch."""
@@ -47,6 +68,10 @@ class BlackScholes(Diffusion):
 
     def shift_volatility(self, shift: Array) -> Self:
         return self._with(sigma=self.sigma + shift)
+
+    def step(self, variance: Array, regime: Array, dt: Array, draw: Draw) -> Diffused:
+        total = in_regime(self.sigma**2, regime) * dt
+        return Diffused(variance, jnp.zeros(()), total, total)
 
 
 class Heston(Diffusion):
@@ -86,3 +111,18 @@ class Heston(Diffusion):
 
     def shift_volatility(self, shift: Array) -> Self:
         return self._with(v0=(jnp.sqrt(self.v0) + shift) ** 2)
+
+    def step(self, variance: Array, regime: Array, dt: Array, draw: Draw) -> Diffused:
+        """Andersen's quadratic-exponential step, corrected so that the price is a martingale."""
+        theta, over = in_regime(self.theta, regime), Reversion(self.kappa, dt)
+        moved = SquareRootStep(variance, theta, self.xi, over, draw)
+        total = over.integral(variance, moved.end, theta)
+        # The step's ends reveal all but `shortfall` of the variance's own noise.
+        revealed = self.rho**2 * (1 - over.shortfall)
+        tilt = self.rho * (1 + self.kappa * over.weight) - revealed * self.xi * over.weight / 2
+        growth = tilt * moved.surprise - moved.cumulant(tilt)
+        return Diffused(moved.end, growth, (1 - revealed) * total, total)
+
+    def pace(self) -> Array:
+        level = jnp.maximum((self.v0 + self.theta.mean()) / 2, 1e-3)
+        return 16 + 4 * self.kappa + self.xi**2 / level

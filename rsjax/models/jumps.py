@@ -10,6 +10,7 @@ from rsjax import elementary as el
 from rsjax.checks import Numbers, show, switching
 from rsjax.models.exponent import Exponent, by_regime
 from rsjax.models.processes import CIR, Process, as_process
+from rsjax.models.schemes import Draw, in_regime
 from rsjax.pytree import Node
 
 
@@ -29,6 +30,10 @@ class Jumps(Node):
     def has_moment(self, power: Array) -> Array:
         """Whether `moment` is finite at a real power."""
         return jnp.ones(power.shape, bool)
+
+    @abc.abstractmethod
+    def kinds(self, regime: Array, draw: Draw) -> list[tuple[Array, Array]]:
+        """On each path, the probability and a sample size of each kind of jump in the mixture."""
 
     def mean_growth(self) -> Array:
         """E[exp(J)] - 1, the drift that compensates one jump a year. Shape (1,) or (regimes,)."""
@@ -78,6 +83,10 @@ class MertonJumps(Jumps):
         std = jnp.maximum(by_regime(self.std, size), 1e-12)
         return ndtr((size - by_regime(self.mean, size)) / std)
 
+    def kinds(self, regime: Array, draw: Draw) -> list[tuple[Array, Array]]:
+        size = in_regime(self.mean, regime) + in_regime(self.std, regime) * draw.normal
+        return [(jnp.ones(()), size)]
+
 
 class KouJumps(Jumps):
     """Exponential jumps in the log price: up with probability `p_up`, otherwise down.
@@ -101,6 +110,10 @@ class KouJumps(Jumps):
         self.intensity = self._check_intensity(
             intensity, p_up=self.p_up, mean_up=self.mean_up, mean_down=self.mean_down
         )
+
+    def kinds(self, regime: Array, draw: Draw) -> list[tuple[Array, Array]]:
+        p, up, down = (in_regime(x, regime) for x in (self.p_up, self.mean_up, self.mean_down))
+        return [(p, up * draw.exponential), (1 - p, -down * draw.exponential)]
 
     def _sizes(self, like: Array) -> tuple[Array, ...]:
         return tuple(by_regime(x, like) for x in (self.p_up, self.mean_up, self.mean_down))

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Sequence
 from collections.abc import Callable
 from typing import ClassVar, Self
 
@@ -11,6 +12,7 @@ from jax import Array
 from rsjax import elementary as el
 from rsjax.checks import Numbers, scalar, switching
 from rsjax.models.exponent import Exponent, Riccati, Term, by_regime
+from rsjax.models.schemes import Draw, Reversion, SquareRootStep, in_regime, root
 from rsjax.pytree import Node
 
 
@@ -20,9 +22,30 @@ class Process(Node):
     has_state: ClassVar[bool] = True
     """Whether the level is a factor of its own, and not just a function of the regime."""
 
+    noises: ClassVar[int] = 0
+    """How many random numbers a step along a path takes."""
+
     @abc.abstractmethod
     def exponent(self, weight: Array) -> Exponent:
         """The exponent of E[exp(weight * int x dt)]."""
+
+    @abc.abstractmethod
+    def initial_level(self) -> Array:
+        """Today's level: one number, or one per regime."""
+
+    @abc.abstractmethod
+    def step(
+        self, level: Array, regime: Array, dt: Array, draws: Sequence[Draw]
+    ) -> tuple[Array, Array]:
+        """The level after a step in one regime, and its integral over the step."""
+
+    def outlook(self, level: Array, regime: Array, dt: Array) -> Array:
+        """As an intensity, the expected average level over the coming step."""
+        return in_regime(self.initial_level(), regime)
+
+    def pace(self) -> Array:
+        """The steps a year that make the bias of `step` negligible."""
+        return jnp.zeros(())
 
     def at_least(self, floor: float) -> Self:
         """As an intensity, the process with a start of at least `floor`."""
@@ -37,6 +60,14 @@ class Constant(Process):
 
     def exponent(self, weight: Array) -> Exponent:
         return Exponent(by_regime(self.level, weight) * weight)
+
+    def initial_level(self) -> Array:
+        return self.level
+
+    def step(
+        self, level: Array, regime: Array, dt: Array, draws: Sequence[Draw]
+    ) -> tuple[Array, Array]:
+        return level, in_regime(self.level, regime) * dt
 
     def at_least(self, floor: float) -> Self:
         return self._with(level=jnp.maximum(self.level, floor))
@@ -53,6 +84,7 @@ class CIR(Process):
     kappa: Array
     theta: Array
     xi: Array
+    noises: ClassVar[int] = 1
 
     def __init__(self, initial: Numbers, kappa: Numbers, theta: Numbers, xi: Numbers) -> None:
         self.initial = scalar("initial", initial, at_least=0)
@@ -70,6 +102,23 @@ class CIR(Process):
         )
         return Exponent(jnp.zeros_like(weight), (term,))
 
+    def initial_level(self) -> Array:
+        return self.initial
+
+    def step(
+        self, level: Array, regime: Array, dt: Array, draws: Sequence[Draw]
+    ) -> tuple[Array, Array]:
+        theta, over = in_regime(self.theta, regime), Reversion(self.kappa, dt)
+        end = SquareRootStep(level, theta, self.xi, over, draws[0]).end
+        return end, over.integral(level, end, theta)
+
+    def outlook(self, level: Array, regime: Array, dt: Array) -> Array:
+        theta, over = in_regime(self.theta, regime), Reversion(self.kappa, dt)
+        return theta + (level - theta) * (1 - over.shortfall) * (1 + over.decay) / 2
+
+    def pace(self) -> Array:
+        return 12 + 4 * self.kappa
+
     def at_least(self, floor: float) -> Self:
         return self._with(initial=jnp.maximum(self.initial, floor))
 
@@ -81,6 +130,7 @@ class HullWhite(Process):
     alpha: Array
     beta: Array
     sigma: Array
+    noises: ClassVar[int] = 2
 
     def __init__(self, r0: Numbers, alpha: Numbers, beta: Numbers, sigma: Numbers) -> None:
         self.r0 = scalar("r0", r0)
@@ -92,6 +142,20 @@ class HullWhite(Process):
         drift = _Duration(by_regime(self.alpha * self.beta, weight), self.r0, weight, self.alpha)
         noise = _Convexity(by_regime(self.sigma**2 / 2, weight), jnp.zeros(()), weight, self.alpha)
         return Exponent(jnp.zeros_like(weight), (drift, noise))
+
+    def initial_level(self) -> Array:
+        return self.r0
+
+    def step(
+        self, level: Array, regime: Array, dt: Array, draws: Sequence[Draw]
+    ) -> tuple[Array, Array]:
+        """Exact: the end is Gaussian, and so is the integral given the end."""
+        beta, sigma = in_regime(self.beta, regime), in_regime(self.sigma, regime)
+        over = Reversion(self.alpha, dt)
+        spread = root(over.settled * (1 + over.decay) / 2)
+        end = over.expected(level, beta) + sigma * spread * draws[0].normal
+        bridge = sigma * dt * root(dt * over.slack) * draws[1].normal
+        return end, over.integral(level, end, beta) + bridge
 
 
 def _decay_series(y: Array, coefficients: list[float], direct: Callable[[Array], Array]) -> Array:

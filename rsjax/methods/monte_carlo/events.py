@@ -1,0 +1,123 @@
+"""Switches of regime and jumps, each at its exact time.
+
+Which event comes and when is never differentiated. Instead each path carries the likelihood ratio
+of the model's rates to the rates that it was sampled with, and derivatives by a rate or by time act
+on that. The two differ in value only where a rate is lifted to a floor, since a path that never
+sees an event cannot tell what more of them would do.
+"""
+
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rsjax.models import Model
+from rsjax.models.schemes import Draw, in_regime
+
+# The share of paths that the floors may spend on what the model makes rarer than that.
+RARE = 0.02
+
+
+class Outcome(NamedTuple):
+    """One thing that may happen next on each path."""
+
+    rate: Array
+    move: Array
+    regime: Array
+
+
+class Event(NamedTuple):
+    """What a path does next. Where nothing comes in time, it changes nothing."""
+
+    span: Array
+    """How far the path gets, in planned steps."""
+    regime: Array
+    move: Array
+    drag: Array
+    """The drift a year that compensates all moves of the log price."""
+    ratio: Array
+    exposure: Array
+    """The likelihood ratio is `ratio * exp(-exposure)`."""
+
+
+def has_events(model: Model) -> bool:
+    return model.regimes > 1 or model.jumps is not None
+
+
+def noises(model: Model) -> int:
+    """How many draws `next_event` takes."""
+    return 2 * has_events(model) + (model.jumps is not None)
+
+
+def highest_rate(model: Model) -> Array:
+    """About the most events a year."""
+    rate = model.switching_rates.sum(axis=1).max()
+    if model.jumps is None:
+        return rate
+    arrivals, regimes = model.jumps.arrivals, jnp.arange(model.regimes)
+    level = arrivals.initial_level().max()
+    return rate + jnp.maximum(level, arrivals.outlook(level, regimes, jnp.ones(())).max())
+
+
+def first_regime(model: Model, draw: Draw, weighted: bool) -> tuple[Array, Array]:
+    """Today's regime on each path, and its likelihood ratio."""
+    sampled = lax.stop_gradient(jnp.maximum(model.probabilities, weighted * RARE / 2 / model.regimes))
+    edges = jnp.cumsum(sampled)
+    regime = (draw.uniform[..., None] * edges[-1] > edges[:-1]).sum(axis=-1, dtype=jnp.int32)
+    return regime, in_regime(model.probabilities * edges[-1] / sampled, regime)
+
+
+def next_event(
+    model: Model,
+    regime: Array,
+    intensity: Array,
+    step: Array,
+    reach: Array,
+    floor: Array,
+    draws: Iterator[Draw],
+) -> Event:
+    """The first event within `reach` steps of `step` years, with rates of `floor` in all at least."""
+    clock, choice = next(draws), next(draws)
+    outcomes, drag = _switches(model, regime)
+    if model.jumps is not None:
+        rate = model.jumps.arrivals.outlook(intensity, regime, reach * step)
+        kinds = model.jumps.kinds(regime, next(draws))
+        outcomes += [Outcome(rate * share, size, regime) for share, size in kinds]
+        drag = drag + rate * in_regime(model.jumps.mean_growth(), regime)
+
+    rates = [outcome.rate * step for outcome in outcomes]
+    sampled = lax.stop_gradient([jnp.maximum(x, floor * step / len(rates)) for x in rates])
+    edges = list(accumulate(sampled))
+    wait = clock.exponential / edges[-1]
+    happens, span = wait < reach, jnp.minimum(wait, reach)
+
+    chosen = rates[0], sampled[0], outcomes[0].move, outcomes[0].regime
+    for k, outcome in enumerate(outcomes[1:], start=1):
+        later = choice.uniform * edges[-1] > edges[k - 1]
+        other = rates[k], sampled[k], outcome.move, outcome.regime
+        chosen = tuple(jnp.where(later, new, old) for new, old in zip(other, chosen, strict=True))
+    return Event(
+        span=span,
+        regime=jnp.where(happens, chosen[3], regime),
+        move=jnp.where(happens, chosen[2], 0),
+        drag=drag,
+        ratio=jnp.where(happens, chosen[0] / chosen[1], 1),
+        exposure=(sum(rates) - edges[-1]) * span,
+    )
+
+
+def _switches(model: Model, regime: Array) -> tuple[list[Outcome], Array]:
+    """A switch to each other regime, and the drift that compensates their jumps."""
+    rates, moves, here = model.switching_rates, model.switch_jumps, np.arange(model.regimes)
+    outcomes = []
+    for shift in range(1, model.regimes):
+        there = (here + shift) % model.regimes
+        move = jnp.zeros(()) if moves is None else in_regime(moves[here, there], regime)
+        target = jnp.where(regime < model.regimes - shift, regime, regime - model.regimes) + shift
+        outcomes.append(Outcome(in_regime(rates[here, there], regime), move, target))
+    if moves is None:
+        return outcomes, jnp.zeros(())
+    return outcomes, in_regime((rates * jnp.expm1(moves)).sum(axis=1), regime)

@@ -1,0 +1,199 @@
+"""Early exercise by least squares (Longstaff and Schwartz 2001).
+
+A rule is fitted on paths of its own, and then priced on fresh ones, so the result is a lower bound
+with a true standard error. The gains of a rough delta hedge have mean zero. Taking them off the
+cash flows removes most of the noise from both the regression and the price.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from rsjax import elementary as el
+from rsjax import hardware
+from rsjax.contracts import Option
+from rsjax.methods.monte_carlo.payoffs import Block, changes, shocks, wide
+from rsjax.methods.monte_carlo.smoothing import deviation, log_level
+from rsjax.methods.monte_carlo.tally import Sample
+from rsjax.methods.monte_carlo.walk import Paths
+from rsjax.models import Model
+from rsjax.models.schemes import in_regime
+
+
+class Scales(NamedTuple):
+    """For each date and maturity, what makes the regressors of about unit size."""
+
+    sharpness: Array
+    """By regime, on a last axis: the inverse deviation of the log return that is still to come."""
+    centres: Array
+    spreads: Array
+    """Of the log return and then the factors, on a last axis."""
+
+
+class Policy(NamedTuple):
+    scales: Scales
+    coefficients: Array
+    """Of the time value over the strike, by date and option, then by regime and regressor."""
+
+
+class _Date(NamedTuple):
+    """Paths with the price drawn. The first date is today."""
+
+    regime: Array
+    levels: list[Array]
+    """The log return and then the factors."""
+    discount: Array
+    gain: Array
+    """The discounted gain until the next date, of a share that cost 1 today."""
+    weight: Array
+
+
+def _dates(model: Model, paths: Paths, normals: Array) -> _Date:
+    noise = shocks(changes(paths.hidden), normals)
+    returns, martingale = paths.forward + noise, paths.martingale + noise
+    share = el.exp(returns[:-1] + paths.discount[:-1])
+    gain = share * (el.exp(martingale[1:] - martingale[:-1]) - 1)
+    gain = jnp.concatenate([gain, jnp.zeros_like(returns[:1])])
+    levels = [returns, *(getattr(paths, name) for name in model.factors)]
+    return _Date(paths.regime, levels, el.exp(paths.discount), gain, paths.weight)
+
+
+def _by_regime(table: Array, regime: Array) -> Array:
+    """From a table with the regime on its last axis, each path's entry."""
+    value = table[..., 0, None, None]
+    for index in range(1, table.shape[-1]):
+        value = jnp.where(regime == index, table[..., index, None, None], value)
+    return value
+
+
+def _regressors(
+    date: _Date, scales: Scales, moneyness: Array, sign: Array
+) -> tuple[list[Array], Array]:
+    """Functions of the state, and a rough delta. `moneyness` is log(spot / strike) today.
+
+    Time value dies away with the depth in the money, measured in deviations of the return to come.
+    Powers of the exponential of that depth follow it at every date, and cannot run away.
+    """
+    depth = sign * (moneyness + date.levels[0]) * _by_regime(scales.sharpness, date.regime)
+    q = el.exp(-0.8 * jnp.maximum(depth, -20))
+    centres, spreads = scales.centres[..., None, None], scales.spreads[..., None, None]
+    levels = [el.exp(date.levels[0]), *date.levels[1:]]
+    price, *factors = (
+        (x - centres[..., i, :, :]) * (1 / spreads[..., i, :, :]) for i, x in enumerate(levels)
+    )
+    near = jnp.minimum(q, 1)
+    terms = [jnp.ones(()), price, near, near**2, near**3]
+    for factor in factors:
+        tame = factor * lax.rsqrt(1 + factor**2 / 9)
+        terms += [tame, tame * near, tame * near**2, tame**2 * near, tame**2]
+    return terms, sign / (1 + q * q)
+
+
+def _scales(model: Model, dates: _Date) -> Scales:
+    squares, lanes = (dates.levels[0][-1] - dates.levels[0]) ** 2, (-2, -1)
+    sharpness = []
+    for regime in range(model.regimes):
+        inside = jnp.broadcast_to(dates.regime == regime, squares.shape)
+        total = (squares * inside).sum(axis=lanes) + squares.mean(axis=lanes)
+        sharpness.append(1 / deviation(total / (inside.sum(axis=lanes) + 1)))
+    levels = [el.exp(dates.levels[0]), *dates.levels[1:]]
+    centres = jnp.stack([x.mean(axis=lanes) for x in levels], axis=-1)
+    spreads = jnp.stack([x.std(axis=lanes) for x in levels], axis=-1)
+    return Scales(jnp.stack(sharpness, axis=-1), centres, spreads + 1e-3 * jnp.abs(centres) + 1e-9)
+
+
+def learn(contract: Option, block: Block, allowed: Array) -> Policy:
+    """The exercise rule of every option. `allowed` says at which of the route's times it may."""
+    model, times = block.route.model, block.route.times
+    dates = _dates(model, block.walk(), block.normals())
+    scales = _scales(model, dates)
+    rows, shape = times.shape[1:], jnp.broadcast_shapes(contract.shape, block.spot.shape)
+    by_row = jax.tree.map(
+        lambda x: x.reshape(len(x), math.prod(rows), *x.shape[times.ndim :]), (dates, scales, allowed)
+    )
+
+    def fit(terms: tuple[Array, ...]) -> Array:
+        row, moneyness, sign = terms
+        ratio = el.exp(moneyness)
+
+        def back(cash: Array, inputs: Any) -> tuple[Array, Array]:
+            date, scale, may = jax.tree.map(lambda x: x[row], inputs)
+            terms, delta = _regressors(date, scale, moneyness, sign)
+            cash = cash - delta * ratio * date.gain
+            payoff = sign * (ratio * el.exp(date.levels[0]) - 1)
+            design = jnp.stack([x.ravel() for x in jnp.broadcast_arrays(*terms)])
+            inside = (date.regime.ravel() == jnp.arange(model.regimes)[:, None]) & (payoff.ravel() > 0)
+            coefficients = _regress(design, (cash / date.discount - payoff).ravel(), inside & may)
+            stop = (payoff > 0) & (_time_value(coefficients, terms, date.regime) < 0)
+            return jnp.where(stop, payoff * date.discount, cash), coefficients
+
+        end = jax.tree.map(lambda x: x[-1, row], by_row[0])
+        cash = end.discount * jnp.maximum(sign * (ratio * el.exp(end.levels[0]) - 1), 0)
+        return lax.scan(back, cash, by_row, reverse=True)[1]
+
+    row = np.arange(math.prod(rows)).reshape(rows)
+    terms = row, _moneyness(block.spot, contract.strike), contract.sign
+    flat = tuple(jnp.broadcast_to(x, shape).ravel() for x in terms)
+    fitted = lax.map(fit, flat, batch_size=None if hardware.is_cpu() else 16)
+    return Policy(scales, jnp.moveaxis(fitted, 1, 0).reshape(len(times), *shape, *fitted.shape[2:]))
+
+
+def _moneyness(spot: Array, strike: Array) -> Array:
+    return jnp.minimum(el.log(spot) - log_level(strike), 20)
+
+
+def _regress(design: Array, target: Array, inside: Array) -> Array:
+    """Least squares on each row of `inside`. With too few paths it is zero, which means to hold."""
+    size = len(design)
+    both = jnp.concatenate([design, target[None]])
+    moments = jnp.einsum("rip,jp->rij", design * inside[:, None], both, precision="highest")
+    gram, count = moments[..., :-1], moments[:, :1, 0]
+    ridge = max(1e-9, 100 * float(jnp.finfo(float).eps)) * (gram + 1e-3) * jnp.eye(size)
+    solution = cho_solve(cho_factor(gram + ridge), moments[..., -1:])[..., 0]
+    return jnp.where((count > 3 * size) & jnp.isfinite(solution), solution, 0)
+
+
+def _time_value(coefficients: Array, terms: list[Array], regime: Array) -> Array:
+    return sum(_by_regime(coefficients[..., i], regime) * x for i, x in enumerate(terms))
+
+
+def exercise(contract: Option, block: Block) -> Sample:
+    """Follow the rule. Derivatives hold the exercise times still, as the envelope theorem allows."""
+    spot, strike, sign = wide(block.spot, contract.strike, contract.sign)
+    paths, normals = block.walk(), block.normals()
+    dates, today = _dates(block.route.model, paths, normals), lax.stop_gradient(spot)
+    moneyness = lax.stop_gradient(_moneyness(spot, strike))
+
+    def onward(carry: Any, inputs: Any) -> tuple[Any, None]:
+        (held, stock, cash, hedge, weight), (date, policy, is_last) = carry, inputs
+        terms, delta = _regressors(lax.stop_gradient(date), policy.scales, moneyness, sign)
+        price = today * el.exp(date.levels[0])
+        worthwhile = is_last | (_time_value(policy.coefficients, terms, date.regime) < 0)
+        stop = held & worthwhile & ~(sign * (price - strike) <= 0)
+        stock = jnp.where(stop, price * date.discount, stock)
+        cash = jnp.where(stop, date.discount, cash)
+        weight, held = jnp.where(held, date.weight, weight), held & ~stop
+        return (held, stock, cash, hedge + jnp.where(held, delta * date.gain, 0), weight), None
+
+    zero = jnp.zeros(jnp.broadcast_shapes(moneyness.shape, sign.shape, dates.gain.shape[1:]))
+    inputs = dates, block.policy, jnp.arange(len(normals)) == len(normals) - 1
+    (_, stock, cash, hedge, weight), _ = lax.scan(onward, (zero == 0, *[zero] * 4), inputs)
+    value, stock = sign * (stock - strike * cash), lax.stop_gradient(sign * stock)
+
+    # Along a path the value is linear in the spot, so gamma is all in the moving exercise times.
+    # Second derivatives by the spot therefore take the likelihood of the first step with noise.
+    steps = changes(paths.hidden)
+    first = (paths.hidden == steps) & (steps > 0)
+    sd = deviation(jnp.where(first, steps, 0).sum(axis=0))
+    score = lax.stop_gradient(jnp.where(first, normals, 0).sum(axis=0) / sd)
+    shift, widening = (x - lax.stop_gradient(x) for x in (el.log(spot), el.log(sd)))
+    moved = value - lax.stop_gradient(value)
+    by_likelihood = stock * (1 - widening) * shift + (moved + stock * shift / 2) * score * shift
+    along_path = stock * (spot / today - 1)
+    at_once = (cash == 1) & (stock == sign * today) | ~first.any(axis=0)
+    return Sample(value + jnp.where(at_once, along_path, by_likelihood), weight, (today * hedge,))

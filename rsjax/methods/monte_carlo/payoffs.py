@@ -1,0 +1,180 @@
+"""What each kind of contract observes of a path, and what it pays given that."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rsjax import elementary as el
+from rsjax.contracts import Asian, Digital, ForwardStart, Option, PathPayoff, ZeroCouponBond
+from rsjax.methods.monte_carlo.randomness import Source
+from rsjax.methods.monte_carlo.smoothing import black, deviation, log_level, normal_cdf
+from rsjax.methods.monte_carlo.tally import Sample
+from rsjax.methods.monte_carlo.walk import Paths, Route
+from rsjax.models.schemes import root
+
+
+class Block(NamedTuple):
+    """A block of paths that is about to be priced."""
+
+    route: Route
+    source: Source
+    spot: Array
+    policy: Any = None
+
+    def walk(self) -> Paths:
+        return self.route.walk(self.source)[0]
+
+    def normals(self) -> Array:
+        """One for each time and path, for the price's own Brownian motion."""
+        times = self.route.times
+        normals = self.source.date_normals(len(times))
+        return normals.reshape(len(times), *[1] * (times.ndim - 1), *self.source.shape)
+
+
+def wide(*terms: Array) -> list[Array]:
+    """Terms of a contract, with room for the paths' two axes."""
+    return [term[..., None, None] for term in terms]
+
+
+def at(paths: Paths, index: int) -> Paths:
+    return jax.tree.map(lambda x: x[index], paths)
+
+
+def changes(levels: Array) -> Array:
+    """The increments along the first axis, from zero."""
+    return levels - jnp.concatenate([jnp.zeros_like(levels[:1]), levels[:-1]])
+
+
+def running_sum(terms: Array) -> Array:
+    """On a CPU, `cumsum` is several times slower than this."""
+    return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(terms[0]), terms)[1]
+
+
+def shocks(variances: Array, normals: Array) -> Array:
+    """What independent Gaussian steps add to the log of an expected price."""
+    return running_sum(root(variances) * normals - variances / 2)
+
+
+def forward_control(martingale: Array, spot: Array) -> Array:
+    return spot * (el.exp(martingale) - 1)
+
+
+def european_value(end: Paths, spot: Array, strike: Array, sign: Array) -> Array:
+    return el.exp(end.discount) * black(el.log(spot) + end.forward, end.hidden, strike, sign)
+
+
+def european(contract: Option, block: Block) -> Sample:
+    """Black's formula on each path of the factors (Hull and White 1987; Willard 1997)."""
+    end, (spot, strike, sign) = at(block.walk(), -1), wide(block.spot, contract.strike, contract.sign)
+    value = european_value(end, spot, strike, sign)
+    controls = forward_control(end.martingale, spot), *_variance_control(end, spot)
+    return Sample(value, end.weight, controls)
+
+
+def _variance_control(end: Paths, spot: Array) -> tuple[Array, ...]:
+    return ()
+
+
+def digital(contract: Digital, block: Block) -> Sample:
+    end, (spot, strike, sign) = at(block.walk(), -1), wide(block.spot, contract.strike, contract.sign)
+    excess, sd = el.log(spot) - log_level(strike) + end.forward, deviation(end.hidden)
+    chance = normal_cdf(sign * (excess / sd - sd / 2))
+    chance = jnp.where(end.hidden == 0, (excess > 0) == (sign > 0), chance)
+    return Sample(el.exp(end.discount) * chance, end.weight, (el.exp(end.martingale) - 1,))
+
+
+def bond(contract: ZeroCouponBond, block: Block) -> Sample:
+    end = at(block.walk(), -1)
+    return Sample(el.exp(end.discount), end.weight)
+
+
+def forward_start(contract: ForwardStart, block: Block) -> Sample:
+    paths, (spot, strike, sign) = block.walk(), wide(block.spot, contract.strike, contract.sign)
+    start, end = at(paths, 0), at(paths, 1)
+    option = black(end.forward - start.forward, end.hidden - start.hidden, strike, sign)
+    value = spot * el.exp(start.forward + end.discount) * option
+    return Sample(value, end.weight, tuple(forward_control(x.martingale, spot) for x in (start, end)))
+
+
+def asian(contract: Asian, block: Block) -> Sample:
+    """Given the factors, the geometric average is lognormal, which gives a control for all models.
+
+    The arithmetic average is lognormal in the first step that has any noise, given the later ones.
+    """
+    paths, (spot, strike, sign) = block.walk(), wide(block.spot, contract.strike, contract.sign)
+    count = contract.dates if isinstance(contract.dates, int) else len(contract.dates)
+    end, dated = at(paths, -1), jax.tree.map(lambda x: x[:count], paths)
+    discount, logs = el.exp(end.discount), el.log(spot) + dated.forward.mean(axis=0)
+    steps = changes(dated.hidden)
+    reach = (np.arange(count, 0, -1) / count).reshape(-1, *[1] * (steps.ndim - 1))
+
+    def geometric(variances: Array, drawn: Array | float) -> Array:
+        centre = logs + drawn + (variances * (reach**2 - reach)).sum(axis=0) / 2
+        return discount * black(centre, (variances * reach**2).sum(axis=0), strike, sign)
+
+    average = forward_control(dated.martingale, 1.0).mean(axis=0) * spot
+    controls = average, european_value(end, spot, strike, sign)
+    if contract.average == "geometric":
+        return Sample(geometric(steps, 0.0), end.weight, controls)
+
+    known = dated.hidden == 0
+    first = jnp.where(dated.hidden == steps, steps, 0)
+    noise = shocks(steps - first, block.normals()[:count])
+    levels = el.exp(dated.forward + noise)
+    fixed, moving = (jnp.where(part, levels, 0).mean(axis=0) * spot for part in (known, ~known))
+    option = black(log_level(moving), first.sum(axis=0), jnp.abs(strike - fixed), sign)
+    certain = jnp.where(sign > 0, moving + fixed - strike, 0)
+    value = discount * jnp.where(strike <= fixed, certain, option)
+    surprise = geometric(first, noise.mean(axis=0)) - geometric(steps, 0.0)
+    return Sample(value, end.weight, (surprise, *controls))
+
+
+def path_payoff(contract: PathPayoff, block: Block) -> Sample:
+    """Nothing is known of the user's function, so it is never differentiated by the spots.
+
+    They are held fixed, and the likelihood of their Gaussian steps is differentiated instead
+    (Broadie and Glasserman 1996), which is right for a payoff with steps too.
+    """
+    paths, (spot,) = block.walk(), wide(block.spot)
+    count = contract.dates if isinstance(contract.dates, int) else len(contract.dates)
+    end, dated = at(paths, -1), jax.tree.map(lambda x: x[:count], paths)
+
+    def step(carry: tuple[Array, Array], inputs: Any) -> tuple[Any, Array]:
+        (level, score), (drift, variance, normal) = carry, inputs
+        mean, sd = level + drift - variance / 2, deviation(variance)
+        moved = mean - lax.stop_gradient(mean)
+        shock = (lax.stop_gradient(sd) * normal - moved) / sd
+        density = -(shock**2) / 2 - el.log(sd)
+        score = score + jnp.where(variance > 0, density - lax.stop_gradient(density), 0)
+        level = jnp.where(variance > 0, lax.stop_gradient(mean + sd * normal), mean)
+        return (level, score), level
+
+    zero = jnp.zeros(jnp.broadcast_shapes(spot.shape, end.forward.shape))
+    inputs = changes(dated.forward), changes(dated.hidden), block.normals()[:count]
+    (_, score), logs = lax.scan(step, (el.log(spot) + zero, zero), inputs)
+    paid = _apply(contract.payoff, el.exp(logs))
+    growth = el.exp(logs - el.log(spot) - dated.forward + dated.martingale) - 1
+    controls = growth[-1] * spot, growth.mean(axis=0) * spot
+    return Sample(el.exp(end.discount) * paid, end.weight * el.exp(score), controls)
+
+
+def _apply(payoff: Callable[[Array], Array], spots: Array) -> Array:
+    """The payoff of every path. If it is an array, that broadcasts against the contract's shape."""
+    rows, lanes = spots.shape[1:-2], spots.shape[-2:]
+    each = jax.vmap(lambda path: jnp.asarray(payoff(path), float), in_axes=1, out_axes=-1)
+    paid = each(spots.reshape(len(spots), -1))
+    own = paid.shape[:-1]
+    try:
+        np.broadcast_shapes(own, rows)
+    except ValueError:
+        raise ValueError(
+            f"payoff must give a number, or an array that broadcasts against the maturity and the "
+            f"spot, of shape {rows}; got shape {own}"
+        ) from None
+    index = tuple(np.arange(math.prod(shape)).reshape(shape) for shape in (own, rows))
+    return paid.reshape(math.prod(own), math.prod(rows), *lanes)[index]

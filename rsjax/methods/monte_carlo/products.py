@@ -1,0 +1,96 @@
+"""The one table of what Monte Carlo can price, and the times at which each contract looks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rsjax import contracts as c
+from rsjax.methods.monte_carlo import exercise, extremes, payoffs
+from rsjax.methods.monte_carlo.tally import Sample
+from rsjax.methods.monte_carlo.timeline import nearness
+
+
+class Product(NamedTuple):
+    pay: Callable[[Any, payoffs.Block], Sample]
+    pays_cash: bool = False
+    """Whether the amounts are of the size of 1, rather than of the spot."""
+    has_european: bool = False
+    """Whether the last control is a European option, whose mean Fourier gives."""
+    is_extreme: bool = False
+    is_exercised: bool = False
+
+
+PRODUCTS: dict[type, Product] = {
+    c.European: Product(payoffs.european),
+    c.Digital: Product(payoffs.digital, pays_cash=True),
+    c.ZeroCouponBond: Product(payoffs.bond, pays_cash=True),
+    c.ForwardStart: Product(payoffs.forward_start),
+    c.Asian: Product(payoffs.asian, has_european=True),
+    c.PathPayoff: Product(payoffs.path_payoff),
+    c.Barrier: Product(extremes.barrier, has_european=True, is_extreme=True),
+    c.Lookback: Product(extremes.lookback, has_european=True, is_extreme=True),
+    c.American: Product(exercise.exercise, is_exercised=True),
+    c.Bermudan: Product(exercise.exercise, is_exercised=True),
+}
+
+
+def product_of(contract: c.Contract) -> Product | None:
+    return next((x for kind, x in PRODUCTS.items() if isinstance(contract, kind)), None)
+
+
+def loosen(contract: Any, dates: int | Array | None) -> tuple[dict[str, Array], Callable]:
+    """The terms on which each price depends alone, and the function that puts them back.
+
+    All prices share one timeline, where times that coincide must not part when differentiated. So
+    maturities move together, in a way that keeps such ties: by stretching the time axis.
+    """
+    names = [x for x in ("strike", "barrier") if getattr(contract, x, None) is not None]
+    own = {name: getattr(contract, name) for name in names}
+    fixed = lax.stop_gradient(contract)
+    maturity, start = fixed.maturity, getattr(fixed, "start", None)
+
+    def stretch(name: str) -> Array:
+        time = getattr(fixed, name)
+        return jnp.where(time > 0, jnp.log(getattr(contract, name) / jnp.where(time > 0, time, 1) + (time <= 0)), 0)
+
+    if start is not None:  # t becomes t exp(scale + bend t), to move the two times apart
+        gap = maturity - start
+        own["bend"] = (stretch("maturity") - stretch("start")) / jnp.where(gap > 0, gap, jnp.inf)
+        own["scale"] = stretch("maturity") - own["bend"] * maturity
+    elif isinstance(dates, int):
+        own["scale"] = stretch("maturity")
+    else:
+        own["maturity"] = contract.maturity
+
+    def restore(own: dict[str, Array]) -> Any:
+        terms = {name: own[name] for name in [*names, "maturity"] if name in own}
+        if start is not None:
+            terms["start"] = start * jnp.exp(own["scale"] + own["bend"] * start)
+        if "scale" in own:
+            terms["maturity"] = maturity * jnp.exp(own["scale"] + own.get("bend", 0) * maturity)
+        return fixed._with(**terms, dates=dates)
+
+    return own, restore
+
+
+def observation_times(contract: Any, dates: int | Array | None, ndim: int) -> Array:
+    """Along a first axis, before `ndim` that broadcast to the prices. The last is the maturity."""
+    maturity = contract.maturity.reshape((1,) * (ndim - contract.maturity.ndim) + contract.maturity.shape)
+    if isinstance(contract, c.ForwardStart):
+        return jnp.stack(jnp.broadcast_arrays(contract.start, maturity))
+    if dates is None:
+        return maturity[None]
+    times = jnp.moveaxis(c.schedule(dates, maturity), -1, 0)
+    if not isinstance(dates, int):
+        # A date at maturity moves with it. A barrier's is watched in the last leg, not before it.
+        final = times >= maturity - nearness(maturity)
+        earlier = jnp.concatenate([jnp.zeros_like(times[:1]), times[:-1]])
+        times = jnp.where(final, earlier if isinstance(contract, c.Barrier) else maturity, times)
+        # Out of order or past maturity, which under `jit` no constructor could see.
+        sound = jnp.all(jnp.diff(dates) >= 0) & (dates[-1] <= maturity + 2 * nearness(maturity))
+        times = jnp.concatenate([times, maturity[None]]) * jnp.where(sound, 1, jnp.nan)
+    if isinstance(contract, c.American | c.Bermudan):
+        times = jnp.concatenate([jnp.zeros_like(times[:1]), times])
+    return times

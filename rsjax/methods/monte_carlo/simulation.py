@@ -1,0 +1,128 @@
+"""Paths of the model, for users to look at."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax import elementary as el
+from rsjax.checks import Numbers, is_traced, number, show, whole
+from rsjax.contracts import MOST_DATES
+from rsjax.methods.monte_carlo.columns import by_columns
+from rsjax.methods.monte_carlo.payoffs import Block, changes, shocks
+from rsjax.methods.monte_carlo.randomness import Source, seed_word
+from rsjax.methods.monte_carlo.tally import spread_out
+from rsjax.methods.monte_carlo.timeline import check_events
+from rsjax.methods.monte_carlo.walk import Route
+from rsjax.models import Model
+from rsjax.models.transform import curve_shift
+
+_BLOCK = 1024
+
+
+class Simulation(NamedTuple):
+    """Independent paths under the pricing measure. Each field has the shape (paths, times)."""
+
+    spot: Array
+    variance: Array
+    """The diffusion's instantaneous variance."""
+    rate: Array
+    """The short rate, with the shift that the curves add."""
+    intensity: Array
+    """The jump intensity, or zero without jumps."""
+    regime: Array
+    discount: Array
+    """exp(-int r dt) from today."""
+
+
+def simulate(
+    model: Model,
+    spot: Numbers,
+    times: Numbers,
+    paths: int = 1000,
+    seed: int = 0,
+    *,
+    steps: int | None = None,
+) -> Simulation:
+    """Simulate the model and observe it at the increasing `times`, in years from today.
+
+    The times need not be close: switches and jumps come at their exact moments, and random factors
+    take `steps` up to the last time, by default as many as the model needs. A path depends on the
+    seed and on its row, not on how many paths there are.
+
+    Derivatives of the paths hold the switches and jump times still, so they miss the effect of the
+    generator and the intensity. For the derivatives of a mean, price a `PathPayoff`.
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a Model, got {show(model)}")
+    spot, times = number("spot", spot, above=0), number("times", times, at_least=0)
+    if spot.ndim:
+        raise ValueError(f"spot must be one number, got {show(spot)}")
+    if times.ndim > 1 or times.size == 0:
+        raise ValueError(f"times must be a list of at least one time, got {show(times)}")
+    if not is_traced(times) and np.any(np.diff(np.atleast_1d(times)) <= 0):
+        raise ValueError(f"times must be in increasing order, got {show(times)}")
+    paths = whole("paths", paths, at_least=1)
+    _check_memory(paths, times.size)
+    check_events(model, times)
+    count = None if steps is None else np.int32(whole("steps", steps, at_least=1, at_most=MOST_DATES))
+    if isinstance(model.regime, int):
+        model = model._with(regime=np.eye(model.regimes, dtype=spot.dtype)[model.regime])
+    return _simulate(model, spot, times, seed_word(seed), count, paths)
+
+
+def _check_memory(paths: int, times: int) -> None:
+    # The blocks and the arrays that they are joined into exist side by side.
+    needed = 2 * len(Simulation._fields) * paths * times * jnp.finfo(float).bits // 8
+    if needed > (memory := _memory()):
+        raise ValueError(
+            f"paths times times must fit in memory, but {paths:,} by {times:,} needs "
+            f"{needed / 1e9:,.1f} GB and there are {memory / 1e9:,.1f}: ask for fewer, or price a "
+            "PathPayoff, which keeps only a block of paths at a time"
+        )
+
+
+def _memory() -> int:
+    """The bytes that the device has, within the limit of a container."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    known = hasattr(os, "sysconf")
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**36
+    container = Path("/sys/fs/cgroup/memory.max")
+    text = container.read_text().strip() if os.access(container, os.R_OK) else ""
+    return min(memory, int(text)) if text.isdigit() else memory
+
+
+def _paths(
+    model: Model, spot: Array, times: Array, seed: Array, steps: Array | None, paths: int
+) -> Simulation:
+    size = min(paths, _BLOCK)
+
+    def run(spot: Array) -> tuple[list[Array], Array]:
+        stops = jnp.atleast_1d(times)
+        stops = stops * jnp.where(jnp.all(jnp.diff(stops) >= 0), 1, jnp.nan)
+        route = Route(model, stops, steps, weighted=False)
+        shift = jax.jvp(lambda t: -curve_shift(model, t)[0], (stops,), (jnp.ones_like(stops),))[1]
+
+        def block(number: Array) -> list[Array]:
+            source = Source(seed, number * size + jnp.arange(size))
+            block = Block(route, source, spot)
+            at = block.walk()
+            price = spot * el.exp(at.forward + shocks(changes(at.hidden), block.normals()))
+            rate = at.rate + shift[:, None, None]
+            fields = price, at.variance, rate, at.intensity, el.exp(at.discount), at.regime
+            return [x[:, 0].T for x in jnp.broadcast_arrays(*fields)]
+
+        blocks = spread_out(block, jnp.arange(-(-paths // size)))
+        *fields, regime = (x.reshape(-1, len(stops))[:paths] for x in blocks)
+        return fields, regime
+
+    (price, variance, rate, intensity, discount), regime = by_columns(run, spot)
+    return Simulation(price, variance, rate, intensity, regime, discount)
+
+
+_simulate = jax.jit(_paths, static_argnums=5)

@@ -1,0 +1,123 @@
+"""Sums over paths, and the price and standard error that follow from them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from rsjax import hardware
+from rsjax.methods.base import Estimate
+
+# With fewer independent samples than this, fitting the controls would cost more than it gains.
+_LEAST_FOR_CONTROLS = 24
+
+
+class Sample(NamedTuple):
+    """What the paths of a block pay, discounted. Each array ends in the paths' two axes."""
+
+    value: Array
+    weight: Array
+    controls: tuple[Array, ...] = ()
+    """Variables of mean zero. A last one may instead have a mean that `conclude` is told."""
+
+
+class Tally(NamedTuple):
+    """Moments of the weighted value, the weighted controls and the weight, along a first axis."""
+
+    count: Array
+    mean: Array
+    scatter: Array
+    """Sums of products of the deviations from `mean`, along two first axes."""
+
+
+def measure(sample: Sample, counted: Array) -> Tally:
+    """The tally of the `counted` units of a block, where an antithetic pair is one unit."""
+    columns = [x * sample.weight for x in (sample.value, *sample.controls)] + [sample.weight]
+    halves = [(x[..., 0, :] + x[..., -1, :]) / 2 for x in columns]
+    units = jnp.stack(jnp.broadcast_arrays(*halves, counted)[:-1], axis=-2)
+    share = counted.astype(float)
+    count = share.sum()
+    mean = jnp.matmul(units, share, precision="highest") / jnp.maximum(count, 1)
+    spread = lax.stop_gradient((units - mean[..., None]) * share)
+    scatter = jnp.einsum("...ip,...jp->...ij", spread, spread, precision="highest")
+    return Tally(count, jnp.moveaxis(mean, -1, 0), jnp.moveaxis(scatter, (-2, -1), (0, 1)))
+
+
+def merge(one: Tally, other: Tally) -> Tally:
+    """Chan, Golub and LeVeque's update, which loses no digits to a large mean or count."""
+    count, gap = one.count + other.count, other.mean - one.mean
+    share = other.count / jnp.maximum(count, 1)
+    between = lax.stop_gradient(gap[:, None] * gap) * (one.count * share)
+    return Tally(count, one.mean + gap * share, one.scatter + other.scatter + between)
+
+
+def spread_out(work: Callable[[Array], Any], jobs: Array) -> Any:
+    """`work` of each job, stacked, with the jobs dealt out to all devices."""
+
+    def run(jobs: Array) -> Any:
+        return lax.map(work, jobs) if hardware.is_cpu() else jax.vmap(work)(jobs)
+
+    devices = jax.devices()
+    # Inside the caller's own `shard_map`, the devices are spoken for.
+    if len(devices) == 1 or not jax.sharding.get_abstract_mesh().empty:
+        return run(jobs)
+    dealt = jnp.pad(jobs, (0, -len(jobs) % len(devices)), constant_values=-1)
+
+    def share(jobs: Array) -> Any:
+        return jax.tree.map(lambda x: lax.all_gather(x, "paths", tiled=True), run(jobs))
+
+    mesh, split, whole = Mesh(devices, ("paths",)), PartitionSpec("paths"), PartitionSpec()
+    done = jax.shard_map(share, mesh=mesh, in_specs=split, out_specs=whole, check_vma=False)(dealt)
+    return jax.tree.map(lambda x: x[: len(jobs)], done)
+
+
+def pool(groups: Tally, *, as_samples: bool) -> Tally:
+    """One tally of all groups, which `as_samples` are themselves the independent samples."""
+    counts = groups.count.reshape((-1,) + (1,) * (groups.mean.ndim - 1))
+    counts = (counts > 0).astype(float) if as_samples else counts
+    first = lax.stop_gradient(groups.mean[0])
+    mean = first + ((groups.mean - first) * counts).sum(axis=0) / counts.sum()
+    gap = lax.stop_gradient(groups.mean - mean)
+    between = (gap[:, :, None] * (gap * counts)[:, None]).sum(axis=0)
+    return Tally(counts.sum(), mean, between if as_samples else between + groups.scatter.sum(axis=0))
+
+
+def conclude(tally: Tally, unit: Array, known: Estimate | None) -> Estimate:
+    """The regression estimate of the mean value, with the weights normalised, and its error.
+
+    Args:
+        unit: the size of the amounts paid, which sets the rounding error.
+        known: the mean of the last control. Its own error lowers the trust put in that control.
+    """
+    count, eps = tally.count, jnp.finfo(float).eps
+    means = tally.mean[:-1] / tally.mean[-1]
+    size = len(means)
+    # Linearised, a ratio of means is the mean of (x - ratio * weight) / mean weight.
+    ratio, scatter = lax.stop_gradient(means), tally.scatter
+    scatter = scatter[:-1] - ratio[:, None] * scatter[-1]
+    scatter = (scatter[:, :-1] - ratio * scatter[:, -1:]) / lax.stop_gradient(tally.mean[-1]) ** 2
+
+    # What rounding can hide is added to every variance, so a constant control gets no weight.
+    rounding = 2 * eps * lax.stop_gradient(unit + jnp.abs(means))
+    raw = jnp.stack([tally.scatter[i, i] for i in range(size)])
+    hidden = 16 * eps * raw + (count * rounding) ** 2
+    if known is not None:
+        trusted = jnp.isfinite(known.price + known.error)
+        error = jnp.where(trusted, lax.stop_gradient(known.error), 1e6 * lax.stop_gradient(unit))
+        hidden = hidden.at[-1].add((count * error) ** 2)
+        means = means.at[-1].add(-jnp.where(trusted, known.price, 0))
+    scatter = scatter + jnp.eye(size).reshape(size, size, *[1] * (ratio.ndim - 1)) * hidden
+
+    fitted = count >= _LEAST_FOR_CONTROLS
+    for last in range(size - 1, 0, -1):  # Gaussian elimination, one control at a time
+        slope = jnp.where(fitted, scatter[:last, last] / scatter[last, last], 0)
+        means = means[:last] - slope * means[last]
+        scatter = scatter[:last, :last] - slope[:, None] * scatter[last, :last]
+    controls = fitted * (size - 1)
+    # Fitted slopes use up degrees of freedom and add noise (Lavenberg and Welch 1981).
+    inflation = jnp.where(fitted, (count - 2) / (count - controls - 2), 1)
+    variance = jnp.abs(scatter[0, 0]) * inflation / (count * (count - 1 - controls))
+    return Estimate(means[0], jnp.where(count > 1, jnp.sqrt(variance), jnp.inf))
