@@ -1,17 +1,21 @@
 """Greeks by automatic differentiation."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rsjax import display
 from rsjax.checks import Numbers
 from rsjax.contracts import Contract
 from rsjax.methods import Method
 from rsjax.models import Model
 from rsjax.models.model import shift_rate
 from rsjax.pricing import checked_price, evaluate, set_up, vouch
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Greeks(NamedTuple):
@@ -31,6 +35,16 @@ class Greeks(NamedTuple):
     vanna: Array
     volga: Array
     parameters: Model
+
+    def table(self) -> "pd.DataFrame":
+        """A DataFrame with a row for each price."""
+        return display.result_table(self)
+
+    def __repr__(self) -> str:
+        return display.result_text(self)
+
+    def _repr_html_(self) -> str | None:
+        return display.result_html(self)
 
 
 def greeks(model: Model, contract: Contract, spot: Numbers, method: Method | None = None) -> Greeks:

@@ -8,6 +8,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from rsjax.display import column_text
+
 Row = Mapping[str, Any]
 
 
@@ -59,16 +61,11 @@ def as_table(rows: Sequence[Row]) -> str:
 
 
 def _column(name: str, cells: list[Any], *, result: bool) -> list[str]:
-    numbers = [cell for cell in cells if not _is_missing(cell)]
-    if not result:
-        texts = [_text(cell) for cell in cells]
+    if result:
+        numbers = iter(column_text(name, [cell for cell in cells if cell is not None]))
+        texts = ["" if cell is None else next(numbers) for cell in cells]
     else:
-        # One number of decimals for the column, so that the points line up.
-        largest = max(map(abs, numbers), default=0) or 1
-        digits = 7 if name in ("price", "value") else 4
-        decimals = min(max(digits - 1 - math.floor(math.log10(largest)), 0), 10)
-        style = ".2g" if name == "error" else f"z.{decimals}f"
-        texts = ["" if cell is None else format(cell, style) for cell in cells]
+        texts = [_text(cell) for cell in cells]
     texts = [_text(name), *texts]
     width = max(map(len, texts))
     is_text = any(isinstance(cell, str) for cell in cells)

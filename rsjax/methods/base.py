@@ -1,13 +1,17 @@
 """What every pricing method provides."""
 
 import abc
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from jax import Array
 
+from rsjax import display
 from rsjax.contracts import Contract
 from rsjax.models import Model
 from rsjax.pytree import Node
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Estimate(NamedTuple):
@@ -15,6 +19,16 @@ class Estimate(NamedTuple):
 
     price: Array
     error: Array
+
+    def table(self) -> "pd.DataFrame":
+        """A DataFrame with a row for each price."""
+        return display.result_table(self)
+
+    def __repr__(self) -> str:
+        return display.result_text(self)
+
+    def _repr_html_(self) -> str | None:
+        return display.result_html(self)
 
 
 class Method(Node):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -10,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rsjax import display
 from rsjax.checks import Numbers, is_traced, number, show, switching, whole
 from rsjax.models.curves import Curves
 from rsjax.models.diffusions import Diffusion
 from rsjax.models.jumps import Jumps
 from rsjax.models.processes import Process, as_process
 from rsjax.pytree import Count, Node
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Model(Node):
@@ -100,6 +104,13 @@ class Model(Node):
             "intensity": self.jumps is not None and self.jumps.arrivals.has_state,
         }
         return tuple(name for name, is_random in random.items() if is_random)
+
+    def table(self) -> "pd.DataFrame":
+        """A DataFrame with a row for each parameter: its shared value, or one for each regime."""
+        return display.model_table(self)
+
+    def _repr_html_(self) -> str | None:
+        return display.model_html(self)
 
 
 def _check_type(name: str, value: Any, kind: Any, words: str) -> None:
