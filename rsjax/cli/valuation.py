@@ -13,6 +13,7 @@ from rsjax.cli.terminal import progress
 from rsjax.cli.trades import Trade, blaming, contract_of, known_name
 from rsjax.contracts import Contract
 from rsjax.methods import METHODS, Estimate, Method, choose
+from rsjax.methods.monte_carlo import MonteCarlo, estimate_in_pieces
 from rsjax.models import Model
 from rsjax.pricing import estimate, set_up
 from rsjax.sensitivities import Greeks, greeks
@@ -146,7 +147,10 @@ def _misplaced(key: str, names: list[str]) -> str:
 
 def _estimate(model: Model, job: _Job, title: str) -> Estimate:
     with progress(title) as update:
-        result = estimate(model, job.contract, job.spot, job.method)
+        if isinstance(job.method, MonteCarlo):
+            result = estimate_in_pieces(model, job.contract, job.spot, job.method, update)
+        else:
+            result = estimate(model, job.contract, job.spot, job.method)
         price, error = (np.asarray(array) for array in result)
     allowance = job.method.allowance(job.contract, job.spot)
     if failed := np.count_nonzero(~np.isfinite(price)):

@@ -4,12 +4,13 @@ Each draws on the matplotlib axes `ax`, or without one on a new pyplot figure, a
 None changes a matplotlib setting.
 """
 
-from rsjax.plot.dynamics import paths, regimes
+from rsjax.plot.dynamics import exercise_boundary, paths, regimes
 from rsjax.plot.style import COLOURS
 from rsjax.plot.volatility import fit, smile, surface, term_structure
 
 __all__ = [
     "COLOURS",
+    "exercise_boundary",
     "fit",
     "paths",
     "regimes",

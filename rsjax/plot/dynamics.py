@@ -129,3 +129,35 @@ def _forecast(model: Model, horizon: float | None, steps: int = 200) -> pd.DataF
     for _ in range(steps):
         rows.append(rows[-1] @ step)
     return pd.DataFrame(rows, pd.Index(np.linspace(0, years, steps + 1), name="years from today"))
+
+
+def exercise_boundary(boundary: Any, *, ax: Axes | None = None) -> Axes:
+    """The result of `rsjax.exercise_boundary` for one option: a line for each regime.
+
+    The shaded side of a line is where exercise is best.
+    """
+    if not all(hasattr(boundary, name) for name in ("times", "lower", "upper")):
+        kind = type(boundary).__name__
+        raise ValueError(f"boundary must come from `rsjax.exercise_boundary`, got a {kind}")
+    times = np.asarray(boundary.times)
+    if np.prod(times.shape[:-1]) != 1:
+        raise ValueError(f"boundary must be that of one option, got the shape {times.shape[:-1]}")
+    count = np.shape(boundary.lower)[-1]
+    lower, upper = (np.reshape(x, (-1, count)).T for x in (boundary.lower, boundary.upper))
+    times = times.ravel()
+    ax = style.axes(ax, "years from today", "spot")
+    for regime in range(count):
+        look: Any = {"color": style.regime_colour(regime), "marker": "o" * (len(times) < 25)}
+        for edge in (lower[regime], upper[regime]):
+            if (real := (edge > 0) & np.isfinite(edge)).any():
+                ax.plot(times, np.where(real, edge, np.nan), markersize=3.5, **look)
+    if not ax.lines:
+        ax.text(0.5, 0.5, "early exercise is never best", ha="center", transform=ax.transAxes)
+        return ax
+    view = ax.set_ylim(ax.get_ylim())
+    for regime in range(count):
+        edges = np.clip(lower[regime], *view), np.clip(upper[regime], *view)
+        ax.fill_between(times, *edges, color=style.regime_colour(regime), alpha=0.1, linewidth=0)
+    if count > 1:
+        style.legend_above(ax, [f"regime {regime}" for regime in range(count)])
+    return ax

@@ -48,7 +48,7 @@ def line_colours(ax: Axes, count: int, chosen: Any = None) -> list[Any]:
         return [chosen] * count
     if count > 4:
         return list(matplotlib.colormaps["viridis"](np.linspace(0, 0.85, count)))
-    used = len({str(line.get_color()) for line in ax.lines} - {INK})
+    used = len({str(line.get_color()) for line in ax.lines} - {INK, SPREAD})
     return [regime_colour(used + index) for index in range(count)]
 
 

@@ -84,8 +84,10 @@ def _quoted_smile(ax: Axes, rows: pd.DataFrame, colour: Any, name: str, *, alone
     fitted = "model_vol" in rows
     if spread := sources.spread_vols(rows):
         bid, ask = (np.where(np.isnan(side), vol, side) for side in spread)
-        look: Any = {"colors": style.SPREAD} if alone else {"colors": [colour], "alpha": 0.3}
-        ax.vlines(strike, bid, ask, linewidth=2.5 if len(rows) < 60 else 1.5, zorder=1.8, **look)
+        look: Any = {"color": style.SPREAD} if alone else {"color": colour, "alpha": 0.3}
+        # One broken line draws far faster than a line for each quote.
+        bars = np.repeat(strike, 3), np.column_stack([bid, ask, np.nan * vol]).ravel()
+        ax.plot(*bars, linewidth=2.5 if len(rows) < 60 else 1.5, solid_capstyle="butt", **look)
     ax.plot(
         strike,
         vol,
@@ -166,8 +168,8 @@ def surface(
         listed, groups = zip(*sources.expiries(quotes), strict=True)
         times = np.array(listed)
         vols = [np.interp(ratios, g["ratio"], g[column], left=np.nan, right=np.nan) for g in groups]
-    if len(times) < 2 or not np.isfinite(vols).any():
-        raise ValueError("a surface needs volatilities at two maturities or more; try `smile`")
+    if len(times) < 2 or np.isfinite(vols).sum() < 2 * len(times) or ratios[0] == ratios[-1]:
+        raise ValueError("a surface needs two maturities or more, each with a range of strikes")
     ax = style.axes(ax, "strike / forward", "maturity", grid=False)
     # A flat surface would otherwise be drawn as a map of its rounding errors.
     low, high = np.nanmin(vols), np.nanmax(vols)

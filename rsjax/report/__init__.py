@@ -1,1 +1,5 @@
 """Reports: single HTML pages, drawn with the public plots."""
+
+from rsjax.report.calibration import render_report
+
+__all__ = ["render_report"]
