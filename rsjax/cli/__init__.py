@@ -8,6 +8,7 @@ import typer
 import rsjax
 from rsjax.cli import cache
 from rsjax.cli.arguments import Command
+from rsjax.cli.calibrate import calibrate
 from rsjax.cli.failures import guarded
 from rsjax.cli.fit_returns import fit_returns
 from rsjax.cli.price import price
@@ -20,6 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command("price", cls=Command)(price)
+app.command("calibrate", cls=Command)(calibrate)
 app.command("quotes", cls=Command)(quotes)
 app.command("fit-returns", cls=Command)(fit_returns)
 

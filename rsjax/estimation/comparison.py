@@ -57,23 +57,29 @@ class Comparison(Mapping[str, ReturnsFit]):
         """What `rsjax fit-returns --json` prints with no model named: the best fit, and all."""
         return self.best.to_dict() | {"fits": {name: fit.to_dict() for name, fit in self.items()}}
 
+    def summary(self) -> str:
+        """The table and the verdict as text. Printing adds the notes."""
+        return "\n\n".join([self._heading(), _written(self).to_string(), verdict(self)])
+
     def __repr__(self) -> str:
-        parts = [self._heading(), written_table(self).to_string(), self._verdict()]
-        return "\n\n".join(filter(None, [*parts, "\n".join(self.notes)]))
+        return "\n\n".join([self.summary(), "\n".join(self.notes)]).rstrip()
 
     def _repr_html_(self) -> str:
-        table = written_table(self).to_html()
-        return paragraphs(self._heading()) + table + paragraphs(self._verdict(), *self.notes)
+        table = _written(self).to_html()
+        return paragraphs(self._heading()) + table + paragraphs(verdict(self), *self.notes)
 
     def _heading(self) -> str:
-        return f"Fits to {describe(self.best._history)}"
-
-    def _verdict(self) -> str:
-        by_aic = min(self.values(), key=lambda fit: fit.aic)
-        return f"AIC prefers {by_aic.model}, and BIC {self.best.model}."
+        return f"Fits to {describe(self.best)}"
 
 
-def written_table(comparison: Comparison) -> pd.DataFrame:
+def verdict(comparison: Comparison) -> str:
+    by_aic, by_bic = min(comparison.values(), key=lambda fit: fit.aic), comparison.best
+    if by_aic is by_bic:
+        return f"AIC and BIC both prefer {by_bic.model}."
+    return f"BIC prefers {by_bic.model}, and AIC {by_aic.model}."
+
+
+def _written(comparison: Comparison) -> pd.DataFrame:
     """`Comparison.table` as text: blank where a model lacks a parameter."""
     table = comparison.table()
     text = table.map(figure)

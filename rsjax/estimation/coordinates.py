@@ -65,14 +65,27 @@ class Layout:
         return scaled @ scaled.T
 
     def starts(self, count: int, floor: float, shared_jumps: bool, seed: int) -> np.ndarray:
-        """Random points, from rare large jumps to frequent small ones and slow to fast regimes."""
+        """Random points, from rare large jumps to frequent small ones and slow to fast regimes.
+
+        Half are like most markets. The others range widely, to find a regime of stale prices, of
+        a few crashes, or of a different mean.
+        """
         random, n = np.random.default_rng(seed), self.regimes
+        wide = np.arange(count)[:, None] % 2 == 1
 
         def log_uniform(low: float, high: float, columns: int) -> np.ndarray:
-            return np.exp(random.uniform(np.log(low), np.log(high), (count, columns)))
+            # One draw from each stratum, so that even a few starts cover the range.
+            strata = [
+                random.permutation((count + 1) // 2).repeat(2)[:count] for _ in range(columns)
+            ]
+            shares = np.reshape(strata, (columns, count)).T + random.random((count, columns))
+            return low * (high / low) ** (shares / ((count + 1) // 2))
 
-        total = log_uniform(1.3, 2.2, 1) ** (np.linspace(-1, 1, n) if n > 1 else 0.0)
-        total = total * log_uniform(0.8, 1.2, n)
+        middle = np.where(wide, log_uniform(0.2, 3, 1), 1.0) if n > 1 else 1.0
+        ratio = np.where(wide, np.maximum(middle, 1 / middle), log_uniform(1.3, 2.2, 1))
+        total = (
+            middle * ratio ** (np.linspace(-1, 1, n) if n > 1 else 0.0) * log_uniform(0.8, 1.2, n)
+        )
         sigma, jumps = total, []
         if self.jumps:
             columns = 1 if shared_jumps else n
@@ -80,10 +93,11 @@ class Layout:
             share = random.uniform(0.1, 0.9, (count, columns))  # of the variance, due to jumps
             jump_std = total[:, :columns] * np.sqrt(share / intensity)
             sigma = np.sqrt(total**2 - intensity * jump_std**2)
-            jump_mean = jump_std * random.normal(-0.1, 0.3, (count, columns))
+            jump_mean = jump_std * random.normal(-0.1, np.where(wide, 1.0, 0.3), (count, columns))
             angle = np.arcsin(np.sqrt(intensity / MAX_INTENSITY))
             jumps = [np.broadcast_to(row, (count, n)) for row in (angle, jump_mean, jump_std)]
-        mu = random.normal(0, 0.1, (count, n))
+        mu = random.normal(0, np.where(wide, 0.7 * total, 0.1))
         height = np.arccosh(np.maximum(sigma / floor, 1.2))
-        switches = np.sqrt(log_uniform(0.005, 0.2, 1) * log_uniform(0.5, 2, n * (n - 1)) / n)
+        odds = np.where(wide, log_uniform(0.005, 2, n * (n - 1)), log_uniform(0.005, 0.2, 1))
+        switches = np.sqrt(odds / n)
         return np.hstack([mu, height, *jumps, switches])

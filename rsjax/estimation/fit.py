@@ -1,6 +1,7 @@
 """Fitting the models of Costabile, Leccadito, Massabo and Russo (2014), section 2.2."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 
 from rsjax.checks import AccuracyWarning, choice, whole
 from rsjax.estimation.comparison import Comparison
-from rsjax.estimation.coordinates import MAX_INTENSITY, Layout
+from rsjax.estimation.coordinates import Layout
+from rsjax.estimation.doubts import strike_out_errors
 from rsjax.estimation.maximum import Sample, maximise
 from rsjax.estimation.parameters import Parameters, moments
 from rsjax.estimation.result import ReturnsFit
@@ -19,8 +21,8 @@ DAILY_FLOOR = 0.001
 MAX_REGIMES = 12
 
 _FEWEST_RETURNS = 30
+_MOST_RETURNS = 2_000_000
 _RETURNS_PER_PARAMETER = 5
-_FEWEST_VISITS = 10
 
 
 def fit_returns(
@@ -69,7 +71,7 @@ def fit_returns(
         decimal=decimal,
         day_first=day_first,
     )
-    return fit_history(history, model, regimes, sigma_floor, starts, seed)
+    return _fit(history, model, regimes, sigma_floor, starts, seed)
 
 
 def compare_returns(
@@ -82,13 +84,28 @@ def compare_returns(
     **reading: Any,
 ) -> Comparison:
     """Fit all four models to one history. The options are those of `fit_returns`."""
-    history = read_history(source, **reading)
+    return fit_models(read_history(source, **reading), MODELS, regimes, sigma_floor, starts, seed)
+
+
+def fit_models(
+    history: History,
+    models: Sequence[str],
+    regimes: int,
+    sigma_floor: float | None,
+    starts: int | None,
+    seed: int,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Comparison:
+    """Fit some of the models to a history that has been read."""
+    fits: dict[str, ReturnsFit] = {}
     # The largest first, since it is the one that a short history cannot support.
-    fits = {m: fit_history(history, m, regimes, sigma_floor, starts, seed) for m in MODELS[::-1]}
-    return Comparison({model: fits[model] for model in MODELS})
+    for model in reversed(models):
+        progress(len(fits), len(models))
+        fits[model] = _fit(history, model, regimes, sigma_floor, starts, seed)
+    return Comparison({model: fits[model] for model in models})
 
 
-def fit_history(
+def _fit(
     history: History,
     model: str,
     regimes: int,
@@ -96,7 +113,6 @@ def fit_history(
     starts: int | None,
     seed: int,
 ) -> ReturnsFit:
-    """One model's fit to a history that has been read."""
     regimes = whole("regimes", regimes, at_least=1, at_most=MAX_REGIMES)
     layout = Layout(1 if model == "lnj" else regimes, jumps=model != "rs")
     shared_jumps = model == "rsj1"
@@ -106,7 +122,7 @@ def fit_history(
     starts = whole("starts", starts, at_least=1, at_most=1024)
     seed = whole("seed", seed, at_least=0)
     floor = _floor(sigma_floor, history.periods_per_year)
-    _check_enough(history, model, free, floor)
+    _check_sample(history, model, layout, free, floor)
 
     count, centre, scale = len(history.returns), history.returns.mean(), history.returns.std()
     sample = Sample.padded((history.returns - centre) / scale, floor / scale)
@@ -122,7 +138,7 @@ def fit_history(
     errors = _in_units(maximum.errors, order, scale)
     filtered, smoothed = point.filtered[order, :count].T, point.smoothed[order, :count].T
 
-    doubts = _strike_out_errors(values, errors, smoothed.sum(axis=0), floor, scale, shared_jumps)
+    doubts = strike_out_errors(values, errors, smoothed.sum(axis=0), floor, scale, shared_jumps)
     if maximum.reached == 1 < starts:
         doubts.append(f"Only one of {starts} starts found this maximum; more may find a higher.")
     if not maximum.converged:
@@ -151,12 +167,17 @@ def _floor(sigma_floor: float | None, periods_per_year: float) -> float:
     return DAILY_FLOOR * (1.0 if daily else (TRADING_DAYS / periods_per_year) ** 0.5)
 
 
-def _check_enough(history: History, model: str, free: int, floor: float) -> None:
+def _check_sample(history: History, model: str, layout: Layout, free: int, floor: float) -> None:
     count, needed = len(history.returns), max(_FEWEST_RETURNS, _RETURNS_PER_PARAMETER * free)
     if count < needed:
         raise ValueError(
             f"{history.source} has too few observations: {count} returns, where the {free} "
             f"parameters of {model} need at least {needed}"
+        )
+    if count > (most := _MOST_RETURNS // layout.regimes // (4 if layout.jumps else 1)):
+        raise ValueError(
+            f"{history.source} has {count:,} returns, but the limit for {model} with "
+            f"{layout.regimes} regimes is {most:,}; choose a part with start= and end="
         )
     spread = history.returns.std()
     if spread < 1e-12:
@@ -176,51 +197,3 @@ def _in_units(process: Any, order: np.ndarray, scale: float) -> dict[str, np.nda
         for name, value in process._asdict().items()
         if value is not None
     }
-
-
-def _strike_out_errors(
-    values: dict[str, np.ndarray],
-    errors: dict[str, np.ndarray],
-    visits: np.ndarray,
-    floor: float,
-    scale: float,
-    shared_jumps: bool,
-) -> list[str]:
-    """Set to NaN the standard errors that mean nothing, and say why.
-
-    They rest on a likelihood that is nearly quadratic around a maximum inside the bounds.
-    """
-    flat = {name: np.isnan(error) for name, error in errors.items()}
-    rare = visits < _FEWEST_VISITS
-    exposure = np.full_like(visits, visits.sum()) if shared_jumps else visits
-    never = values["transition"] * visits[:, None] < 1e-2
-    # A regime that is never left has a probability of one, on the diagonal.
-    never |= np.diag((1 - np.diag(values["transition"])) * visits < 1e-2) & (len(visits) > 1)
-    causes = [
-        (f"sigma is at its floor of {floor:.3g}", values["sigma"] < 1.001 * floor, ["sigma"]),
-        ("a transition probability is 0 or 1", never, ["transition"]),
-        (f"fewer than {_FEWEST_VISITS} periods were spent", rare, ["mu", "sigma", "transition"]),
-    ]
-    if "intensity" in values:
-        intensity, jumps = values["intensity"], ["intensity", "jump_mean", "jump_std"]
-        few = intensity * exposure < 3
-        causes += [
-            ("fewer than 3 jumps were seen", few, jumps),
-            (
-                f"intensity is at its cap of {MAX_INTENSITY:g}",
-                intensity > MAX_INTENSITY - 0.01,
-                jumps,
-            ),
-            ("jump_std is 0", (values["jump_std"] < 1e-3 * scale) & ~few, ["jump_std"]),
-        ]
-
-    notes = []
-    for cause, where, names in causes:
-        if where.any():
-            regimes = " and ".join(map(str, np.unique(np.nonzero(where)[0])))
-            notes.append(f"No standard error for {', '.join(names)}: {cause} in regime {regimes}.")
-            for name in names:
-                errors[name][where], flat[name][where] = np.nan, False
-    if names := [name for name, where in flat.items() if where.any()]:
-        notes.append(f"No standard error for {', '.join(names)}: the likelihood is flat there.")
-    return notes

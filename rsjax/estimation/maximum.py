@@ -29,7 +29,7 @@ _SEARCH_TERMS = 16
 _FIRST_TERMS = 32
 _MAX_TERMS = 256
 _NEWTON_STEPS = 100
-_MAX_ELEMENTS = 2**22
+_MEMORY = 2**22  # Elements in one array.
 _FLAT = 0.05
 """A curvature below which a coordinate could be almost anywhere in its range."""
 
@@ -55,7 +55,7 @@ class Point(NamedTuple):
 
     process: Process
     jacobian: Process
-    """The derivatives of `process` by the coordinates, along its last axis."""
+    """The derivatives of `process` by the coordinates, along its first axis."""
     value: np.ndarray
     gradient: np.ndarray
     hessian: np.ndarray
@@ -75,13 +75,8 @@ class Maximum(NamedTuple):
 
 def maximise(layout: Layout, shared_jumps: bool, sample: Sample, starts: int, seed: int) -> Maximum:
     """Search from many starts by BFGS, and finish the best by Newton's method."""
-    per_start = len(sample.returns) * layout.regimes * (_SEARCH_TERMS if layout.jumps else 4)
-    fitting = max(_MAX_ELEMENTS // per_start, 1)
-    together = max(size for size in range(1, min(fitting, starts) + 1) if starts % size == 0)
     origins = layout.starts(starts, sample.floor, shared_jumps, seed)
-    ends, values = jax.device_get(
-        _search(layout, together, origins, layout.spread(shared_jumps), sample)
-    )
+    ends, values = jax.device_get(_search(layout, origins, layout.spread(shared_jumps), sample))
     x, directions = ends[values.argmin()], layout.directions(shared_jumps)
     reached = np.count_nonzero((values - values.min()) * sample.count_used < 0.5)
 
@@ -94,39 +89,45 @@ def maximise(layout: Layout, shared_jumps: bool, sample: Sample, starts: int, se
         terms *= 2
 
 
+def _together(count: int, layout: Layout, terms: int, sample: Sample) -> int:
+    """How many of `count` evaluations fit in memory at once. A remainder would compile twice."""
+    each = len(sample.returns) * layout.regimes * (layout.regimes + terms * layout.jumps)
+    return max(n for n in range(1, count + 1) if count % n == 0 and (n == 1 or n * each < _MEMORY))
+
+
 def _logs(process: Process, sample: Sample, terms: int) -> Array:
     """A padded period has density one in every regime, which changes nothing before it."""
     used = jnp.arange(len(sample.returns)) < sample.count_used
     return jnp.where(used, log_densities(process, jnp.asarray(sample.returns), terms), 0)
 
 
-@partial(jax.jit, static_argnames=("layout", "together"))
-def _search(
-    layout: Layout, together: int, starts: Array, spread: Array, sample: Sample
-) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnames="layout")
+def _search(layout: Layout, starts: Array, spread: Array, sample: Sample) -> tuple[Array, Array]:
     def objective(x: Array) -> Array:
         process = layout.process(x, sample.floor)
         logs = _logs(process, sample, _SEARCH_TERMS)
         return -log_likelihood(process.transition, logs) / sample.count_used
 
+    together = _together(len(starts), layout, _SEARCH_TERMS, sample)
     return minimise(objective, starts, spread, 1e-3 / jnp.asarray(sample.count_used), together)
 
 
 @partial(jax.jit, static_argnames=("layout", "terms"))
 def _examine(layout: Layout, terms: int, x: Array, sample: Sample) -> tuple:
-    def objective(x: Array) -> tuple[Array, tuple[Process, Array]]:
+    def objective(x: Array) -> tuple[Array, tuple[Process, Array, Array]]:
         process = layout.process(x, sample.floor)
-        logs = _logs(process, sample, terms)
-        return log_likelihood(process.transition, logs), (process, logs)
+        evidence, filtered = hamilton_filter(process.transition, _logs(process, sample, terms))
+        return evidence.sum(), (process, evidence, filtered)
 
     def slopes(x: Array) -> tuple[tuple, tuple]:
-        (value, (process, logs)), gradient = jax.value_and_grad(objective, has_aux=True)(x)
-        return (gradient, process), (value, gradient, process, logs)
+        gradient, (process, *filter_output) = jax.grad(objective, has_aux=True)(x)
+        return (gradient, process), tuple(filter_output)
 
-    (hessian, jacobian), (value, gradient, process, logs) = jax.jacfwd(slopes, has_aux=True)(x)
-    evidence, filtered = hamilton_filter(process.transition, logs)
+    (gradient, process), linear, (evidence, filtered) = jax.linearize(slopes, x, has_aux=True)
+    together = _together(layout.size, layout, terms, sample)
+    hessian, jacobian = jax.lax.map(linear, jnp.eye(layout.size), batch_size=together)
     smoothed = kim_smoother(process.transition, filtered)
-    return process, jacobian, value, gradient, hessian, evidence, filtered, smoothed
+    return process, jacobian, evidence.sum(), gradient, hessian, evidence, filtered, smoothed
 
 
 def _climb(
@@ -172,7 +173,7 @@ def _errors(point: Point, directions: np.ndarray) -> Process:
     flat = curvatures < _FLAT
 
     def error(jacobian: np.ndarray) -> np.ndarray:
-        shares = (jacobian @ axes) ** 2 / np.clip(curvatures, _FLAT / 100, None)
+        shares = np.tensordot(jacobian, axes, (0, 0)) ** 2 / np.clip(curvatures, _FLAT / 100, None)
         firm, loose = shares[..., ~flat].sum(axis=-1), shares[..., flat].sum(axis=-1)
         return np.where(loose > firm, np.nan, np.sqrt(firm + loose))
 

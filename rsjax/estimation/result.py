@@ -14,6 +14,8 @@ from rsjax.estimation.parameters import Parameters, moments
 from rsjax.market.history import History
 from rsjax.models import Model
 
+_FURTHEST = 100_000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReturnsFit:
@@ -137,7 +139,7 @@ class ReturnsFit:
         and `term_volatility` that of the sum of the returns up to it. Both are annual, and count
         the jumps and the differences between the regimes' means.
         """
-        periods = whole("periods", periods, at_least=1, at_most=100_000)
+        periods = whole("periods", periods, at_least=1, at_most=_FURTHEST)
         mean, variance = moments(self.parameters)
         # E[X^k; regime] for k = 0, 1, 2, where X is the sum of the returns so far.
         sums = np.vstack([self.probabilities, np.zeros((2, self.regimes))])
@@ -167,17 +169,21 @@ class ReturnsFit:
         regime = self.probabilities
         return pricing_model(self.parameters, regime, self.periods_per_year, rate, dividend)
 
+    def summary(self) -> str:
+        """The criteria, estimates, regimes and forecast as text. Printing adds the notes."""
+        return "\n\n".join([self._heading(), *(frame.to_string() for frame in self._written())])
+
     def to_dict(self) -> dict[str, Any]:
         """What `rsjax fit-returns --json` prints. NaN and infinity become None."""
-        return {name: _plain(getattr(self, name)) for name in _JSON_FIELDS}
+        fields = {name: _plain(getattr(self, name)) for name in _JSON_FIELDS}
+        return fields | {"forecast": _outlook(self).reset_index().to_dict("records")}
 
     def _by_date(self, probabilities: np.ndarray) -> pd.DataFrame:
         frame = pd.DataFrame(probabilities, self._history.index, copy=True)
         return frame.rename_axis(columns="regime")
 
     def __repr__(self) -> str:
-        tables = (frame.to_string() for frame in self._written())
-        return "\n\n".join(filter(None, [self._heading(), *tables, "\n".join(self.notes)]))
+        return "\n\n".join([self.summary(), "\n".join(self.notes)]).rstrip()
 
     def _repr_html_(self) -> str:
         tables = "".join(frame.to_html() for frame in self._written())
@@ -185,12 +191,12 @@ class ReturnsFit:
 
     def _heading(self) -> str:
         return (
-            f"{self.model} fitted to {describe(self._history)}\n"
+            f"{self.model} fitted to {describe(self)}\n"
             f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         )
 
     def _written(self) -> list[pd.DataFrame]:
-        return [self.table().map(figure), written_regimes(self)]
+        return [written_table(self), written_regimes(self), written_forecast(self)]
 
 
 _JSON_FIELDS = (
@@ -210,9 +216,9 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def describe(history: History) -> str:
-    """A history in a few words."""
-    span = ""
+def describe(fit: ReturnsFit) -> str:
+    """The fitted history in a few words."""
+    history, span = fit._history, ""
     if history.dates is not None:
         span = ", {} to {}".format(*history.dates[[0, -1]].astype("M8[D]"))
     count = f"{len(history.returns):,} returns"
@@ -224,11 +230,28 @@ def figure(value: float) -> str:
     return f"{value:.6f}" if math.isfinite(value) else "n/a"
 
 
+def written_table(fit: ReturnsFit) -> pd.DataFrame:
+    return fit.table().map(figure).rename(columns={"standard_error": "standard error"})
+
+
 def written_regimes(fit: ReturnsFit) -> pd.DataFrame:
     """`regime_table` as text."""
     table = fit.regime_table().rename(index="regime {}".format).rename_axis(None)
     durations = [f"{periods:,.1f}" if periods < 1e7 else "endless" for periods in fit.durations]
     return table.map("{:.1%}".format).assign(duration=durations)
+
+
+def _outlook(fit: ReturnsFit) -> pd.DataFrame:
+    """The forecast for one period, a month, a quarter and a year ahead."""
+    periods = np.clip(
+        np.round(fit.periods_per_year * np.array([0, 1 / 12, 1 / 4, 1])), 1, _FURTHEST
+    )
+    return fit.forecast(periods[-1]).loc[np.unique(periods).astype(int)]
+
+
+def written_forecast(fit: ReturnsFit) -> pd.DataFrame:
+    table = _outlook(fit).map("{:.1%}".format).rename_axis(None)
+    return table.rename(index="{:,} ahead".format, columns=lambda name: name.replace("_", " "))
 
 
 def paragraphs(*texts: str) -> str:
