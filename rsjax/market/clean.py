@@ -58,9 +58,6 @@ def _from_vols(listing: Listing, given: Options) -> None:
     listing.drop(~(listing.options["implied_vol"] > 0), "no implied volatility")
     set_curves(listing, given, pairs=pd.DataFrame(), early=None)
     options = listing.options
-    if listing.has("moneyness"):
-        options["strike"] = options["moneyness"] * options["spot"]
-        listing.note("Strikes are read as proportions of the spot.")
     out_of_the_money = np.where(options["strike"] < options["forward"], -1.0, 1.0)
     options["sign"] = options["sign"].where(options["sign"].notna(), out_of_the_money)
     if not listing.as_given:

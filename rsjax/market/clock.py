@@ -88,7 +88,8 @@ def set_maturities(listing: Listing, time: dt.datetime | None, *, overruled: boo
         options["maturity"] = counted.fillna(stated)
     if time is None and listing.has("expiry") and not listing.has("maturity"):
         raise ValueError(f"{listing.name} has expiry dates but no quote date; pass date (--date)")
-    listing.require(options["maturity"].notna(), "expiry", "every quote needs one")
+    term = "expiry" if listing.has("expiry") else "maturity"
+    listing.require(options["maturity"].notna(), term, "every quote needs one")
 
 
 def _settlements(listing: Listing) -> pd.Series:
@@ -98,7 +99,7 @@ def _settlements(listing: Listing) -> pd.Series:
     untimed = expiry == day
     if listing.zone == NEW_YORK:
         # Until 2015, monthly options were dated the Saturday after their last trading day.
-        saturdays = day[day.dt.weekday == 5].unique()
+        saturdays = day[day.dt.day_of_week == 5].unique()
         for saturday in saturdays:
             day = day.mask(day == saturday, pd.Timestamp(last_trading_day(saturday.date())))
     morning = options["morning"].fillna(options["root"].isin(MORNING_ROOTS).astype(float)) > 0

@@ -41,6 +41,15 @@ def set_curves(listing: Listing, given: Options, pairs: pd.DataFrame, early: flo
             "The forwards, and so the volatilities, follow the quotes."
         )
     options["spot"] = spot or implied
+    if listing.has("moneyness"):
+        options["strike"] = options["moneyness"] * options["spot"]
+        listing.note("Strikes are read as proportions of the spot.")
+    if np.log(options["strike"] / options["forward"]).abs().min() > np.log(5):
+        raise ValueError(
+            f"{listing.name} has strikes from {options['strike'].min():g} to "
+            f"{options['strike'].max():g}, but a forward of {first['forward']:.6g}; check the spot "
+            "(--spot) and decimal mark (--decimal), and write % after strikes that are percentages"
+        )
 
 
 def _by_maturity(options: pd.DataFrame, column: str) -> pd.Series:

@@ -56,6 +56,8 @@ def date_readings(text: str) -> dict[bool, dt.datetime]:
     if len(text) > 80:
         return {}
     text = _in_ascii(text)
+    if re.fullmatch(r"\d\d([,. ])\d{3}\1\d{3}", text):  # yyyymmdd, formatted as a number.
+        text = re.sub(r"\D", "", text)
     if re.fullmatch(r"\d+(?:[.,]\d+)?", text):
         moment = _from_number(float(text.replace(",", ".")))
         return dict.fromkeys((True, False), moment) if moment else {}

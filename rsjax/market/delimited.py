@@ -85,7 +85,8 @@ def _separator(lines: list[str]) -> str:
         return max(counts.values(), default=0) if separator in ", " else 2 * counts.total()
 
     best = max("\t;|,", key=agreement)
-    return " " if agreement(" ") > 2 * agreement(best) else best
+    spaced = sum(line.count(best) > 1 for line in lines) < len(lines) / 10
+    return " " if spaced and agreement(" ") > 2 * agreement(best) else best
 
 
 def _refuse_if_cut_short(lines: list[str], separator: str, name: str) -> None:

@@ -155,9 +155,11 @@ def _from_workbook(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
         raise ValueError(f"sheet is {sheet!r}, but {name} has only {titles}")
     sheets = []
     for title, rows in pages.items():
-        _check_cells(len(rows) * max(map(len, rows), default=0), name)
-        if any(rows):
-            cells = pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype=object)
+        width = max(map(len, rows), default=0)
+        _check_cells(len(rows) * width, name)
+        if any(cell is not None for row in rows for cell in row):
+            padded = [[*row, *[None] * (width - len(row))] for row in rows]
+            cells = pd.DataFrame(padded, index=range(1, len(rows) + 1), dtype=object)
             label = f"{name}, sheet {quoted(title)}" if len(book.sheetnames) > 1 else name
             sheets.append(Sheet(label, cells))
     if not sheets:

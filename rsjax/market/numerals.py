@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 _BLANKS = frozenset(
     {"", "-", "--", "---", ".", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "nat", "null"}
@@ -24,7 +25,7 @@ def is_blank(text: str) -> bool:
 
 def number_readings(text: str) -> dict[str, float]:
     """The value of a cell under each decimal mark, "." and ",", that makes it a number."""
-    text = _ORNAMENT.sub("", text.lower()).replace("\u2212", "-")
+    text = _ORNAMENT.sub("", unicodedata.normalize("NFKC", text).lower()).replace("\u2212", "-")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     percent = text.endswith("%")

@@ -108,7 +108,7 @@ def _holds_data(body: pd.DataFrame, header: list[str]) -> np.ndarray:
 
 
 def _is_prose(text: str) -> bool:
-    words = re.match(r"#|\*|\W*[^\W\d]{2,}(?:[\s:.]|$)", text)
+    words = re.match(r"#|\*|\W{3,}$|\W*[^\W\d]{2,}(?:[\s:.]|$)", text)
     return words is not None and not is_blank(text) and not date_readings(text)
 
 

@@ -22,12 +22,19 @@ from rsjax.market.layouts import (
     plain,
     yahoo,
 )
-from rsjax.market.layouts.columns import find_column, quote_times, renamed, renaming, underlyings
+from rsjax.market.layouts.columns import (
+    find_column,
+    is_value,
+    quote_times,
+    renamed,
+    renaming,
+    underlyings,
+)
 from rsjax.market.layouts.title import apply_title
 from rsjax.market.listing import Listing
 from rsjax.market.options import Options
 from rsjax.market.symbols import underlying_of
-from rsjax.market.table import Sheet, Table, key_of, quoted
+from rsjax.market.table import Sheet, Table, key_of, quoted, text_of
 
 _LAYOUTS = (deribit, optionmetrics, optionsdx, cboe, cboe_json, yahoo, plain)
 
@@ -60,6 +67,8 @@ def days_in(source: Source, given: Options) -> list[Day]:
             f"{name_of(source)} has quotes on the sheets {titles}; pick one with sheet (--sheet)"
         )
     layout, table = found[0]
+    if len(table) > 1 and not any(map(is_value, map(text_of, table.body.iloc[0]))):
+        table = table.take(np.arange(1, len(table)))  # A second line of the header, such as units.
     if not len(table):
         raise ValueError(f"{table.name} has a header but no quotes")
     if layout is grid:
@@ -98,7 +107,7 @@ def _recognise(sheet: Sheet, given: Options) -> tuple[ModuleType, Table] | None:
 
 def _not_a_chain(sheet: Sheet, name: str, given: Options) -> ValueError:
     top = sheet.top()
-    header = max(top, key=lambda row: sum(cell[:1].isalpha() for cell in row), default=[])
+    header = max(top, key=lambda row: sum(not is_value(cell) for cell in row if cell), default=[])
     shown = ", ".join([quoted(cell) for cell in header if cell][:12]) or "blank"
     cells = {cell.lower() for row in top for cell in row}
     for wanted in renaming(given.columns or {}):

@@ -27,13 +27,7 @@ def recognises(keys: list[str]) -> bool:
 def read(table: Table) -> Listing:
     listing = plain.read(table, ZONE)
     listing.downloaded = listing.usually_american = True
-    for row in table.title:
-        cells = [cell for cell in row if cell and not cell.startswith("Unnamed: ")]
-        stamp = re.split(r"(?i)\b(?:bid|last)\b", " ".join(cells))[0]
-        if time := table.title_date(re.sub(r"(?i)^date\s*:", "", stamp).strip()):
-            listing.time = time
-        elif len(cells) > 1 and not listing.has("spot"):
-            _read_underlying(listing, cells, table)
+    _read_title(listing, table)
     roots = listing.options["root"]
     if roots.str.endswith(" ").any():  # One underlying had many roots then.
         listing.note("The symbols give only the month, so expiry is taken as its third Friday.")
@@ -41,6 +35,21 @@ def read(table: Table) -> Listing:
             listing.options["morning"] = float(listing.underlying != "XEO")
             listing.drop(roots.str.fullmatch(_UNDATED_ROOTS), "expiry day unknown")
     return listing
+
+
+def _read_title(listing: Listing, table: Table) -> None:
+    """The time, and the underlying on the line above it. Users may have added lines of their own."""
+    rows = [
+        [cell for cell in row if cell and not cell.startswith("Unnamed: ")] for row in table.title
+    ]
+    rows = [cells for cells in rows if cells]
+    stamps = [re.split(r"(?i)\b(?:bid|last)\b", " ".join(cells))[0] for cells in rows]
+    times = [table.title_date(re.sub(r"(?i)^date\s*:", "", stamp).strip()) for stamp in stamps]
+    if dated := [row for row, time in enumerate(times) if time]:
+        row = max(dated, key=lambda row: (bool(re.search(r"(?i)@|^date:", stamps[row])), row))
+        listing.time, rows = times[row], rows[:row]
+    if rows:
+        _read_underlying(listing, rows[-1], table)
 
 
 def _read_underlying(listing: Listing, cells: list[str], table: Table) -> None:

@@ -135,6 +135,11 @@ def kind_column(table: Table) -> int | None:
     return column if column is not None else next(iter(named), table.find("iscall"))
 
 
+def is_value(text: str) -> bool:
+    """Whether a cell is data, rather than a label."""
+    return any(map(str.isdigit, text))
+
+
 def is_date(text: str) -> bool:
     """Whether a cell is a date, and could not be a price or a count."""
     number = re.fullmatch(r"[\d.,]+", text) and text.count(".") != 2

@@ -1,12 +1,13 @@
 """A grid of volatilities as a desk types it: strikes down and tenors across, or the reverse."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from rsjax.market.layouts.columns import NAMES, is_date
+from rsjax.market.layouts.columns import NAMES, is_date, is_value
 from rsjax.market.layouts.tenors import tenor_years
 from rsjax.market.layouts.units import fractions, has_percent_signs, time_to_expiry
 from rsjax.market.listing import Listing
@@ -30,13 +31,15 @@ def _is_level(text: str) -> bool:
     return bool(number_readings(text)) or text.lower() == "atm"
 
 
-def _corner(top: list[list[str]], position: int) -> int:
-    """The column of the labels: the first that is filled below the header."""
-    below = top[position + 1 : position + 4]
-    filled = [column for column in range(len(top[position])) if any(row[column] for row in below)]
-    if len(filled) > 1 and not top[position][filled[0]] and _axis_names(top[position][filled[1]]):
-        return filled[1]  # The first is the index that pandas wrote.
-    return filled[0] if filled else 0
+def _is_label(text: str) -> bool:
+    """Whether a cell could name a strike or a time, unlike "Remarks" or a unit."""
+    return (is_value(text) and not text.startswith("Unnamed: ")) or text.lower() in ("atm", "on")
+
+
+def _corner(header: list[str], below: list[list[str]]) -> int:
+    """The column of the labels: the one that names an axis, or else the first that is filled."""
+    filled = [c for c in range(len(header)) if any(c < len(row) and row[c] for row in below)]
+    return next((c for c in filled if _axis_names(header[c])), filled[0] if filled else 0)
 
 
 def _axis_names(corner: str) -> list[str]:
@@ -48,25 +51,34 @@ def _axis_names(corner: str) -> list[str]:
 def find_header(top: list[list[str]]) -> int | None:
     """The first row of tenors with strikes down the side, or of strikes with tenors."""
     for position, row in enumerate(top[:-1]):
-        corner = _corner(top, position)
-        across = [cell for cell in row[corner + 1 :] if cell and key_of(cell) not in _BESIDE]
-        down = [line[corner] for line in top[position + 1 :] if line[corner]]
-        down = [cell for cell in down if key_of(cell) not in _BESIDE][:2]
-        if not across or not down or _is_level(row[corner]) or _is_time(row[corner]):
+        below = top[position + 1 : position + 6]
+        corner = _corner(row, below)
+        across = [cell for column, cell in enumerate(row) if column != corner and _is_label(cell)]
+        down = [line[corner] for line in below if corner < len(line) and _is_label(line[corner])]
+        if not across or not down or _is_label(row[corner]):
             continue
-        if all(map(_is_time, across)) and all(map(_is_level, down)):
-            return position
-        named = bool(_axis_names(row[corner]))
-        timed = all(map(_is_time, down)) or (named and all(map(_is_level, down)))
-        if len(across) > 1 and all(map(_is_level, across)) and timed:
-            return position
+        if _mostly(_is_time, across) and _mostly(_is_level, down):
+            if len(across) > 1 or _axis_names(row[corner]):
+                return position
+        elif len(across) > 1 and _mostly(_is_level, across):
+            named = len(_axis_names(row[corner])) > 0
+            if _mostly(_is_time, down) or (named and _mostly(_is_level, down)):
+                return position
     return None
 
 
+def _mostly(test: Callable[[str], bool], cells: list[str]) -> bool:
+    return 2 * sum(map(test, cells)) > len(cells)
+
+
 def read(table: Table) -> Listing:
-    lines = [[text_of(cell) for cell in row] for row in table.body.head(3).to_numpy(dtype=object)]
-    corner = _corner([table.names, *lines], 0)
-    across = [c for c in range(corner + 1, len(table.names)) if table.names[c]]
+    lines = [[text_of(cell) for cell in row] for row in table.body.head(5).to_numpy(dtype=object)]
+    corner = _corner(table.names, lines)
+    across = [
+        column
+        for column, name in enumerate(table.names)
+        if column != corner and (_is_label(name) or key_of(name) in _BESIDE)
+    ]
     side = table.body.iloc[:, corner].to_numpy(dtype=object)
     cells = table.body.iloc[:, across].to_numpy(dtype=object)
     header = np.array(table.names, dtype=object)[across]

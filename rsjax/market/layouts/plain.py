@@ -12,7 +12,7 @@ from rsjax.market.layouts.columns import NAMES, SIGNS, find_column
 from rsjax.market.layouts.sides import Side, are_swapped, find_sides, trend_with_strike
 from rsjax.market.listing import Listing
 from rsjax.market.numerals import is_blank
-from rsjax.market.symbols import parse_symbols
+from rsjax.market.symbols import MORNING_ROOTS, parse_symbols
 from rsjax.market.table import Table, key_of, quoted
 
 ZONE = None
@@ -43,6 +43,8 @@ def read(table: Table, zone: str | None = None, *, ignore: tuple[str, ...] = ())
     by_symbol = bool(symbols) and all(terms["expiry"].notna().all() for terms in symbols)
     if by_symbol:
         found.pop("expiry", None)
+    elif "expiry" not in found or ("morning" not in found and any(map(_has_mornings, symbols))):
+        _require_symbols(table, symbol_columns, symbols)
     notes: list[str] = []
     shared = _shared_terms(table, found, zone, notes, as_given)
     if 0.0 in sides and not by_symbol and (kind := columns.kind_column(table)) is not None:
@@ -66,6 +68,17 @@ def read(table: Table, zone: str | None = None, *, ignore: tuple[str, ...] = ())
     listing.notes = list(dict.fromkeys(notes))
     _complete(listing, table)
     return listing
+
+
+def _has_mornings(terms: pd.DataFrame) -> bool:
+    return bool(terms["root"].isin(MORNING_ROOTS).any())
+
+
+def _require_symbols(table: Table, columns: list[int], symbols: list[pd.DataFrame]) -> None:
+    for texts, terms in zip(map(table.text, columns), symbols, strict=True):
+        for position in np.flatnonzero(terms["expiry"].isna()):
+            if not is_blank(texts[position]):
+                raise table.error(position, f"{quoted(texts[position])} is not an option symbol")
 
 
 def _shared_terms(
