@@ -24,9 +24,14 @@ from rsjax.contracts import (
     PathPayoff,
     ZeroCouponBond,
 )
+from rsjax.distribution import density, moments, regime_probabilities
 from rsjax.methods import Estimate
+from rsjax.methods.fft import FFT
+from rsjax.methods.fixed_point import FixedPoint
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.monte_carlo import MonteCarlo, Simulation, simulate
+from rsjax.methods.occupation_time import OccupationTime
+from rsjax.methods.saddlepoint import Saddlepoint
 from rsjax.models import CIR, BlackScholes, Curves, Heston, HullWhite, KouJumps, MertonJumps, Model
 from rsjax.models.file import load_model, save_model
 from rsjax.models.transform import characteristic_function
@@ -39,6 +44,7 @@ if TYPE_CHECKING:
         Calibration,
         ModelComparison,
         calibrate,
+        calibrate_batch,
         compare_models,
         synthetic_chain,
     )
@@ -53,6 +59,7 @@ _LAZY = {
     "Calibration": "rsjax.calibration",
     "ModelComparison": "rsjax.calibration",
     "calibrate": "rsjax.calibration",
+    "calibrate_batch": "rsjax.calibration",
     "compare_models": "rsjax.calibration",
     "synthetic_chain": "rsjax.calibration",
     "ReturnsFit": "rsjax.estimation",
@@ -65,6 +72,7 @@ _LAZY = {
 
 __all__ = [
     "CIR",
+    "FFT",
     "AccuracyWarning",
     "American",
     "Asian",
@@ -78,6 +86,7 @@ __all__ = [
     "Digital",
     "Estimate",
     "European",
+    "FixedPoint",
     "ForwardStart",
     "Fourier",
     "Greeks",
@@ -89,24 +98,30 @@ __all__ = [
     "Model",
     "MonteCarlo",
     "ModelComparison",
+    "OccupationTime",
     "PathPayoff",
     "ReturnsFit",
+    "Saddlepoint",
     "Simulation",
     "ZeroCouponBond",
     "black",
     "calibrate",
+    "calibrate_batch",
     "characteristic_function",
     "compare_models",
     "compare_returns",
+    "density",
     "estimate",
     "fit_returns",
     "greeks",
     "implied_vol",
     "load_model",
+    "moments",
     "plot",
     "price",
     "read_chain",
     "read_chains",
+    "regime_probabilities",
     "save_model",
     "simulate",
     "synthetic_chain",

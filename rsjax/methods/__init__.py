@@ -2,8 +2,12 @@
 
 from rsjax.contracts import Contract
 from rsjax.methods.base import Estimate, Method
+from rsjax.methods.fft import FFT
+from rsjax.methods.fixed_point import FixedPoint
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.monte_carlo import MonteCarlo
+from rsjax.methods.occupation_time import OccupationTime
+from rsjax.methods.saddlepoint import Saddlepoint
 from rsjax.models import Model
 
 __all__ = ["METHODS", "Estimate", "Method", "choose"]
@@ -13,6 +17,10 @@ __all__ = ["METHODS", "Estimate", "Method", "choose"]
 METHODS: dict[str, type[Method]] = {
     "fourier": Fourier,
     "monte-carlo": MonteCarlo,
+    "fft": FFT,
+    "occupation-time": OccupationTime,
+    "fixed-point": FixedPoint,
+    "saddlepoint": Saddlepoint,
 }
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from rsjax.checks import number, whole
-from rsjax.contracts import Contract, Digital, European, ZeroCouponBond
+from rsjax.contracts import BondOption, Contract, Digital, European, ZeroCouponBond
 from rsjax.methods.base import Estimate, Method
+from rsjax.methods.fourier.bond import price_bond_options
 from rsjax.methods.fourier.layout import Layout, from_table, group, to_table
 from rsjax.methods.fourier.lewis import price_table
 from rsjax.methods.fourier.plan import BLOCK
@@ -22,7 +23,7 @@ _FLOAT32_TOLERANCE = 2e-5
 
 
 class Fourier(Method):
-    """Lewis' integral of the exact transform, for `European`, `Digital` and `ZeroCouponBond`.
+    """Lewis' integral of the exact transform, for `European`, `Digital`, bonds and their options.
 
     The cut-off, the nodes and the time steps are chosen for each maturity while the compiled
     program runs, so they are right under `jit`, `grad` and `vmap` too.
@@ -46,12 +47,12 @@ class Fourier(Method):
         self.tolerance, self.max_nodes, self._layout = float(tolerance), max_nodes, None
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
-        if isinstance(contract, European | Digital | ZeroCouponBond):
+        if isinstance(contract, European | Digital | ZeroCouponBond | BondOption):
             return None
-        return "it prices only European and digital options and zero-coupon bonds"
+        return "it prices only European, digital and bond options, and zero-coupon bonds"
 
     def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
-        if isinstance(contract, ZeroCouponBond) or contract.maturity.size < 2:
+        if isinstance(contract, ZeroCouponBond | BondOption) or contract.maturity.size < 2:
             return self
         shape = np.broadcast_shapes(contract.shape, spot.shape)
         return self._with(_layout=group(contract.maturity, shape))
@@ -60,6 +61,11 @@ class Fourier(Method):
         return self._tolerance() * (spot if isinstance(contract, European) else jnp.ones(()))
 
     def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
+        if isinstance(contract, BondOption):
+            nodes = self.max_nodes or _affordable_nodes(model) // 16
+            return price_bond_options(
+                model, contract, tolerance=self._tolerance(), most_nodes=nodes
+            )
         if not isinstance(contract, European | Digital):
             market = forwards(model, contract.maturity)
             bond = jnp.exp(market.bond)

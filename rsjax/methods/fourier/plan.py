@@ -50,7 +50,7 @@ def plan_quadrature(
     # Dropping |phi| < 30 target costs a digital about `target`, and a European far less. One rule
     # for both also keeps delta and gamma accurate.
     decay = depth - jnp.log(30.0)
-    points, bounds = _search(_padded(model), maturity, raw, depth, decay)
+    points, bounds = _search(with_least_rates(model), maturity, raw, depth, decay)
 
     widths = (bounds[:, :2] + depth) / (points[:, :2] + 0.5)
     below, above = jnp.minimum(widths.min(axis=0), 2 * depth)
@@ -74,7 +74,7 @@ def plan_quadrature(
     return Plan(spacing, blocks.astype(int), steps, variance, -below, above, error)
 
 
-def _padded(model: Model) -> Model:
+def with_least_rates(model: Model) -> Model:
     model = model._with(generator=jnp.maximum(model.generator, _LEAST_RATE))
     if model.jumps is None:
         return model

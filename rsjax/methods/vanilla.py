@@ -1,0 +1,87 @@
+"""What the papers' methods for European options share: shapes, parity, curves and expiry.
+
+Each works on one maturity at a time, in units of the forward F. With X = log(S_T / F) and
+k = log(K / F), it gives the time value: in the forward measure, E[(e^X - e^k)^+] where k >= 0 and
+E[(e^k - e^X)^+] elsewhere. Market curves move F and the discount, and leave that law alone.
+"""
+
+import abc
+import math
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rsjax.contracts import Contract, European
+from rsjax.methods.base import Estimate, Method
+from rsjax.methods.fourier.layout import Layout, from_table, group, to_table
+from rsjax.methods.parity import by_parity, log_strike
+from rsjax.models import Model
+from rsjax.models.transform import Forwards, forwards, raw_forwards
+
+
+class Vanilla(Method):
+    """A method for `European` options, given by its `time_values`."""
+
+    _layout: Layout | None = eqx.field(init=False)
+
+    @abc.abstractmethod
+    def time_values(self, model: Model, maturity: Array, raw: Forwards, k: Array) -> Estimate:
+        """Time values at one positive maturity, for a vector of log strikes `k`."""
+
+    @abc.abstractmethod
+    def _promise(self) -> float:
+        """The largest error, relative to the spot, that passes without a warning."""
+
+    def refusal(self, model: Model, contract: Contract) -> str | None:
+        return None if isinstance(contract, European) else "it prices only European options"
+
+    def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
+        shape = np.broadcast_shapes(contract.shape, spot.shape)
+        return self._with(_layout=group(contract.maturity, shape))
+
+    def allowance(self, contract: Contract, spot: Array) -> Array:
+        return max(self._promise(), 1e3 * float(jnp.finfo(float).eps)) * spot
+
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
+        assert isinstance(contract, European)
+        shape = jnp.broadcast_shapes(contract.shape, spot.shape)
+        if math.prod(shape) == 0:
+            return Estimate(jnp.zeros(shape), jnp.zeros(shape))
+        where = contract.maturity, shape, self._layout
+        expired = contract.maturity == 0
+        terms = jnp.where(expired, 1.0, contract.maturity), contract.strike, contract.sign, spot
+        maturities, strike, sign, spots = (to_table(term, *where) for term in terms)
+
+        maturity = maturities[:, 0]
+        raw = raw_forwards(model, maturity)
+        market = forwards(model, maturity, raw)
+        asset, cash = (
+            spots * jnp.exp(market.prepaid)[:, None],
+            strike * jnp.exp(market.bond)[:, None],
+        )
+        k = log_strike(asset, cash)
+        values = lax.map(lambda row: self.time_values(model, *row), (maturity, raw, k))
+        price, error = (from_table(x, *where) for x in by_parity(values, asset, cash, sign))
+        return Estimate(
+            jnp.where(expired, contract.payoff(spot), price), jnp.where(expired, 0, error)
+        )
+
+
+def interpolate(values: Array, position: Array) -> Estimate:
+    """The quintic through the six values around `position`, which counts nodes from zero.
+
+    Its distance from the cubic through four of them is the error. This is Everett's formula.
+    """
+    left = jnp.clip(jnp.floor(position), 2, values.size - 4).astype(int)
+    near = values[left[:, None] + jnp.arange(-2, 4)]
+    share = jnp.clip(position - left, -2, 3)
+    linear = jnp.stack([1 - share, share], axis=-1)
+    cubic = linear * (linear**2 - 1) / 6
+    quintic = cubic * (linear**2 - 4) / 20
+    rough = (linear * near[:, 2:4] + cubic * jnp.diff(near[:, 1:5], 2)).sum(axis=-1)
+    fourth = jnp.diff(near, 4)
+    # The weights vanish on a node, where the differences still tell how well the grid resolves.
+    return Estimate(rough + (quintic * fourth).sum(axis=-1), 0.025 * jnp.abs(fourth).max(axis=-1))

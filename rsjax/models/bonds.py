@@ -1,0 +1,151 @@
+"""The law of a zero-coupon bond's price at a future date.
+
+In regime j at time T, the bond that matures later is worth exp(level_j - duration r_T). So its
+transform solves the same equations as the bond does, from another start:
+
+    E[exp(-int r dt) price^z] = exp(D(T) r0) p . g(T),    D(0) = -z duration,  g_j(0) = exp(z level_j)
+"""
+
+from functools import singledispatch
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rsjax.models.exponent import Term
+from rsjax.models.exponentials import expm
+from rsjax.models.model import Model
+from rsjax.models.ordered import ordered_product
+from rsjax.models.processes import CIR, HullWhite, Process
+from rsjax.models.transform import Forwards, coupling, leaving, raw_forwards, today
+
+
+class FutureBond(NamedTuple):
+    """Y, the log of a bond's price at `expiry` over its forward price, without market curves."""
+
+    model: Model
+    expiry: Array
+    levels: Array
+    """Y in each regime, if the short rate ends where it starts."""
+    duration: Array
+    raw: Forwards
+    """At the expiry and at the bond's maturity."""
+
+    @classmethod
+    def of(cls, model: Model, expiry: Array, maturity: Array) -> "FutureBond":
+        times = jnp.stack([expiry, maturity, jnp.maximum(maturity - expiry, 0)])
+        each = jax.vmap(lambda p: raw_forwards(model._with(regime=p), times))(
+            jnp.eye(model.regimes)
+        )
+        logs = jnp.log(today(model, jnp.exp(each.bond[:, :2])))
+        terms = model.short_rate.exponent(-jnp.ones(1)).terms
+        duration = -terms[0].at(times[2])[0] if terms else jnp.zeros(())
+        raw = Forwards(logs, logs, jnp.full(2, each.error.sum(axis=1).max()))
+        return cls(model, expiry, each.bond[:, 2] - logs[1] + logs[0], duration, raw)
+
+    def regime_weights(self) -> Array:
+        """The regime's law at expiry in the forward measure, for a rate that has no state."""
+        rates = self.model.switching_rates
+        diagonal = -rates.sum(axis=1) - jnp.asarray(self.model.rate)
+        weights = self.model.probabilities @ expm(diagonal * self.expiry, rates * self.expiry)[1]
+        return weights / weights.sum()
+
+    def transform(self, z: Array, steps: Array) -> Array:
+        """E[exp(z Y)] in the forward measure, for a vector z. `steps` serve the ordered product."""
+        log, terms = self._exponent(z)
+        moving = []
+        for term in terms:
+            shared = term.loading
+            if len(shared) > 1:
+                shared = lax.stop_gradient(shared.min(axis=0, keepdims=True))
+                moving.append(term._with(loading=term.loading - shared))
+            log = log + shared * term.integral(self.expiry)
+        starts = self.levels[:, None] * z
+        if not moving:
+            return jnp.exp(log[0] + starts[0])
+        # The product starts from ones. Dividing g by its start makes that so, and turns the
+        # differences of level into jumps at a switch.
+        chain = self.model._with(switch_jumps=self.levels - self.levels[:, None])
+        diagonal = jnp.zeros_like(starts) - leaving(chain, z[None])
+        scale, vector = ordered_product(
+            diagonal, coupling(chain, z[None]), moving, self.expiry, steps
+        )
+        return today(self.model, jnp.exp(log + scale + starts) * jnp.asarray(vector))
+
+    def log_moment_bound(self, power: Array) -> Array:
+        """log E[exp(power Y)] with each term at its worst regime; infinite where there is none."""
+        log, terms = self._exponent(power)
+        log = log[0] + (self.levels[:, None] * power).max(axis=0)
+        for term in terms:
+            log = log + (term.loading * term.integral(self.expiry)).max(axis=0)
+        return jnp.where(jnp.isnan(log), jnp.inf, log)
+
+    def _exponent(self, z: Array) -> tuple[Array, tuple[Term, ...]]:
+        """What today's rate adds to the log of the transform, and the terms of psi."""
+        start = -self.duration * z[None]
+        terms = _terms(self.model.rate, start)
+        return terms[0].initial * (terms[0].at(self.expiry) - start) - self.raw.bond[0], terms
+
+
+@singledispatch
+def _terms(rate: Process, start: Array) -> tuple[Term, ...]:
+    """The terms of E[exp(-int r dt + start r_T)], beginning with D."""
+    raise NotImplementedError(f"no bond options under a {type(rate).__name__} rate")
+
+
+@_terms.register
+def _(rate: CIR, start: Array) -> tuple[Term, ...]:
+    (plain,) = rate.exponent(-jnp.ones((1, 1))).terms
+    return (_Started(plain.loading, plain.initial, plain, start, rate.kappa, rate.xi**2 / 2),)
+
+
+@_terms.register
+def _(rate: HullWhite, start: Array) -> tuple[Term, ...]:
+    drift, noise = rate.exponent(-jnp.ones((1, 1))).terms
+    started = _Started(drift.loading, drift.initial, drift, start, rate.alpha, jnp.zeros(()))
+    return started, _Squared(noise.loading, noise.initial, noise, started)
+
+
+class _Started(Term):
+    """The solution of D' = -1 - b D + c D^2 from D(0) = w, in terms of the one, -s, from zero:
+
+    D = -s + w s' / (1 - c w s),      int D = -int s - log(1 - c w s) / c.
+    """
+
+    plain: Term
+    w: Array
+    b: Array
+    c: Array
+
+    def at(self, time: Array) -> Array:
+        s = -self.plain.at(time)
+        return self.w * (1 - s * (self.b + self.c * s)) / (1 - self.c * s * self.w) - s
+
+    def integral(self, time: Array) -> Array:
+        s = -self.plain.at(time)
+        x = -self.c * s * self.w
+        small = jnp.abs(x) < 1e-5
+        far = jnp.where(small, 1, x)
+        ratio = jnp.where(small, 1 - x * (1 / 2 - x / 3), jnp.log1p(far) / far)
+        return self.plain.integral(time) + self.w * s * ratio
+
+    def speed(self) -> Array:
+        return self.plain.speed() + 2 * self.c * jnp.abs(self.w)
+
+
+class _Squared(Term):
+    """D^2, for c = 0."""
+
+    plain: Term
+    root: _Started
+
+    def at(self, time: Array) -> Array:
+        return self.root.at(time) ** 2
+
+    def integral(self, time: Array) -> Array:
+        s, w = -self.root.plain.at(time), self.root.w
+        return self.plain.integral(time) + w * s * (w * (1 - self.root.b * s / 2) - s)
+
+    def speed(self) -> Array:
+        return self.plain.speed()
