@@ -15,6 +15,8 @@ from rsjax.output import write_files
 if TYPE_CHECKING:
     from rsjax.estimation import Comparison
 
+_FILES = ("model.json", "probabilities.csv", "report.html")
+
 
 def _option(flag: str, metavar: str, text: str) -> typer.models.OptionInfo:
     return typer.Option(flag, metavar=metavar, help=text, show_default=False)
@@ -27,7 +29,8 @@ def fit_returns(
         _option(
             "--model",
             "NAME",
-            "rs (regimes), lnj (jumps), rsj1 (regimes with shared jumps) or rsj2 (jumps by regime). Without it, all four are compared.",
+            "rs (regimes), lnj (jumps), rsj1 (regimes with shared jumps) or rsj2 (jumps by "
+            "regime). Without it, all four are compared.",
         ),
     ] = None,
     regimes: Annotated[int, _option("--regimes", "N", "Number of regimes; 2 by default.")] = 2,
@@ -84,9 +87,6 @@ def fit_returns(
     if out is not None:
         _write(fits, out, rate, dividend)
     print(json.dumps(result.to_dict(), indent=2) if as_json else result.summary())
-
-
-_FILES = ("model.json", "probabilities.csv", "report.html")
 
 
 def _check_folder(out: Path, file: Path) -> None:

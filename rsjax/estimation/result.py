@@ -227,7 +227,9 @@ def describe(fit: ReturnsFit) -> str:
 
 def figure(value: float) -> str:
     """An estimate or a standard error, at the size that returns have."""
-    return f"{value:.6f}" if math.isfinite(value) else "n/a"
+    if not math.isfinite(value):
+        return "n/a"
+    return f"{value:.1e}" if 0 < abs(value) < 1e-5 else f"{value:.6f}"
 
 
 def written_table(fit: ReturnsFit) -> pd.DataFrame:

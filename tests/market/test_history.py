@@ -29,15 +29,25 @@ def read(tmp_path):
 
 ISO = "{d:%Y-%m-%d}"
 LAYOUTS = {
-    "yahoo": text("Date,Open,Close,Adj Close,Volume\n2021-01-01,null,null,null,null\n", ISO + ",{x},{x},{p},0"),
+    "yahoo": text(
+        "Date,Open,Close,Adj Close,Volume\n2021-01-01,null,null,null,null\n", ISO + ",{x},{x},{p},0"
+    ),
     "yfinance": text("Price,Close,High,Volume\nTicker,A,A,A\nDate,,,\n", ISO + ",{p},{x},5"),
     "yfinance by ticker": text("Ticker,A,A\nPrice,Open,Close\nDate,,\n", ISO + ",{x},{p}"),
     "yfinance history": text("Date,Open,Close,Dividends\n", ISO + " 00:00:00+09:00,{x},{p},0"),
-    "investing": text('\ufeff"Date","Price","Open","Vol.","Change %"\n', '{d:%d/%m/%Y},"{p:,.2f}","{x:,.2f}",1.2M,0.1%', -1),
-    "investing, German": text("Datum;Zuletzt;Hoch\n", "{d:%d.%m.%Y};{p};{x}", -1).replace(";2", ";2'"),
+    "investing": text(
+        '\ufeff"Date","Price","Open","Vol.","Change %"\n',
+        '{d:%d/%m/%Y},"{p:,.2f}","{x:,.2f}",1.2M,0.1%',
+        -1,
+    ),
+    "investing, German": text("Datum;Zuletzt;Hoch\n", "{d:%d.%m.%Y};{p};{x}", -1).replace(
+        ";2", ";2'"
+    ),
     "nasdaq": text("Date,Close/Last,Volume,Open\n", "{d:%m/%d/%Y},${p},5,${x}", -1),
     "stooq": text("Data,Otwarcie,Zamkniecie,Wolumen\n", ISO + ",{x},{p},5"),
-    "stooq bulk": text("<TICKER>,<PER>,<DATE>,<TIME>,<OPEN>,<CLOSE>\n", "A,D,{d:%Y%m%d},000000,{x},{p}"),
+    "stooq bulk": text(
+        "<TICKER>,<PER>,<DATE>,<TIME>,<OPEN>,<CLOSE>\n", "A,D,{d:%Y%m%d},000000,{x},{p}"
+    ),
     "fred": text("observation_date,SP500\n2021-01-01,.\n", ISO + ",{p}"),
     "quantmod": text("Index,A.Open,A.Close,A.Adjusted\n", ISO + ",{x},{x},{p}"),
     "title": text("My index\nDate:,2021-03-01\n\nDate,Index\n", '"{d:%b %d, %Y}",{p}'),
@@ -47,7 +57,7 @@ LAYOUTS = {
     "repeated row": text("Date,Close\n", ISO + ",{p}") + f"2021-01-04,{PRICES[0]}\n",
     "unnamed series": SERIES.to_csv(),
     "counter": SERIES.rename_axis("Date").rename("SPX").reset_index().to_csv(),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -145,7 +155,11 @@ CLEAN = text("Date,Close\n", ISO + ",{p}")
     ("content", "options", "message"),
     [
         (CLEAN + "2021-03-01,0\n", {}, "row 42: the price on 2021-03-01 is 0, but prices must be"),
-        (CLEAN + "2021-01-05,7\n", {}, "conflicting rows for the date 2021-01-05: .* row 3 .* row 42"),
+        (
+            CLEAN + "2021-01-05,7\n",
+            {},
+            "conflicting rows for the date 2021-01-05: .* row 3 .* row 42",
+        ),
         (CLEAN + ",7\n", {}, "row 42: there is a value but no date"),
         (CLEAN + "2021-03-01,12x\n", {}, "row 42: 'Close' is '12x', which is not a number"),
         (CLEAN + "2021-02-30,7\n", {}, "row 42: .* is not a date"),
@@ -153,7 +167,11 @@ CLEAN = text("Date,Close\n", ISO + ",{p}")
         (text("Date,Close\n", ISO + ",{p:,.2f}"), {}, "more fields than the header"),
         (text("Date,Volume\n", ISO + ",5"), {}, "no column of prices"),
         ("Date,Close\n", {}, "no rows"),
-        ("Date,Close\n" + "".join(f"2021-01-04 1{h}:00,5\n" for h in range(5)), {}, "several rows a day"),
+        (
+            "Date,Close\n" + "".join(f"2021-01-04 1{h}:00,5\n" for h in range(5)),
+            {},
+            "several rows a day",
+        ),
         (CLEAN, {"column": "Gold"}, "column is 'Gold', but prices.csv has only 'Close'"),
         (CLEAN, {"start": "2030"}, "it runs from 2021-01-04 to 2021-02-26"),
         (CLEAN, {"start": "01/02/2021"}, "could be 2021-01-02 or 2021-02-01"),
@@ -162,7 +180,7 @@ CLEAN = text("Date,Close\n", ISO + ",{p}")
         (text("", "{p}"), {"end": "2021"}, "has no dates"),
         ("0.01\n-0.02\n0.005\n", {}, "if these are returns"),
     ],
-)  # fmt: skip
+)
 def test_faults_are_named(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
