@@ -109,6 +109,9 @@ def premiums(options: pd.DataFrame, spot: float) -> np.ndarray:
         if not len(active):
             break
     premium[active] = np.nan
+    # An option that is worth exercising now has the same price at any low volatility.
+    payoff = (options["sign"] * (spot - options["strike"])).to_numpy()
+    premium[price < 1.002 * payoff] = np.nan
     return np.maximum(premium, 0)
 
 

@@ -29,13 +29,17 @@ def outliers(options: pd.DataFrame) -> np.ndarray:
     bid = bid / unit + to_call - _SLACK * time_value
     ask = ask / unit + to_call + _SLACK * time_value
     vol = options["implied_vol"].to_numpy()
+    expiries = [rows for _, rows in sorted(options.groupby("maturity").indices.items())]
     smiles = []
-    for _, rows in sorted(options.groupby("maturity").indices.items()):
+    for rows in expiries:
         rows = rows[np.argsort(strike[rows])]
         smiles.append(rows[_convex_subset(strike[rows], bid[rows], ask[rows], vol[rows])])
     bad = np.ones(len(options), dtype=bool)
     bad[np.concatenate(smiles)] = False
     bad[_calendar_outliers(smiles, strike, bid, ask)] = True
+    for rows in expiries:
+        if len(expiries) > 1 and bad[rows].mean() > 0.5:  # The rest of it cannot be trusted either.
+            bad[rows] = True
     return bad
 
 
@@ -98,9 +102,14 @@ def _calendar_outliers(
         nearest = np.interp(strike[high], strike[later], np.arange(len(later))).round().astype(int)
         conflicts.append(np.column_stack([high, later[nearest]]))
     edges, blamed = np.concatenate(conflicts), []
+    expiry = np.zeros(len(strike), dtype=int)
+    for count, rows in enumerate(smiles):
+        expiry[rows] = count
+    # Between quotes in as many conflicts, blame the one whose expiry is in more.
+    suspicion = np.bincount(expiry[edges].ravel(), minlength=len(smiles)) / (len(edges) + 1)
     while len(edges):
-        counts = np.bincount(edges.ravel())
-        worst = np.flatnonzero(counts == counts.max())  # With nothing to tell them apart, both go.
+        scores = np.bincount(edges.ravel(), minlength=len(strike)) + suspicion[expiry]
+        worst = np.flatnonzero(scores == scores.max())  # With nothing to tell them apart, both go.
         blamed += worst.tolist()
         edges = edges[~np.isin(edges, worst).any(axis=1)]
     return blamed

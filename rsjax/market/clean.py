@@ -56,7 +56,7 @@ def _check(listing: Listing) -> None:
 def _from_vols(listing: Listing, given: Options) -> None:
     """Volatilities are someone's finished work, so none is dropped as arbitrage."""
     listing.drop(~(listing.options["implied_vol"] > 0), "no implied volatility")
-    set_curves(listing, given, pairs=pd.DataFrame(), early=None)
+    set_curves(listing, given, pairs=parity.pairs_of(listing.options[:0]), early=None)
     options = listing.options
     out_of_the_money = np.where(options["strike"] < options["forward"], -1.0, 1.0)
     options["sign"] = options["sign"].where(options["sign"].notna(), out_of_the_money)

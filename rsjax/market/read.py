@@ -5,7 +5,9 @@ import datetime as dt
 import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
+
+import pandas as pd
 
 from rsjax.market import clock
 from rsjax.market.chain import Chain
@@ -98,8 +100,10 @@ def read_chains(sources: Source | Iterable[Source], **options: Any) -> list[Pend
     by that entry's `read()`, so a batch can go on past it, and skip cheaply what it has done.
     """
     given = Options(**options)
-    several = isinstance(sources, Iterable) and not isinstance(sources, Source)
-    listed: list[Any] = list(sources) if several else [sources]  # type: ignore[arg-type]
+    single = isinstance(sources, str | pd.DataFrame | pd.Series) or not isinstance(
+        sources, Iterable
+    )
+    listed = [sources] if single else list(cast(Iterable[Source], sources))
 
     @functools.lru_cache(maxsize=1)  # A year of daily files need not fit in memory together.
     def days_of(index: int) -> list[Day]:

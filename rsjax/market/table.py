@@ -99,7 +99,7 @@ def _holds_data(body: pd.DataFrame, header: list[str]) -> np.ndarray:
     if named < 2 or not keep.any():
         return keep
     rows = np.flatnonzero(keep)
-    sparse = filled <= max(np.median(filled[rows]) // 2, 1)
+    sparse = (filled <= named // 2) & (filled < np.median(filled[rows]))
     for row in {*rows[filled[rows] == 1][:1000], *rows[-5:]}:
         first = next(filter(None, map(text_of, body.iloc[row])))
         sentence = filled[row] == 1 or (sparse[row] and re.search(r"[:#*]|[a-z] [a-z]", first))

@@ -1,13 +1,17 @@
-"""A small made-up market, priced without rsjax, and written in every layout."""
+"""A small made-up market, priced without rsjax and written in every layout."""
 
 import datetime as dt
 import functools
 import json
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import ndtr
+
+from rsjax import read_chain
 
 SPOT, RATE, DIVIDEND = 4012.5, 0.04, 0.015
 DAY = dt.date(2024, 3, 13)
@@ -72,6 +76,14 @@ def market(series=SERIES, strikes=STRIKES, day=DAY):
 def out_of_the_money(options):
     kept = options[(options.strike < options.forward) == (options.kind == "put")]
     return kept.sort_values(["maturity", "strike"], ignore_index=True)
+
+
+def read(content, **options):
+    """The chain in a file of this text or these bytes, whose name says nothing of its kind."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "quotes.dat"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_chain(path, **options)
 
 
 def assert_recovers(chain, options):

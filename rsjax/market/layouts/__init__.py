@@ -30,6 +30,7 @@ from rsjax.market.layouts.columns import (
     renaming,
     underlyings,
 )
+from rsjax.market.layouts.sides import find_sides
 from rsjax.market.layouts.title import apply_title
 from rsjax.market.listing import Listing
 from rsjax.market.options import Options
@@ -93,6 +94,8 @@ def _recognise(sheet: Sheet, given: Options) -> tuple[ModuleType, Table] | None:
         return sheet.table_at(position, decimal=given.decimal, day_first=given.day_first)
 
     for position, row in enumerate(top):
+        if position + 1 < len(top) and _continues_header(top[position + 1]):
+            continue
         # Under a banner such as "Calls, Strike, Puts", the banner may be all that names the strike.
         banner = top[position - 1] if position and len(top[position - 1]) == len(row) else row
         merged = [below or above for below, above in zip(row, banner, strict=True)]
@@ -103,6 +106,12 @@ def _recognise(sheet: Sheet, given: Options) -> tuple[ModuleType, Table] | None:
                 return layout, replace(table_at(position), names=header, keys=keys)
     start = None if names else grid.find_header(top)
     return None if start is None else (grid, table_at(start))
+
+
+def _continues_header(row: list[str]) -> bool:
+    """Whether a row names bids or prices, so that the one above is only a banner."""
+    sides = find_sides([key_of(cell) for cell in row])
+    return len(sides) == 2 and not any(map(is_value, row))
 
 
 def _not_a_chain(sheet: Sheet, name: str, given: Options) -> ValueError:

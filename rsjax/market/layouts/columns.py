@@ -152,11 +152,22 @@ def quote_times(table: Table, zone: str | None) -> np.ndarray | None:
     if column is None:
         return None
     symbols = symbol_columns(table)
-    if symbols and table.keys[column] == "date":  # That may be the user's name for the expiry.
-        sample = _sample(table, 200)
-        if (parse_symbols(sample.text(symbols[0]))["expiry"] == sample.dates(column)).all():
-            return None
+    if table.keys[column] == "date" and _is_the_expiry(table, column, symbols):
+        return None
     return table.dates(column, zone or (NEW_YORK if symbols else None))
+
+
+def _is_the_expiry(table: Table, column: int, symbols: list[int]) -> bool:
+    """A bare "date" may be the user's name for the expiry."""
+    if symbols:
+        sample = _sample(table, 200)
+        return bool(
+            (parse_symbols(sample.text(symbols[0]))["expiry"] == sample.dates(column)).all()
+        )
+    if any(_named(table, role) for role in ("expiry", "maturity", "days")):
+        return False
+    others = set(range(len(table.keys))) - {column, *_named(table, "last_trade")}
+    return first_holding(table, others, is_date) is None
 
 
 def underlyings(table: Table) -> np.ndarray:

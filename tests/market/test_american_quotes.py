@@ -1,0 +1,112 @@
+import datetime as dt
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from rsjax import read_chain
+from rsjax.market.american import exercise_premium
+from tests.market.samples import black
+
+ql = pytest.importorskip("QuantLib")
+
+TODAY = dt.date(2024, 3, 13)
+
+
+def quantlib_american(strike, days, rate, dividend, vol, sign, cash=()):
+    """On a spot of 100; `cash` has the days and amounts of discrete dividends."""
+    today, basis = ql.Date.from_date(TODAY), ql.Actual365Fixed()
+    ql.Settings.instance().evaluationDate = today
+    process = ql.BlackScholesMertonProcess(
+        ql.QuoteHandle(ql.SimpleQuote(100)),
+        ql.YieldTermStructureHandle(ql.FlatForward(today, dividend, basis)),
+        ql.YieldTermStructureHandle(ql.FlatForward(today, rate, basis)),
+        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, basis)),
+    )
+    payoff = ql.PlainVanillaPayoff(ql.Option.Call if sign > 0 else ql.Option.Put, float(strike))
+    option = ql.VanillaOption(payoff, ql.AmericanExercise(today, today + int(days)))
+    if cash:
+        paid = ql.DividendVector([today + day for day, _ in cash], [amount for _, amount in cash])
+        model = ql.FdBlackScholesVanillaEngine.Escrowed
+        scheme = ql.FdmSchemeDesc.Douglas()
+        engine = ql.FdBlackScholesVanillaEngine(
+            process, paid, 150, 150, 0, scheme, False, -1, model
+        )
+    else:
+        engine = ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.accurateScheme())
+    option.setPricingEngine(engine)
+    return option.NPV()
+
+
+def test_the_premium_agrees_with_quantlib():
+    rng = np.random.default_rng(0)
+    size = 300
+    days = np.round(10 ** rng.uniform(0.3, 3, size))
+    maturity, vol = days / 365, rng.uniform(0.1, 1, size)
+    rate, dividend = rng.uniform(0, 0.1, size), rng.uniform(-0.02, 0.1, size)
+    strike = 100 * np.exp(rng.uniform(-2, 2, size) * vol * np.sqrt(maturity))
+    sign = rng.choice([-1, 1], size)
+    forward = 100 * np.exp((rate - dividend) * maturity)
+    european = np.exp(-rate * maturity) * black(vol, forward, strike, maturity, sign)
+    ours = european + exercise_premium(100, strike, maturity, rate, dividend, vol, sign)
+    theirs = list(map(quantlib_american, strike, days, rate, dividend, vol, sign))
+    np.testing.assert_allclose(ours, theirs, atol=1e-3, rtol=1e-4)
+
+
+def skew(strike):
+    return 0.3 - 0.1 * np.log(strike / 100)
+
+
+@functools.cache
+def american_chain(rate, dividend, cash=()):
+    rows = [
+        {
+            "contractSymbol": f"XYZ{TODAY + dt.timedelta(days):%y%m%d}{kind}{strike * 1000:08}",
+            "quote_date": TODAY,
+            "spot": 100,
+            "bid": (
+                price := quantlib_american(strike, days, rate, dividend, skew(strike), sign, cash)
+            )
+            - 0.02,
+            "ask": price + 0.02,
+        }
+        for days in (30, 93, 191, 366, 646)
+        for strike in range(75, 131, 5)
+        for kind, sign in (("C", 1), ("P", -1))
+    ]
+    return pd.DataFrame(rows)
+
+
+@pytest.mark.parametrize(("rate", "dividend"), [(0.05, 0.0), (0.03, 0.06)])
+def test_the_rate_forwards_and_volatilities_are_recovered(rate, dividend):
+    chain = read_chain(american_chain(rate, dividend))
+    quotes = chain.quotes
+    np.testing.assert_allclose(-np.log(quotes.discount) / quotes.maturity, rate, atol=5e-4)
+    forward = 100 * np.exp((rate - dividend) * quotes.maturity)
+    np.testing.assert_allclose(quotes.forward, forward, rtol=2e-4)
+    np.testing.assert_allclose(quotes.implied_vol, skew(quotes.strike), atol=5e-4)
+    assert ((quotes.bid < quotes.price) & (quotes.price < quotes.ask)).all()
+    assert any("dividends are paid continuously" in note for note in chain.notes)
+
+
+def test_unconverted_quotes_would_be_wrong():
+    quotes = read_chain(american_chain(0.05, 0.0), exercise="european").quotes
+    assert np.abs(quotes.forward / (100 * np.exp(0.05 * quotes.maturity)) - 1).max() > 0.005
+
+
+def test_quarterly_dividends_cost_little():
+    cash = tuple((day, 0.5) for day in range(50, 646, 91))
+    quotes = read_chain(american_chain(0.05, 0.0, cash), rate=0.05).quotes
+    paid = sum(
+        amount * np.exp(-0.05 * day / 365) * (day / 365 < quotes.maturity) for day, amount in cash
+    )
+    np.testing.assert_allclose(quotes.forward, (100 - paid) / quotes.discount, rtol=2e-3)
+    np.testing.assert_allclose(quotes.implied_vol, skew(quotes.strike), atol=3e-3)
+
+
+def test_puts_alone_are_converted_in_the_money_too():
+    frame = american_chain(0.05, 0.0)
+    quotes = read_chain(frame[frame.contractSymbol.str.contains("P")], rate=0.05).quotes
+    assert (quotes.strike >= 120).sum() >= 9
+    np.testing.assert_allclose(quotes.implied_vol, skew(quotes.strike), atol=1e-3)
