@@ -1,8 +1,16 @@
 """Fitting models to option quotes."""
 
+from rsjax.calibration.batch import calibrate_batch
 from rsjax.calibration.comparison import ModelComparison, compare_models
 from rsjax.calibration.fit import calibrate
 from rsjax.calibration.result import Calibration
 from rsjax.calibration.synthetic import synthetic_chain
 
-__all__ = ["Calibration", "ModelComparison", "calibrate", "compare_models", "synthetic_chain"]
+__all__ = [
+    "Calibration",
+    "ModelComparison",
+    "calibrate",
+    "calibrate_batch",
+    "compare_models",
+    "synthetic_chain",
+]

@@ -12,7 +12,9 @@ import pandas as pd
 from rsjax.calibration.objective import POINTS
 from rsjax.calibration.regimes import describe
 from rsjax.market.chain import Chain
+from rsjax.market.csv_text import to_csv
 from rsjax.models import Model
+from rsjax.models.file import model_to_json
 
 FIXED, AT_BOUND, UNIDENTIFIED = "fixed", "at bound", "not identified"
 
@@ -179,6 +181,11 @@ class Calibration:
     def _unknowns(self) -> int:
         fitted = self.parameters.index[self.parameters["status"] != FIXED]
         return len(fitted) - ("regime[0]" in fitted)
+
+
+def files_of(fit: Calibration) -> dict[str, str]:
+    """The text of the files that hold a fit, by name."""
+    return {"model.json": model_to_json(fit.model), "quotes.csv": to_csv(fit.quotes)}
 
 
 def rms(errors: np.ndarray) -> float:

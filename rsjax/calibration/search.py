@@ -21,7 +21,7 @@ Progress = Callable[[str, float], None]
 
 _ADAM_STEPS = 2
 # The share of the starts that enters each round, and the evaluations that each gets there.
-_ROUNDS = ((1, 12), (1 / 2, 12), (1 / 4, 40))
+_ROUNDS = ((1, 15), (1 / 2, 12), (1 / 4, 40))
 # Costs this close are one minimum, as are any two below the square of a hundredth of a point.
 _SAME, _EXACT = 1.01, 1e-4
 # A wild start may ask for millions of nodes, where a rough price would do to turn it away.
@@ -56,7 +56,7 @@ Stage = Generator[Request, list[Outcome], Any]
 
 def default_starts(unknowns: int) -> int:
     """Local minima multiply with the parameters."""
-    return 3 if unknowns <= 5 else 12 if unknowns <= 8 else 24
+    return 3 if unknowns <= 5 else 12 if unknowns <= 8 else 36
 
 
 def search(problem: Problem) -> Stage:

@@ -1,0 +1,211 @@
+"""Many chains as one resumable run, each started from the fit before it."""
+
+import dataclasses
+import hashlib
+import json
+import re
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from rsjax.calibration.diagnostics import conclude
+from rsjax.calibration.fit import DEFAULT_MODEL, part_of
+from rsjax.calibration.problem import Problem
+from rsjax.calibration.result import Calibration, files_of
+from rsjax.calibration.search import Progress, default_starts, run_together
+from rsjax.calibration.settings import Settings
+from rsjax.calibration.space import Space
+from rsjax.market.chain import Chain
+from rsjax.market.csv_text import to_csv
+from rsjax.market.read import PendingChain, read_chains
+from rsjax.models import Model
+from rsjax.models.file import load_model
+from rsjax.output import PathLike, write_file, write_files
+
+TABLE_FILE = "batch.csv"
+# Dates go to the devices this many at a time, however many devices there are, so that each has the
+# same warm start everywhere.
+_TOGETHER = 4
+_COLUMNS = ("quotes", "rmse_vol", "held_out_rmse_vol", "inside_spread", "converged", "seconds")
+
+Summary = dict[str, Any]
+Files = Callable[[Calibration], dict[str, str]]
+
+
+class Done(NamedTuple):
+    """One chain's end: its summary, and its model unless the summary holds an error."""
+
+    summary: Summary
+    model: Model | None
+    resumed: bool = False
+
+
+def calibrate_batch(
+    sources: Any,
+    model: str | Model = DEFAULT_MODEL,
+    *,
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit every date in `sources`, oldest first, with the options of `calibrate`.
+
+    After the first, a date starts from an earlier date's fit and from a few fresh starts. With a
+    `penalty`, it pays for moving from the date just before it.
+
+    Args:
+        sources: a path or DataFrame with any number of dates, a list of them, a list of chains,
+            or the result of `read_chains`.
+        out: a folder for the table and for each date's model and quotes. A later run takes from
+            it the dates that were finished with the same quotes and options.
+
+    Returns:
+        A row for each date, with its errors and parameters, or under "error" why it has none.
+    """
+    settings = Settings(**options)
+    space = Space.of(model, dataclasses.replace(settings, penalty=0.0))
+    folder = None if out is None else Path(out)
+    results = run_batch(_pending(sources), space, settings, folder, progress)
+    return table_of([done.summary for done in results])
+
+
+def run_batch(
+    entries: Sequence[PendingChain],
+    space: Space,
+    settings: Settings,
+    out: Path | None,
+    progress: Progress | None,
+    files: Files = files_of,
+) -> Iterator[Done]:
+    """Each entry's end, in order. Whatever has been given out is already on disk."""
+    labels, summaries = _labels(entries), []
+    recipe = repr((space.name, space.family.entries, space.origin.tolist(), settings))
+    first, previous = 0, None
+    while first < len(entries):
+        size = 1 if previous is None or settings.penalty else _TOGETHER
+        group = range(first, min(first + size, len(entries)))
+        plan = _plan(space, settings, previous)
+        ends: dict[int, Done] = {}
+        problems: dict[int, Problem] = {}
+        for i in group:
+            try:
+                problem = Problem.of(entries[i].read(), *plan)
+            except (ValueError, OSError) as error:
+                ends[i] = _failed(entries[i], space, error)
+                continue
+            if out and (saved := _load(out / labels[i], _fingerprint(problem.chain, recipe))):
+                ends[i] = saved
+            else:
+                problems[i] = problem
+
+        share = part_of(progress, labels[first], first / len(entries), len(group) / len(entries))
+        began = time.perf_counter()
+        solutions = run_together(list(problems.values()), share) if problems else []
+        seconds = (time.perf_counter() - began) / max(len(problems), 1)
+        for (i, problem), solution in zip(problems.items(), solutions, strict=True):
+            try:
+                fit = conclude(problem, solution, seconds)
+            except ValueError as error:
+                ends[i] = _failed(entries[i], space, error)
+                continue
+            ends[i] = Done(fit.summary(), fit.model)
+            if out:
+                _save(out / labels[i], files(fit), ends[i].summary, _fingerprint(fit.chain, recipe))
+
+        first = group.stop
+        summaries += [ends[i].summary for i in group]
+        previous = next((ends[i].model for i in reversed(group) if ends[i].model), previous)
+        # A run that fits nothing leaves an earlier table alone.
+        if out and previous and (problems or first == len(entries)):
+            write_file(out / TABLE_FILE, to_csv(table_of(summaries)))
+        yield from (ends[i] for i in group)
+
+
+def table_of(summaries: Sequence[Summary]) -> pd.DataFrame:
+    rows = []
+    for summary in summaries:
+        row = {key: summary.get(key) for key in ("date", "source", "model", *_COLUMNS)}
+        if "error" not in summary:
+            today = [regime["today"] for regime in summary["regimes"]]
+            row |= {"regime": today.index(max(today))} if len(today) > 1 else {}
+            row |= summary["parameters"] | {"at_bound": " ".join(summary["at_bound"])}
+        rows.append(row)
+    table = pd.DataFrame(rows).assign(error=[summary.get("error", "") for summary in summaries])
+    types = dict.fromkeys(_COLUMNS, "float64") | {"quotes": "Int64", "regime": "Int64"}
+    table["converged"] = table["converged"].eq(True)
+    return table.astype(
+        {key: kind for key, kind in types.items() if key in table} | {"converged": bool}
+    )
+
+
+def _plan(space: Space, settings: Settings, previous: Model | None) -> tuple[Space, Settings]:
+    if previous is None:
+        return space, settings if space.has_start else dataclasses.replace(settings, penalty=0.0)
+    warm = dataclasses.replace(space, origin=space.family.vector(previous), has_start=True)
+    # Fresh starts keep one odd day from trapping all that follow it in its minimum.
+    fresh = (settings.starts or default_starts(space.unknowns)) // 3
+    return warm, dataclasses.replace(settings, starts=len(warm.warm_starts()) + fresh)
+
+
+def _pending(sources: Any) -> list[PendingChain]:
+    listed = [sources] if isinstance(sources, Chain) else sources
+    if isinstance(listed, list | tuple):
+        if not listed:
+            raise ValueError("sources must hold at least one chain, got none")
+        if all(isinstance(source, Chain | PendingChain) for source in listed):
+            entries = [_as_pending(source) for source in listed]
+            return sorted(entries, key=lambda entry: (entry.date is None, str(entry.date)))
+    return read_chains(sources)
+
+
+def _as_pending(source: Chain | PendingChain) -> PendingChain:
+    if isinstance(source, PendingChain):
+        return source
+    return PendingChain(source.source, source.date, lambda: source)
+
+
+def _labels(entries: Sequence[PendingChain]) -> list[str]:
+    """A folder name for each entry: its date, with its file's name where that is not enough."""
+    dates, seen = Counter(entry.date for entry in entries), Counter[str]()
+    labels = []
+    for entry in entries:
+        name = re.sub(r"[^\w-]+", "_", Path(entry.source).stem)[:80].strip("_") or "chain"
+        if entry.date:
+            name = f"{entry.date}_{name}" if dates[entry.date] > 1 else str(entry.date)
+        seen[name.lower()] += 1
+        labels.append(name if seen[name.lower()] == 1 else f"{name}.{seen[name.lower()]}")
+    return labels
+
+
+def _failed(entry: PendingChain, space: Space, error: Exception) -> Done:
+    date = entry.date and entry.date.isoformat()
+    return Done(
+        {"model": space.name, "source": entry.source, "date": date, "error": str(error)}, None
+    )
+
+
+def _fingerprint(chain: Chain, recipe: str) -> str:
+    # Ten digits, so that another machine's rounding in the reader does not void a finished fit.
+    quotes = chain.quotes.to_csv(float_format="%.10g")
+    return hashlib.sha256(f"{recipe}{quotes}".encode()).hexdigest()
+
+
+def _save(folder: Path, files: dict[str, str], summary: Summary, fingerprint: str) -> None:
+    """fit.json, which marks the date as finished, is the first to go and the last to come."""
+    record = json.dumps(summary | {"fingerprint": fingerprint}, indent=2) + "\n"
+    (folder / "fit.json").unlink(missing_ok=True)
+    write_files({folder / name: text for name, text in (files | {"fit.json": record}).items()})
+
+
+def _load(folder: Path, fingerprint: str) -> Done | None:
+    try:
+        summary = json.loads((folder / "fit.json").read_bytes())
+        if summary.pop("fingerprint") != fingerprint or not (folder / "quotes.csv").is_file():
+            return None
+        return Done(summary, load_model(folder / "model.json"), resumed=True)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return None  # Whatever is missing or damaged is fitted again.

@@ -1,0 +1,144 @@
+"""What `rsjax calibrate` does: one chain or a batch, with one model or several."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from rsjax.calibration.batch import TABLE_FILE, Done, run_batch, table_of
+from rsjax.calibration.comparison import ModelComparison, compare_models, spaces_of
+from rsjax.calibration.families import name_of
+from rsjax.calibration.fit import DEFAULT_MODEL, part_of
+from rsjax.calibration.result import Calibration, as_text, files_of
+from rsjax.calibration.search import Progress
+from rsjax.calibration.settings import Settings
+from rsjax.calibration.synthetic import synthetic_chain
+from rsjax.cli import terminal
+from rsjax.cli.chain_options import print_notes
+from rsjax.market.chain import Chain
+from rsjax.market.csv_text import to_csv
+from rsjax.market.read import PendingChain, read_chains
+from rsjax.models import Model
+from rsjax.models.file import load_model
+from rsjax.output import write_file, write_files
+
+_WRITTEN = ("model.json", "quotes.csv", "report.html", "comparison.csv", TABLE_FILE)
+
+
+def run_job(
+    files: list[Path],
+    reading: dict[str, Any],
+    names: list[str],
+    start: Path | None,
+    settings: Settings,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    models = _models(names, start)
+    # Every fault in the arguments is refused before a file is read.
+    spaces = [space for space, _ in spaces_of(models, dataclasses.replace(settings, penalty=0.0))]
+    if out:
+        _check_folder(out, [space.name for space in spaces], files)
+    if not files:
+        if given := [name for name, value in reading.items() if value is not None]:
+            raise ValueError(f"{given[0]} is for reading a file, and no file was given")
+        terminal.note("no file was given, so this fits a built-in synthetic chain")
+        _one_chain(synthetic_chain(), models, settings, out, as_json)
+    elif len(entries := read_chains(files, **reading)) == 1:
+        _one_chain(entries[0].read(), models, settings, out, as_json)
+    else:
+        _batch(entries, models, settings, out, as_json)
+    if not out:
+        terminal.note("nothing was saved; --out DIR saves the model, the quotes and a report")
+
+
+def _models(names: list[str], start: Path | None) -> Sequence[str | Model]:
+    if start is None:
+        return names or [DEFAULT_MODEL]
+    model = load_model(start)
+    if names and [name.lower() for name in names] != [name_of(model)]:
+        raise ValueError(
+            f"--model is {' '.join(names)}, but {start} holds a {name_of(model)} model"
+        )
+    return [model]
+
+
+def _check_folder(out: Path, names: list[str], files: list[Path]) -> None:
+    nearest = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise ValueError(f"--out is {out}, but {nearest} is not a folder that can be written to")
+    for target in (out / folder / name for folder in ("", *names) for name in _WRITTEN):
+        if target.exists() and any(file.exists() and file.samefile(target) for file in files):
+            raise ValueError(f"--out would overwrite the input {target}; choose another folder")
+
+
+def _one_chain(
+    chain: Chain, models: Sequence[str | Model], settings: Settings, out: Path | None, as_json: bool
+) -> None:
+    print_notes(chain)
+    with terminal.progress("Calibrating") as update:
+        comparison = compare_models(chain, models, progress=_told(update), **vars(settings))
+    best, several = comparison.best, len(models) > 1
+    if out:
+        contents = _files(best, comparison if several else None)
+        if several:
+            contents["comparison.csv"] = to_csv(comparison.table().reset_index())
+            for fit in comparison.fits.values():
+                contents |= {f"{fit.name}/{name}": text for name, text in _files(fit).items()}
+        write_files({out / name: text for name, text in contents.items()})
+    if as_json:
+        summaries = [fit.summary() for fit in comparison.fits.values()]
+        print(json.dumps(best.summary() | ({"comparison": summaries} if several else {}), indent=2))
+    else:
+        print(f"{comparison}\n\n{best}" if several else best)
+    if out:
+        terminal.note(f"saved model.json, quotes.csv and report.html in {out}")
+
+
+def _batch(
+    entries: list[PendingChain],
+    models: Sequence[str | Model],
+    settings: Settings,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    plans = spaces_of(models, dataclasses.replace(settings, penalty=0.0))
+    ends: list[Done] = []
+    with terminal.progress("Calibrating") as update:
+        for turn, (space, own) in enumerate(plans):
+            own = dataclasses.replace(own, penalty=settings.penalty)
+            folder = out / space.name if out and len(plans) > 1 else out
+            progress = part_of(_told(update), space.name, turn / len(plans), 1 / len(plans))
+            for done in run_batch(entries, space, own, folder, progress, _files):
+                ends.append(done)
+                if error := done.summary.get("error"):
+                    terminal.note(f"skipped {done.summary['date'] or 'a file'}: {error}", "warning")
+    fitted, resumed = sum(end.model is not None for end in ends), sum(end.resumed for end in ends)
+    if not fitted:
+        raise ValueError(f"none of the {len(entries)} chains could be fitted")
+    table = table_of([end.summary for end in ends])
+    if out and len(plans) > 1:
+        write_file(out / TABLE_FILE, to_csv(table))
+    if as_json:
+        print(json.dumps([end.summary for end in ends], indent=2))
+    else:
+        shown = table.filter(
+            ["model", "quotes", "rmse_vol", "held_out_rmse_vol", "converged", "regime"]
+        )
+        labels = table["date"].fillna(table["source"])
+        print(as_text(shown.astype(object).where(shown.notna(), "").set_index(labels)))
+    earlier = f" ({resumed} by an earlier run)" if resumed else ""
+    place = f"; the table is {out / TABLE_FILE}" if out else ""
+    terminal.note(f"fitted {fitted} of {len(ends)}{earlier}{place}")
+
+
+def _told(update: terminal.Update) -> Progress:
+    return lambda stage, share: update(share, 1, stage)
+
+
+def _files(fit: Calibration, comparison: ModelComparison | None = None) -> dict[str, str]:
+    from rsjax.report import render_report  # matplotlib loads only when a report is wanted.
+
+    return files_of(fit) | {"report.html": render_report(fit, comparison)}
