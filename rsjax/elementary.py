@@ -16,6 +16,7 @@ from rsjax import hardware
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
 _ARTANH = [2 / (2 * k + 1) for k in range(10)]
+_ARCTAN = [(-1) ** k / (2 * k + 1) for k in range(11)]
 # Pi in three parts, the first two short enough for their multiples to be exact.
 _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 
@@ -73,7 +74,10 @@ def _complex_exp(z: Array) -> Array:
     return lax.complex(size * cosine, size * sine)
 
 
-_complex_exp.defjvps(lambda tangent, value, _: tangent * value)
+@_complex_exp.defjvp
+def _complex_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = keep(_complex_exp(*primals))
+    return value, tangents[0] * value
 
 
 def log(z: Array) -> Array:
@@ -96,10 +100,99 @@ def _real_log(x: Array) -> Array:
 _real_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
+def expm1(z: Array) -> Array:
+    """exp(z) - 1, accurate near zero."""
+    return _complex_expm1(z) if jnp.iscomplexobj(z) else jnp.expm1(z)
+
+
+@jax.custom_jvp
+def _complex_expm1(z: Array) -> Array:
+    growth, (sine, cosine) = jnp.expm1(z.real), sincos(z.imag / 2)
+    chord = 2 * (1 + growth) * sine
+    return lax.complex(growth - chord * sine, chord * cosine)
+
+
+@_complex_expm1.defjvp
+def _complex_expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = keep(_complex_expm1(*primals))
+    return value, tangents[0] * (1 + value)
+
+
+def log1p(z: Array) -> Array:
+    """log(1 + z), accurate near zero."""
+    return _complex_log1p(z) if jnp.iscomplexobj(z) and _is_tuned(z) else jnp.log1p(z)
+
+
+@jax.custom_jvp
+def _complex_log1p(z: Array) -> Array:
+    x, y = z.real, z.imag
+    square = (1 + x) ** 2 + y * y
+    # Near zero, put back what was rounded off in adding 1.
+    lost = jnp.where(norm(z) < 0.25, x * (2 + x) + y * y - (square - 1), 0)
+    return lax.complex((_real_log(square) + lost / square) / 2, _angle(1 + x, y))
+
+
+_complex_log1p.defjvps(lambda tangent, _, z: tangent * reciprocal(1 + z))
+
+
+def _angle(x: Array, y: Array) -> Array:
+    """arctan2(y, x), by halving the angle until the series is short."""
+    run, rise = jnp.abs(x), jnp.abs(y)
+    for _ in range(3):
+        run = run + jnp.sqrt(run * run + rise * rise)
+    slope = rise / run
+    angle = 8 * slope * polynomial(slope * slope, _ARCTAN)
+    angle = jnp.where(x < 0, math.pi - angle, angle)
+    return jnp.where(y < 0, -angle, angle)
+
+
 def sqrt(z: Array) -> Array:
-    return jnp.sqrt(z)
+    """The principal square root. The library's complex one compiles to a dozen kernels."""
+    return _complex_sqrt(z) if jnp.iscomplexobj(z) and _is_tuned(z) else jnp.sqrt(z)
+
+
+@jax.custom_jvp
+def _complex_sqrt(z: Array) -> Array:
+    x, y = z.real, z.imag
+    large = jnp.sqrt((jnp.sqrt(x * x + y * y) + jnp.abs(x)) / 2)
+    small = jnp.abs(y) / jnp.maximum(2 * large, 1e-300)
+    real, imaginary = jnp.where(x >= 0, large, small), jnp.where(x >= 0, small, large)
+    return lax.complex(real, jnp.where(y < 0, -imaginary, imaginary))
+
+
+_complex_sqrt.defjvps(lambda tangent, value, _: tangent * reciprocal(2 * value))
 
 
 def reciprocal(z: Array) -> Array:
     """1 / z, without the guards against overflow that slow a complex division."""
-    return jnp.conj(z) * (1 / norm(z)) if jnp.iscomplexobj(z) else 1 / z
+    return _complex_reciprocal(z) if jnp.iscomplexobj(z) and _is_tuned(z) else 1 / z
+
+
+@jax.custom_jvp
+def _complex_reciprocal(z: Array) -> Array:
+    scale = 1 / norm(z)
+    return lax.complex(z.real * scale, -z.imag * scale)
+
+
+_complex_reciprocal.defjvps(lambda tangent, value, _: tangent * (-value * value))
+
+
+@jax.custom_jvp
+def divide(top: Array, bottom: Array) -> Array:
+    """top / bottom, with a derivative that divides once where the library's does so twice."""
+    return top / bottom
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = divide(*primals)
+    return value, (tangents[0] - value * tangents[1]) / primals[1]
+
+
+def keep(x: Array) -> Array:
+    """`x`, computed once and stored, as are its derivatives.
+
+    On a CPU, XLA repeats cheap arithmetic in every kernel that reads its result, however long the
+    chain. It does not repeat a division, and it cannot see that this one is by 1.
+    """
+    return x / lax.optimization_barrier(jnp.ones((), x.dtype)) if hardware.is_cpu() else x

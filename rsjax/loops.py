@@ -1,6 +1,8 @@
 """Loops whose length is known only at run time, yet which reverse mode can differentiate."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +15,7 @@ from jax.interpreters import ad, batching, mlir
 from rsjax import hardware
 
 State = TypeVar("State")
+_FLAT = 48
 
 
 def repeat(step: Callable[[Array, State], State], state: State, counts: Array, most: int) -> State:
@@ -20,13 +23,24 @@ def repeat(step: Callable[[Array, State], State], state: State, counts: Array, m
 
     The step itself must leave alone the elements whose own count has run out.
     """
-    needed = unvmap_max(jnp.max(counts))
+    needed = jnp.minimum(unvmap_max(jnp.max(counts)), most)
 
-    @jax.checkpoint
-    def body(state: State, i: Array) -> tuple[State, None]:
-        return lax.cond(i < needed, step, lambda _, same: same, i, state), None
+    def up_to(body: Callable[[Array, State], State], starts: Array, state: State) -> State:
+        # The inner checkpoint spares a skipped turn from filling in the residuals of a taken one,
+        # and the outer spares the scan from stacking what the body closes over.
+        @partial(jax.checkpoint, prevent_cse=False)
+        def turn(state: State, i: Array) -> tuple[State, None]:
+            taken = jax.checkpoint(body, prevent_cse=False)
+            return lax.cond(i < needed, taken, lambda _, same: same, i, state), None
 
-    return lax.scan(body, state, jnp.arange(most))[0]
+        return lax.scan(turn, state, starts)[0]
+
+    if most <= _FLAT:
+        return up_to(step, jnp.arange(most), state)
+    # Even a skipped turn takes time, so long loops skip a stretch at once.
+    stretch = math.isqrt(most)
+    inner = jnp.arange(stretch)
+    return up_to(lambda i, s: up_to(step, i + inner, s), jnp.arange(0, most, stretch), state)
 
 
 def total(term: Callable[..., Array], count: Array, zero: Array, *arguments: Any) -> Array:

@@ -73,26 +73,26 @@ class Riccati(Term):
     def __init__(self, a: Array, b: Array, c: Array, *, loading: Array, initial: Array) -> None:
         # The offset keeps d from zero, where its derivative is infinite though B's is not.
         square = b * b - 4 * c * a
-        d = jnp.sqrt(jnp.where(el.norm(square) < 1e-28, square + 1e-13, square))
+        d = el.keep(el.sqrt(el.keep(jnp.where(el.norm(square) < 1e-28, square + 1e-13, square))))
         # Of the two forms of the root, take the one that does not cancel.
         stable = b.real >= 0
-        self.root = jnp.where(stable, 2 * a, b - d) / jnp.where(stable, b + d, 2 * c)
+        self.root = el.divide(jnp.where(stable, 2 * a, b - d), jnp.where(stable, b + d, 2 * c))
         self.a, self.d, self.bend = a, d, c * self.root
         self.loading, self.initial = by_regime(loading, a), initial
 
     def _settled(self, time: Array) -> Array:
-        return -jnp.expm1(-self.d * time) / self.d
+        return el.divide(el.expm1(-self.d * time), -self.d)
 
     def at(self, time: Array) -> Array:
-        s = self._settled(time)
-        return self.a * s / (1 + self.bend * s)
+        decayed = el.expm1(-self.d * time)
+        return el.divide(self.a * decayed, self.bend * decayed - self.d)
 
     def integral(self, time: Array) -> Array:
         s = self._settled(time)
         x = self.bend * s
         small = el.norm(x) < 1e-10
         far = jnp.where(small, 1, x)
-        ratio = jnp.where(small, 1 - x * (1 / 2 - x / 3), jnp.log1p(far) / far)
+        ratio = jnp.where(small, 1 - x * (1 / 2 - x / 3), el.divide(el.log1p(far), far))
         return self.root * (time - s * ratio)
 
     def speed(self) -> Array:

@@ -6,6 +6,8 @@ pair (log, matrix) that stands for exp(log) * matrix, and so cannot overflow.
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -82,6 +84,7 @@ def _eta_series(order: int, terms: int) -> list[float]:
     return [1 / (2**k * math.factorial(k) * odd[k]) for k in range(terms)]
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def hyperbolic(square: Array, count: int) -> tuple[Array, Array, list[Array]]:
     """The functions of Z = a^2 + bc that exponentiate N = [[a, b], [c, -a]].
 
@@ -91,18 +94,28 @@ def hyperbolic(square: Array, count: int) -> tuple[Array, Array, list[Array]]:
     """
     # The recurrence eta_(k-2) = (2k - 1) eta_(k-1) + Z eta_k is stable downwards near zero, and
     # upwards far from it.
-    radius, terms = (1e-3, 3) if count == 1 else (0.05, 4)
+    radius, terms = (0.05, 4) if count <= 5 and square.real.dtype == jnp.float64 else (2.0, 9)
+    square = el.keep(square)
     small = el.norm(square) < radius**2
     near_square = jnp.where(small, square, 0)
-    top = max(count - 1, 1)
+    top = max(count - 1, 3)
     near = [el.polynomial(near_square, _eta_series(k, terms)) for k in (top - 1, top)]
     for k in range(top, 0, -1):
         near.insert(0, (2 * k - 1) * near[0] + near_square * near[1])
 
-    root = jnp.sqrt(jnp.where(small, 1, square))
-    decay, inverse = jnp.exp(-2 * root), el.reciprocal(root)
+    root = el.sqrt(jnp.where(small, 1, square))
+    decay, inverse = el.keep(el.exp(-2 * root)), el.reciprocal(root)
     far = [(1 + decay) / 2, (1 - decay) / 2 * inverse]
     for k in range(1, count):
         far.append((far[-2] - (2 * k - 1) * far[-1]) * (inverse * inverse))
     cosh, *eta = (jnp.where(small, near[k], value) for k, value in enumerate(far))
     return jnp.where(small, 0, root), cosh, eta
+
+
+@hyperbolic.defjvp
+def _hyperbolic_jvp(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    # Each function's derivative is half the next. The scale is arbitrary, so it stays put.
+    scale, cosh, eta = hyperbolic(*primals, count + 1)
+    eta, half = [el.keep(value) for value in eta], el.keep(tangents[0] / 2)
+    moves = [value * half for value in eta]
+    return (scale, el.keep(cosh), eta[:-1]), (jnp.zeros_like(scale), moves[0], moves[1:])

@@ -23,7 +23,7 @@ Step = Callable[[Array, Array, Vector], State]
 
 
 def most_steps(regimes: int) -> int:
-    return 128 if regimes == 2 else 1024
+    return 196 if regimes == 2 else 1024
 
 
 def safe_order(regimes: int) -> int:
@@ -44,22 +44,20 @@ def ordered_product(
     regimes = len(constant)
     shape = jnp.broadcast_shapes(constant.shape[1:], maturity.shape, steps.shape)
     growth = jnp.broadcast_to(grading(terms, maturity), (1, *shape))[0]
-    scheme, chunk = (_perturbation, 2) if regimes == 2 else (_magnus, 8)
-    advance = scheme(constant, coupling, terms)
+    advance = (_perturbation if regimes == 2 else _magnus)(constant, coupling, terms)
     unit, stride = maturity / jnp.expm1(growth), growth / steps
 
-    def step(state: State, i: Array) -> tuple[State, None]:
-        position = jnp.exp(stride * jnp.minimum(i, steps))
-        length = jnp.where(i < steps, unit * position * jnp.expm1(stride), 0)
-        log, vector = advance(unit * (position - 1), length, state[1])
-        return (state[0] + log, vector), None
+    first = unit * jnp.expm1(stride)
 
-    def some_steps(i: Array, state: State) -> State:
-        return lax.scan(step, state, i * chunk + jnp.arange(chunk))[0]
+    def step(i: Array, state: State) -> State:
+        position = jnp.exp(stride * jnp.minimum(i, steps))
+        length = jnp.where(i < steps, first * position, 0)
+        log, vector = advance(unit * (position - 1), length, state[1])
+        return state[0] + log, vector
 
     ones = jnp.ones((regimes, *shape), constant.dtype)
     state = jnp.zeros(shape, constant.dtype), tuple(ones) if regimes == 2 else ones
-    return repeat(some_steps, state, -(-steps // chunk), most_steps(regimes) // chunk)
+    return repeat(step, state, steps, most_steps(regimes))
 
 
 def _perturbation(constant: Array, coupling: Array, terms: Sequence[Term]) -> Step:
@@ -72,10 +70,15 @@ def _perturbation(constant: Array, coupling: Array, terms: Sequence[Term]) -> St
     No array here has a regime axis, which XLA would index by recomputing whatever lies upstream.
     """
     offset = math.sqrt(0.15)
+
+    def wide(x: Array) -> Array:
+        # In reverse mode this sums over the nodes once, after the loop, and not at every step.
+        return jnp.broadcast_to(x, constant.shape[1:])
+
     middle, gap = (constant[0] + constant[1]) / 2, (constant[0] - constant[1]) / 2
-    upper, lower = coupling[0, 1], coupling[1, 0]
+    upper, lower = wide(coupling[0, 1]), wide(coupling[1, 0])
     plain = [jax.tree.map(lambda x: x[0] if x.ndim else x, term) for term in terms]
-    loadings = [term.loading for term in terms]
+    loadings = [(wide(term.loading[0]), wide(term.loading[1])) for term in terms]
 
     def step(start: Array, length: Array, vector: Vector) -> State:
         log, a, e1, e2 = middle, gap, jnp.zeros(()), jnp.zeros(())

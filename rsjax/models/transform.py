@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from rsjax.checks import Numbers, broadcast_shape, is_traced, number, show
 from rsjax.models import ordered
@@ -70,6 +71,13 @@ def moving_terms(model: Model, z: Array) -> list[Term]:
     return [term for term in exponent(model, z[None]).terms if len(term.loading) > 1]
 
 
+def is_time_ordered(model: Model) -> bool:
+    """Whether the transform needs the ordered product."""
+    return bool(
+        jax.eval_shape(moving_terms, model, jax.ShapeDtypeStruct((), jnp.result_type(complex)))
+    )
+
+
 def raw_transform(model: Model, z: Array, maturity: Array, steps: Array | int) -> Scaled:
     """Phi at complex `z`. `steps`, which broadcasts too, serves only the ordered product."""
     shape = jnp.broadcast_shapes(z.shape, maturity.shape, jnp.shape(steps))
@@ -107,11 +115,14 @@ def choose_steps(
     maturity: Array,
     tolerance: Array | float,
     distance: Callable[[Array, Array], Array],
+    *,
+    derivatives: ArrayLike = True,
 ) -> tuple[Array, Array]:
     """Steps for the ordered product, found by doubling, and the error that they leave.
 
     `distance` compares two values of the raw transform. Where it reduces an axis, keeping its
-    place, the elements along that axis share a count.
+    place, the elements along that axis share a count. Equal regimes give the value in one step,
+    so wherever `derivatives` matter there are also enough steps to resolve psi itself.
     """
     model, z, maturity = lax.stop_gradient((model, z, maturity))
     blank = jnp.zeros(jnp.broadcast_shapes(z.shape, maturity.shape), z.dtype)
@@ -121,11 +132,10 @@ def choose_steps(
         return jnp.ones(like.shape, int), jnp.zeros(like.shape)
     most, order = ordered.most_steps(model.regimes), ordered.safe_order(model.regimes)
 
-    # Equal regimes give the value in one step, but their derivatives need psi resolved.
     growth = jnp.broadcast_to(ordered.grading(terms, maturity), (1, *blank.shape))[0]
     axes = tuple(axis for axis, size in enumerate(like.shape) if size == 1)
     least = (1 + growth.mean(axis=axes, keepdims=True)) * (1 if model.regimes == 2 else 4)
-    least = jnp.clip(jnp.ceil(jnp.nan_to_num(least)), 2, most // 2).astype(int)
+    least = jnp.clip(jnp.ceil(jnp.nan_to_num(least)) * derivatives, 2, most // 2).astype(int)
 
     Search = tuple[Array, Array, Array, Array, Array]
 
@@ -133,12 +143,12 @@ def choose_steps(
         coarse, previous, steps, error, done = search
         fine = jnp.where(done, 1, jnp.where(coarse == 0, least, jnp.minimum(2 * coarse, most)))
         value = raw_transform(model, z, maturity, fine).value
-        # The gap is the coarse error less the fine one. Between the counts, interpolate.
+        # The gap is the coarse error less the fine one. From there, go by the order.
         ratio = coarse / fine
         gap = distance(value, previous) / (1 - ratio**order)
         enough = jnp.ceil(coarse * jnp.maximum(gap / tolerance, 1) ** (1 / order))
-        taken = jnp.minimum(jnp.nan_to_num(enough, nan=1), fine).astype(int)
-        stop = ~done & (coarse > 0) & (~(enough > fine) | (fine == most))
+        taken = jnp.minimum(jnp.nan_to_num(enough, nan=1), most).astype(int)
+        stop = ~done & (coarse > 0) & (~(enough > 1.5 * fine) | (fine == most))
         error = jnp.where(stop, gap * (coarse / taken) ** order, error)
         return fine, value, jnp.where(stop, taken, steps), error, done | stop
 

@@ -44,8 +44,8 @@ def price_table(
     gain = bond * jnp.exp(-k / 2) if digital else prepaid * jnp.exp(k / 2)
 
     rounding = 4 * float(jnp.finfo(float).eps)
-    strictness = jnp.clip((gain if digital else gain / spot).max(axis=1), 2, 1e4)
-    target = jnp.maximum(tolerance / 5 / strictness, rounding / 4)
+    strictness = jnp.clip((gain if digital else gain / spot).max(axis=1), 1.5, 1e4)
+    target = jnp.maximum(tolerance / 8 / strictness, rounding / 4)
     plan = plan_quadrature(model, maturity, raw, target, digital, most_nodes)
     inside = (k > plan.lowest[:, None]) & (k < plan.highest[:, None])
     integral = _integral(model, maturity, raw, jnp.where(inside, k, 0), plan, digital)
@@ -82,11 +82,14 @@ def _clip(value: Array, most: Array) -> Array:
 def _integral(
     model: Model, maturity: Array, raw: Forwards, k: Array, plan: Plan, digital: bool
 ) -> Array:
-    """The blocks of all maturities stand in one queue, which is worked off a tile at a time."""
+    """The blocks of all maturities stand in one queue, which is worked off a tile at a time.
+
+    They queue band by band, so that the blocks of a tile need about the same number of steps.
+    """
     rows = maturity.size
     # A CPU wants a tile that stays in its cache, and a GPU one that fills it.
     size = max(min(4 * rows, 16), rows // 4) if hardware.is_cpu() else max(8 * rows, 64)
-    ends = jnp.cumsum(plan.blocks)
+    ends = jnp.cumsum(jnp.diff(plan.blocks, axis=0, prepend=0))
     tile = partial(_tile, size=size, digital=digital)
     return total(tile, -(-ends[-1] // size), k, model, maturity, raw, k, plan, ends)
 
@@ -105,21 +108,20 @@ def _tile(
 ) -> Array:
     queued = index * size + jnp.arange(size)
     block = jnp.minimum(queued, ends[-1] - 1)
-    row = jnp.searchsorted(
-        ends, block, side="right", method="compare_all" if size < 200 else "scan"
-    )
-    first = (block - (ends - plan.blocks)[row]) * BLOCK + 0.5
+    group = jnp.searchsorted(ends, block, "right", method="compare_all" if size < 200 else "scan")
+    row = group % maturity.size
+    first = (block - (ends - plan.blocks.ravel())[group]) * BLOCK + 0.5
     spacing = plan.spacing[row]
 
-    u = spacing * (first + jnp.arange(BLOCK)[:, None])
+    u = el.keep(spacing * (first + jnp.arange(BLOCK)[:, None]))
     z, square = 0.5 + 1j * u, u * u + 0.25
-    phi = raw_transform(model, z, maturity[row], plan.steps[row])
+    phi = raw_transform(model, z, maturity[row], plan.steps.ravel()[group])
     scale = Forwards(*(field[row] for field in raw)).log_scale(z)
-    gap = jnp.exp(phi.log - scale) * phi.factor - jnp.exp(-plan.variance[row] / 2 * square)
+    gap = el.exp(el.keep(phi.log - scale)) * phi.factor - jnp.exp(-plan.variance[row] / 2 * square)
     weight = jnp.where(queued == block, spacing / jnp.pi, 0) / square
-    coefficients = gap * weight * (jnp.conj(z) if digital else -1)
+    coefficients = el.keep(gap * weight * (jnp.conj(z) if digital else -1))
 
     # Horner's rule in exp(-ihk): two sines a block and strike, not one a node and strike.
-    angle = -spacing[:, None] * k[row]
+    angle = el.keep(-spacing[:, None] * k[row])
     sums = el.polynomial(el.cis(angle), list(coefficients[..., None]))
-    return jnp.zeros_like(k).at[row].add((sums * el.cis(first[:, None] * angle)).real)
+    return jnp.zeros_like(k).at[row].add(el.keep((sums * el.cis(first[:, None] * angle)).real))

@@ -6,32 +6,47 @@ line z = 1/2 + iu has two errors. The cut-off U drops the integrand beyond it, w
 inequality bounds by phi(p) exp((1/2 - p) k) at any real p outside (0, 1) that has a moment.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rsjax import elementary as el
 from rsjax.models import Model
 from rsjax.models.exponentials import grown
-from rsjax.models.transform import Forwards, choose_steps, coupling, exponent, leaving, today
+from rsjax.models.transform import (
+    Forwards,
+    choose_steps,
+    coupling,
+    exponent,
+    is_time_ordered,
+    leaving,
+    today,
+)
 
 BLOCK = 16
 """Nodes come in blocks of this many."""
 
 _BISECTIONS = 8
 _SEARCH = (0.1, 1e9)
-_PROBES = 8
+# The ordered product needs far fewer steps where phi is small, so each of these bands of
+# frequency, as shares of the cut-off, has its own count, found from a few probes.
+_BANDS = np.array([[1 / 400, 1 / 4], [1 / 4, 1]])
+_PROBES = 4
 # A rate of zero still has a derivative, whose tails are those of the jumps that it would bring.
 _LEAST_RATE = 0.01
 
 
 class Plan(NamedTuple):
-    """The quadrature of each maturity. Every field has the shape (maturities,)."""
+    """The quadrature of each maturity. The last axis of every field is the maturity."""
 
     spacing: Array
     blocks: Array
+    """How many blocks there are up to the end of each band."""
     steps: Array
+    """Of the ordered product, in each band."""
     variance: Array
     """Of the Black-Scholes control."""
     lowest: Array
@@ -44,9 +59,10 @@ class Plan(NamedTuple):
 def plan_quadrature(
     model: Model, maturity: Array, raw: Forwards, target: Array, digital: bool, most_nodes: int
 ) -> Plan:
-    """A plan that keeps each of the integral's four errors within `target`."""
+    """A plan for an error of 7 `target`: one for each tail and the cut-off, and two a band."""
     model, maturity, raw, target = lax.stop_gradient((model, maturity, raw, target))
     depth = -jnp.log(target)
+<<<<<<< /work/main/rsjax/methods/fourier/plan.py
     # Dropping |phi| < 30 target costs a digital about `target`, and a European far less. One rule
     # for both also keeps delta and gamma accurate.
     decay = depth - jnp.log(30.0)
@@ -55,9 +71,20 @@ def plan_quadrature(
     widths = (bounds[:, :2] + depth) / (points[:, :2] + 0.5)
     below, above = jnp.minimum(widths.min(axis=0), 2 * depth)
     cutoff = jnp.where(bounds[:, 2] <= -decay, points[:, 2], _SEARCH[1]).min(axis=0)
+=======
+
+    def decay(cutoff: Array) -> Array:
+        # Beyond U a European loses at most |phi(U)| / (pi U). The cap keeps its gamma accurate.
+        slack = 10.0 if digital else jnp.clip(jnp.pi * cutoff, 1, 1000)
+        return jnp.maximum(depth - jnp.log(slack), 0.6 * depth)
+
+    below, above, points, bounds = _search(with_least_rates(model), maturity, raw, depth, decay)
+    cutoff = jnp.where(bounds <= -decay(points), points, _SEARCH[1]).min(axis=0)
+>>>>>>> rsjax/methods/fourier/plan.py
     # The control is the narrowest normal law that the cut-off resolves. It must fit in the range.
-    fit = jnp.minimum(2 * jnp.sqrt(decay * depth) / cutoff, 2 * depth)
-    below, above = jnp.maximum(below, fit), jnp.maximum(above, fit)
+    fall = decay(cutoff) + 2
+    fit = 2 * jnp.sqrt(fall * depth) / cutoff
+    below, above = (jnp.minimum(jnp.maximum(width, fit), 2 * depth) for width in (below, above))
 
     widest = 2 * jnp.pi / (below + above)
     wanted = cutoff / widest / BLOCK
@@ -65,13 +92,16 @@ def plan_quadrature(
     spacing = widest * jnp.sqrt(jnp.minimum(wanted / blocks, 1))  # Spare nodes help both errors.
     reached = spacing * blocks * BLOCK
 
-    log_tail = jnp.where(points[:, 2] <= reached * 1.001, bounds[:, 2], 0).min(axis=0)
+    log_tail = jnp.where(points <= reached * 1.001, jnp.minimum(bounds, 0), 0).min(axis=0)
     tail = jnp.exp(log_tail) / jnp.pi
-    truncation = tail / jnp.maximum(-log_tail, 1) if digital else tail / reached
-    steps, stepping = _steps(model, maturity, raw, reached, target, digital)
-    variance = 2 * decay / jnp.minimum(cutoff, reached) ** 2
-    error = 2 * target + truncation + stepping
-    return Plan(spacing, blocks.astype(int), steps, variance, -below, above, error)
+    error = 2 * target + tail / (jnp.maximum(-log_tail, 1) if digital else reached)
+    if is_time_ordered(model):
+        steps, stepping = _steps(model, maturity, raw, reached, 2 * target, digital)
+        ends, error = jnp.ceil(blocks * _BANDS[:, 1:]), error + stepping
+    else:
+        ends, steps = blocks[None], jnp.ones((1, maturity.size), int)
+    variance = 2 * fall / jnp.minimum(cutoff, reached) ** 2
+    return Plan(spacing, ends.astype(int), steps, variance, -below, above, error)
 
 
 def with_least_rates(model: Model) -> Model:
@@ -83,24 +113,29 @@ def with_least_rates(model: Model) -> Model:
 
 
 def _search(
-    model: Model, maturity: Array, raw: Forwards, depth: Array, decay: Array
-) -> tuple[Array, Array]:
+    model: Model, maturity: Array, raw: Forwards, depth: Array, decay: Callable[[Array], Array]
+) -> tuple[Array, Array, Array, Array]:
     """Bisect three rays at once: z = -x for the left tail, 1 + x for the right, and 1/2 + ix.
 
-    Gives every x that was tried and the log bound there, in the shape (tries, 3, maturities).
+    Gives the widths of the two tails, then every frequency tried and the log envelope there.
     """
-    origin, direction = jnp.array([[0], [1], [0.5]]), jnp.array([[-1], [1], [1j]])
-    low, high = (jnp.log(end) for end in _SEARCH)
+    origin, direction = np.array([[0], [1], [0.5]]), np.array([[-1], [1], [1j]])
+    is_tail = np.array([[True], [True], [False]])
+    low, high = np.log(_SEARCH)
 
     def halve(position: Array, stride: Array) -> tuple[Array, tuple[Array, Array]]:
         point = jnp.exp(position)
-        bound = log_envelope(model, origin + direction * point, maturity, raw)
+        bound = el.keep(log_envelope(model, origin + direction * point, maturity, raw))
         # A normal law's best Chernoff bound is where the log moment equals the depth.
-        onward = jnp.concatenate([bound[:2] < depth, bound[2:] > -decay])
+        onward = jnp.where(is_tail, bound < depth, bound > -decay(point))
         return position + jnp.where(onward, stride, -stride), (point, bound)
 
-    strides = (high - low) / 2 ** jnp.arange(2, _BISECTIONS + 2)
-    return lax.scan(halve, jnp.full((3, maturity.size), (low + high) / 2), strides)[1]
+    strides = jnp.asarray((high - low) / 2.0 ** np.arange(2, _BISECTIONS + 2), float)
+    points, bounds = lax.scan(
+        halve, jnp.full((3, maturity.size), (low + high) / 2, float), strides
+    )[1]
+    below, above = ((bounds[:, :2] + depth) / (points[:, :2] + 0.5)).min(axis=0)
+    return below, above, points[:, 2], bounds[:, 2]
 
 
 def log_envelope(model: Model, z: Array, maturity: Array, raw: Forwards) -> Array:
@@ -114,32 +149,34 @@ def log_envelope(model: Model, z: Array, maturity: Array, raw: Forwards) -> Arra
     diagonal = (constant.real - leaving(model, z)) * maturity
     finite = jnp.asarray(True) if model.jumps is None else model.jumps.has_moment(z.real)
     for term in terms:
-        integrals = term.loading * term.integral(maturity).real
-        integrals = jnp.where(z.imag == 0, integrals.max(axis=0), integrals)
-        diagonal = diagonal + integrals + term.initial * term.at(maturity).real
+        integral = el.keep(term.integral(maturity).real)
+        worst = jnp.where(integral > 0, term.loading.max(), term.loading.min())
+        diagonal += jnp.where(z.imag == 0, worst, term.loading) * integral
+        diagonal += term.initial * term.at(maturity).real
         finite = finite & ((z.imag != 0) | term.is_finite(maturity))
+    diagonal = el.keep(jnp.where(finite, diagonal, jnp.nan))
     bound = diagonal[0]
     if model.regimes > 1:
         # Raising a regime that is out of the running keeps the bound and tames the norm.
         diagonal = jnp.maximum(diagonal, diagonal.max(axis=0) - 1e6)
         scale, vector = grown(diagonal, coupling(model, z.real) * maturity)
         bound = scale + jnp.log(jnp.maximum(today(model, vector), jnp.finfo(float).eps))
-    good = jnp.broadcast_to(finite, diagonal.shape).all(axis=0) & ~jnp.isnan(bound)
-    return jnp.where(good, bound - raw.log_scale(z[0].real), jnp.inf)
+    return jnp.where(jnp.isnan(bound), jnp.inf, bound - raw.log_scale(z[0].real))
 
 
 def _steps(
     model: Model, maturity: Array, raw: Forwards, cutoff: Array, target: Array, digital: bool
 ) -> tuple[Array, Array]:
-    """Steps for the ordered product, from its error at a few frequencies spread over the range."""
-    span = jnp.log(jnp.clip(4 * cutoff, 10, 1000))
-    u = cutoff * jnp.exp(-span * (jnp.arange(_PROBES)[:, None] + 0.5) / _PROBES)
+    """Steps for the ordered product in each band, and the error that they leave."""
+    stride = np.log(_BANDS[:, 1:] / _BANDS[:, :1])[..., None] / _PROBES
+    u = cutoff * (_BANDS[:, :1, None] * np.exp(stride * (np.arange(_PROBES)[:, None] + 0.5)))
     kernel = 1 / jnp.sqrt(u**2 + 0.25) if digital else 1 / (u**2 + 0.25)
     # So few probes only sketch the integral, hence the factor of two.
-    weight = 2 * kernel * u * span / _PROBES / jnp.pi * jnp.exp(-raw.log_scale(jnp.asarray(0.5)))
+    weight = 2 * kernel * u * stride / jnp.pi * jnp.exp(-(raw.bond + raw.prepaid) / 2)
 
     def distance(fine: Array, coarse: Array) -> Array:
-        return (jnp.sqrt(el.norm(fine - coarse)) * weight).sum(axis=0, keepdims=True)
+        return (jnp.sqrt(el.norm(fine - coarse)) * weight).sum(axis=1, keepdims=True)
 
-    steps, error = choose_steps(model, 0.5 + 1j * u, maturity, target, distance)
-    return steps[0], error[0]
+    safe = np.array([True, False])[:, None, None]
+    steps, error = choose_steps(model, 0.5 + 1j * u, maturity, target, distance, derivatives=safe)
+    return steps[:, 0], error.sum(axis=(0, 1))
