@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import warnings
 from typing import NamedTuple
 
 from rsjax.cli import run
@@ -21,7 +22,9 @@ class Outcome(NamedTuple):
         import pandas as pd
 
         assert self.code == 0, self.err
-        return pd.read_csv(io.StringIO(self.out), float_precision="round_trip")
+        # Newer pandas always reads exactly, and deprecates asking.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            return pd.read_csv(io.StringIO(self.out), float_precision="round_trip")
 
     def refusal(self):
         """The message, after checking that this was a clean refusal of bad input."""

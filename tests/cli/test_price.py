@@ -1,0 +1,207 @@
+"""`rsjax price`, against Black and Scholes' closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+import rsjax as rs
+from rsjax.cli import terminal, valuation
+from rsjax.cli.trades import CONTRACTS, TERMS, Trade, complete_terms, contract_of
+from rsjax.contracts import Contract
+from rsjax.methods import METHODS
+from tests.command import rsjax
+
+SIGMA, RATE = 0.2, 0.05
+BOOK = """id,contract,kind,strike,maturity,quantity
+=1+1,european,call,100.5,0.5,1000
+b,european,put,95,1,-250
+c,european,put,90,1,1
+d,european,call,110,0.5,3
+"""
+
+
+def closed_form(kind, strike, maturity, spot=100):
+    sign, deviation = np.where(kind == "call", 1, -1), SIGMA * np.sqrt(maturity)
+    d1 = (np.log(spot / strike) + RATE * maturity) / deviation + deviation / 2
+    owed = sign * strike * np.exp(-RATE * maturity) * norm.cdf(sign * (d1 - deviation))
+    delta, vega = sign * norm.cdf(sign * d1), spot * norm.pdf(d1) * np.sqrt(maturity)
+    return {
+        "price": spot * delta - owed,
+        "delta": delta,
+        "gamma": norm.pdf(d1) / (spot * deviation),
+        "vega": vega,
+        "theta": -vega * SIGMA / (2 * maturity) - RATE * owed,
+        "rho": maturity * owed,
+    }
+
+
+@pytest.fixture
+def price(tmp_path):
+    rs.save_model(rs.Model(rs.BlackScholes(SIGMA), rate=RATE), path := tmp_path / "model.json")
+    return lambda line, *more: rsjax("price", *line.split(), path, *more)
+
+
+@pytest.fixture
+def book(price, tmp_path):
+    def run(text, line="--spot 100 --no-greeks", encoding="utf-8"):
+        (path := tmp_path / "book.csv").write_text(text, encoding=encoding)
+        return price(line, "--book", path)
+
+    return run
+
+
+def test_every_strike_at_every_maturity(price):
+    line = "--spot 100 --strike 90 110 --maturity 0.5 --maturity 1"
+    rows = price(line).frame()
+    assert rows[["maturity", "strike"]].values.tolist() == [
+        [0.5, 90],
+        [0.5, 110],
+        [1, 90],
+        [1, 110],
+    ]
+    for name, values in closed_form(rows.kind, rows.strike, rows.maturity).items():
+        np.testing.assert_allclose(rows[name], values, atol=2e-5, err_msg=name)
+    assert (rows.error < 1e-6).all()
+    assert price(line, "--json").json() == {"rows": rows.to_dict("records")}
+    heading, header, first, *_ = price(line, "--table").out.splitlines()
+    assert heading == "contract: european, kind: call, spot: 100, method: fourier"
+    assert dict(zip(header.split(), first.split(), strict=True))["price"] == "13.49852"
+
+
+def test_monte_carlo_has_its_settings_and_shows_progress(price, monkeypatch):
+    monkeypatch.setattr(terminal, "SECONDS_BETWEEN_LINES", 0)
+    line = "--spot 100 --strike 100 --maturity 1 --method Monte_Carlo --no-greeks --json"
+    # The average over the one date of maturity is a European option.
+    line += " --contract asian --dates 1 --set controls=false"
+    few, many = (price(line, "--paths", paths) for paths in ("1e4", 160_000))
+    assert "100%" in many.err
+    (few,), (many,) = few.json()["rows"], many.json()["rows"]
+    assert abs(many["price"] - closed_form("call", 100, 1)["price"]) < 4 * many["error"]
+    assert 2 < few["error"] / many["error"] < 8
+
+
+def test_every_contract_can_be_spelt():
+    values = dict(
+        zip(TERMS, ("put", 1.0, 2.0, 0.5, "down-and-in", 4, "geometric", 1.5, 3.0), strict=True)
+    )
+    public = (getattr(rs, name) for name in rs.__all__ if name[0].isupper())
+    kinds = {kind for kind in public if isinstance(kind, type) and issubclass(kind, Contract)}
+    assert kinds - {rs.PathPayoff} == set(CONTRACTS.values())
+    for name, kind in CONTRACTS.items():
+        terms = {term: values[term] for term in TERMS if term in kind.__dataclass_fields__}
+        contract = contract_of([Trade(name, complete_terms(name, terms, str), 1.0)])
+        assert all(np.all(getattr(contract, term) == value) for term, value in terms.items())
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_setting_of_every_method_can_be_given(name):
+    defaults = {k: v for k, v in valuation.settings_of(name).items() if v is not None}
+    settings = valuation.read_settings([f"{name}.{k}={v}" for k, v in defaults.items()])
+    assert repr(valuation._methods([name], settings)[name]) == repr(METHODS[name]())
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--barrier 80", "--barrier does not apply to european, only to barrier"),
+        ("--contract barrier --barrier 80", "barrier needs --knock"),
+        ("--contract zero-coupon-bond", "--strike does not apply"),
+        ("--contract swap", "--contract must be one of european,"),
+        ("--contract asian --dates 0.5 0.25", "increasing order"),
+        ("--contract asian --dates 4 --method fourier", "Methods that can: MonteCarlo"),
+        ("--paths 100", "fourier takes tolerance"),
+        ("--set monte-carlo.seed=1", "does not apply"),
+        ("--method monte-carlo --set sobol=maybe", "sobol must be true or false"),
+        ("--method monte-carlo --paths 0", "paths must be"),
+        ("--method monte-carlo --seed 1 --set seed=2", "given twice"),
+        ("--set tolerance", "NAME=VALUE"),
+        ("--tolerance tight", "tolerance must be"),
+        ("--strike -5", "strike must be at least 0, got -5"),
+        ("--strike nan", "strike must be finite"),
+        ("--spot 0", "spot must be above 0"),
+        ("--kind straddle", "--kind must be one of call, put"),
+        ("--decimal ,", "--decimal applies only to a --book"),
+        ("--book b.csv", "--strike does not apply to a --book"),
+        ("--csv --json", "only one of"),
+        ("--strike" + " 1" * 400 + " --maturity" + " 1" * 400, "past the limit"),
+    ],
+    ids=lambda text: text[:40],
+)
+def test_what_does_not_apply_is_refused(price, line, message):
+    assert message in price(f"--spot 100 --strike 100 --maturity 1 {line}").refusal()
+
+
+def test_what_is_missing_is_named(price):
+    assert "european needs --spot" in price("--strike 1 --maturity 1").refusal()
+    assert "european needs --maturity and --strike" in price("--spot 1").refusal()
+    assert "absent.json" in rsjax("price", "absent.json").refusal()
+
+
+def test_a_book_adds_up_and_reads_back(book):
+    result = book(BOOK, "--spot 100")
+    frame = result.frame()
+    rows, total = frame[:-1], frame.iloc[-1]
+    expected = closed_form(rows.kind, rows.strike, rows.maturity)
+    np.testing.assert_allclose(rows.price, expected["price"], atol=1e-6)
+    for name, values in expected.items():
+        name = name.replace("price", "value")
+        assert total[name] == pytest.approx(values @ [1000, -250, 1, 3], rel=1e-6)
+        assert total[name] == pytest.approx(rows[name].sum())
+    assert rows.id[0] == "'=1+1"
+    assert book(BOOK, "--spot 100 --json").json()["total"]["value"] == total["value"]
+    pd.testing.assert_frame_equal(book(result.out, "").frame(), frame)
+
+
+def test_a_mixed_book_keeps_its_order(book):
+    rows = book(BOOK.replace("b,european,put,95", "b,Zero Coupon Bond,,") + "e,european,C,1,0,1")
+    rows = rows.frame()
+    assert rows.id[1:5].tolist() == ["b", "c", "d", "e"]
+    assert rows.price[[1, 4]].tolist() == pytest.approx([np.exp(-RATE), 99])
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "encoding"),
+    [
+        ("My book\n\nType;Strike;Tenor;Qty\nC;100,5;6M;1.000\nP;95;1Y;-250\n", "", "utf-16"),
+        (
+            "Side,Type,K,T,Lots\nBuy,CALL,100.5,.5,1000\nSell,Put,95,1,250\nTotal,,,,750",
+            "",
+            "cp1252",
+        ),
+        ("cp,strike,maturity,qty,multiplier\nc,100.5,0.5,10,100\np,95,1,-2.5,100", "", "utf-8-sig"),
+        (
+            "kind,strike,expiry,qty\ncall,100.5,6m,1000\nput,95,31/01/2026,-250",
+            "2025-01-31",
+            "ascii",
+        ),
+    ],
+)
+def test_books_as_people_write_them(book, text, line, encoding):
+    line = "--spot 100 --no-greeks --json" + (line and f" --date {line}")
+    prices = closed_form(np.array(["call", "put"]), np.array([100.5, 95]), np.array([0.5, 1]))
+    total = book(text, line, encoding).json()["total"]
+    assert total["value"] == pytest.approx(prices["price"] @ [1000, -250], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (BOOK.replace(",90,", ",-90,"), "book.csv, row 4: strike must be at least 0, got -90"),
+        (BOOK.replace(",90,", ",ninety,"), "row 4"),
+        (BOOK.replace("put,95", ",95"), "row 3: european needs the kind"),
+        (BOOK.replace("put,95", "pit,95"), "row 3: kind must be"),
+        (BOOK.replace("1,-250", "1,"), "row 3: the quantity is missing"),
+        (BOOK.replace("b,european", "b,asian"), "row 3: asian needs the dates"),
+        (BOOK.replace("id,", "qty,"), "both give the quantity"),
+        ("kind,strike,maturity,barrier\ncall,1,1,80", "row 2: the barrier does not apply"),
+        ("contract,kind,strike,maturity,dates\nasian,c,1,5,4.0", "a count or a time"),
+        ("kind,strike,expiry\ncall,1,2026-01-31", "give today's with --date"),
+        ("side,kind,strike,maturity,qty\nsell,call,1,1,-1", "must not be negative"),
+        ("kind,strike,maturity\n", "no trades"),
+        ("date,close\n2020-01-01,1", "is not a book"),
+    ],
+    ids=lambda text: text[-30:],
+)
+def test_a_bad_book_is_refused_with_its_row(book, text, message):
+    assert message in book(text).refusal()
