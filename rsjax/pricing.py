@@ -63,13 +63,18 @@ def evaluate(method: Method, model: Model, contract: Contract, spot: Array) -> E
 def checked_price(
     method: Method, model: Model, contract: Contract, spot: Array
 ) -> tuple[Array, Array | None]:
-    """Prices, and their errors as multiples of what the method allows, if it makes a promise."""
+    """Prices, and their `error_ratio`."""
     result = evaluate(method, model, contract, spot)
+    return result.price, error_ratio(result, method, contract, spot)
+
+
+def error_ratio(result: Estimate, method: Method, contract: Contract, spot: Array) -> Array | None:
+    """The errors as multiples of what the method allows, if it makes a promise."""
     allowance = method.allowance(contract, spot)
     if allowance is None:
-        return result.price, None
-    excess = jnp.where(jnp.isfinite(result.price), result.error / allowance, jnp.inf)
-    return result.price, jax.lax.stop_gradient(excess)
+        return None
+    ratio = jnp.where(jnp.isfinite(result.price), result.error / allowance, jnp.inf)
+    return jax.lax.stop_gradient(ratio)
 
 
 _estimate = jax.jit(evaluate)

@@ -1,5 +1,6 @@
 """Greeks by automatic differentiation."""
 
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -9,10 +10,10 @@ from jax import Array
 from rsjax import display
 from rsjax.checks import Numbers
 from rsjax.contracts import Contract
-from rsjax.methods import Method
+from rsjax.methods import Estimate, Method
 from rsjax.models import Model
 from rsjax.models.model import shift_rate
-from rsjax.pricing import checked_price, evaluate, set_up, vouch
+from rsjax.pricing import error_ratio, evaluate, set_up, vouch
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,43 +50,56 @@ class Greeks(NamedTuple):
 
 def greeks(model: Model, contract: Contract, spot: Numbers, method: Method | None = None) -> Greeks:
     """The price and its sensitivities, for any contract and method."""
-    regime = getattr(model, "regime", None)
-    method, model, spot = set_up(model, contract, spot, method)
-    result, excess = _greeks(method, model, contract, spot)
-    if isinstance(regime, int):
-        result = result._replace(parameters=result.parameters._with(regime=regime))
+    method, prepared, spot = set_up(model, contract, spot, method)
+    result, _, excess = _greeks(method, prepared, contract, spot, parameters=True)
+    if isinstance(model.regime, int):
+        result = result._replace(parameters=result.parameters._with(regime=model.regime))
     return vouch(result, excess, method)
 
 
-@jax.jit
+def market_greeks(
+    model: Model, contract: Contract, spot: Numbers, method: Method | None = None
+) -> tuple[Greeks, Array]:
+    """`greeks` without the costly `parameters`, which is None, and the error of the price."""
+    method, model, spot = set_up(model, contract, spot, method)
+    result, error, excess = _greeks(method, model, contract, spot, parameters=False)
+    return vouch(result, excess, method), error
+
+
+@partial(jax.jit, static_argnames="parameters")
 def _greeks(
-    method: Method, model: Model, contract: Contract, spot: Array
-) -> tuple[Greeks, Array | None]:
+    method: Method, model: Model, contract: Contract, spot: Array, *, parameters: bool
+) -> tuple[Greeks, Array, Array | None]:
     """Forward mode throughout: there are few inputs and many prices.
 
     Each price depends on its own spot and maturity alone, so one shift of them all gives every
     price's derivative.
     """
+    zero = jnp.zeros(())
 
-    def shifted(market: Array, time: Array, rate: Array, model: Model) -> Array:
-        moved = model._with(diffusion=model.diffusion.shift_volatility(market[1]))
-        later = contract._postponed(time)
-        return evaluate(method, shift_rate(moved, rate), later, spot + market[0]).price
+    def shifted(
+        move: Array, volatility: Array, time: Array, rate: Array, varied: Model | None
+    ) -> tuple[Array, Estimate]:
+        base = model if varied is None else varied
+        moved = shift_rate(base._with(diffusion=base.diffusion.shift_volatility(volatility)), rate)
+        result = evaluate(method, moved, contract._postponed(time), spot + move)
+        return result.price, result
 
-    zero, market = jnp.zeros(()), jnp.zeros(2)
-    first, parameters = jax.jacfwd(shifted, (0, 1, 2))(market, zero, zero, model), None
-    second = jax.jacfwd(jax.jacfwd(shifted))(market, zero, zero, model)
-    parameters = jax.jacfwd(lambda m: evaluate(method, m, contract, spot).price)(model)
-    price, excess = checked_price(method, model, contract, spot)
-    result = Greeks(
-        price=price,
-        delta=first[0][..., 0],
-        gamma=second[..., 0, 0],
-        vega=first[0][..., 1],
-        theta=-first[1],
-        rho=first[2],
-        vanna=second[..., 0, 1],
-        volga=second[..., 1, 1],
-        parameters=parameters,
+    inputs = zero, zero, zero, zero, model if parameters else None
+    slopes, result = jax.jacfwd(shifted, (0, 1, 2, 3, 4), has_aux=True)(*inputs)
+    delta, vega, ageing, rho, by_parameter = slopes
+
+    def curvature(first: Array, second: Array) -> Array:
+        def price(market: Array) -> Array:
+            return shifted(market[0], market[1], zero, zero, None)[0]
+
+        return jax.jvp(lambda x: jax.jvp(price, (x,), (first,))[1], (jnp.zeros(2),), (second,))[1]
+
+    axes = jnp.eye(2)
+    gamma, vanna, volga = jax.vmap(curvature)(
+        axes[jnp.array([0, 0, 1])], axes[jnp.array([0, 1, 1])]
     )
-    return result, excess
+    if not method.has_volga(contract):
+        volga = jnp.full_like(volga, jnp.nan)
+    found = Greeks(result.price, delta, gamma, vega, -ageing, rho, vanna, volga, by_parameter)
+    return found, result.error, error_ratio(result, method, contract, spot)

@@ -65,3 +65,7 @@ class Method(Node):
         Past it, `price` and `greeks` warn, or under a JAX transformation give NaN.
         """
         return None
+
+    def has_volga(self, contract: Contract) -> bool:
+        """Whether the second derivative by volatility is right. If not, `greeks` gives NaN."""
+        return True

@@ -46,6 +46,10 @@ class Diffusion(Node):
     def step(self, variance: Array, regime: Array, dt: Array, draw: Draw) -> Diffused:
         """A step in one regime. `variance` matters only if the diffusion `has_state`."""
 
+    def mean_step(self, variance: Array, regime: Array, dt: Array) -> tuple[Array, Array]:
+        """The mean of the variance after `step`, and of its integral. Both are linear in it."""
+        return variance, in_regime(self.initial_variance(), regime) * dt
+
     def pace(self) -> Array:
         """The steps a year that make the bias of `step` negligible."""
         return jnp.zeros(())
@@ -110,7 +114,9 @@ class Heston(Diffusion):
         return self.v0
 
     def shift_volatility(self, shift: Array) -> Self:
-        return self._with(v0=(jnp.sqrt(self.v0) + shift) ** 2)
+        # Expanded, so that the derivative by v0 stays finite at zero.
+        volatility = jnp.sqrt(jnp.maximum(self.v0, jnp.finfo(float).tiny))
+        return self._with(v0=self.v0 + shift * (2 * volatility + shift))
 
     def step(self, variance: Array, regime: Array, dt: Array, draw: Draw) -> Diffused:
         """Andersen's quadratic-exponential step, corrected so that the price is a martingale."""
@@ -122,6 +128,11 @@ class Heston(Diffusion):
         tilt = self.rho * (1 + self.kappa * over.weight) - revealed * self.xi * over.weight / 2
         growth = tilt * moved.surprise - moved.cumulant(tilt)
         return Diffused(moved.end, growth, (1 - revealed) * total, total)
+
+    def mean_step(self, variance: Array, regime: Array, dt: Array) -> tuple[Array, Array]:
+        theta, over = in_regime(self.theta, regime), Reversion(self.kappa, dt)
+        end = over.expected(variance, theta)
+        return end, over.integral(variance, end, theta)
 
     def pace(self) -> Array:
         level = jnp.maximum((self.v0 + self.theta.mean()) / 2, 1e-3)

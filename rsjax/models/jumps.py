@@ -24,8 +24,8 @@ class Jumps(Node):
         """E[exp(z J)] for one jump J."""
 
     @abc.abstractmethod
-    def cdf(self, size: Array) -> Array:
-        """P(J <= size)."""
+    def partial_moment(self, power: Array | float, size: Array) -> Array:
+        """E[exp(power J); J <= size], for one power between 0 and 1."""
 
     def has_moment(self, power: Array) -> Array:
         """Whether `moment` is finite at a real power."""
@@ -79,9 +79,10 @@ class MertonJumps(Jumps):
     def moment(self, z: Array) -> Array:
         return jnp.exp(z * (by_regime(self.mean, z) + by_regime(self.std**2 / 2, z) * z))
 
-    def cdf(self, size: Array) -> Array:
-        std = jnp.maximum(by_regime(self.std, size), 1e-12)
-        return ndtr((size - by_regime(self.mean, size)) / std)
+    def partial_moment(self, power: Array | float, size: Array) -> Array:
+        mean, std = by_regime(self.mean, size), jnp.maximum(by_regime(self.std, size), 1e-12)
+        whole = jnp.exp(power * (mean + power * std**2 / 2))
+        return whole * ndtr((size - mean) / std - power * std)
 
     def kinds(self, regime: Array, draw: Draw) -> list[tuple[Array, Array]]:
         size = in_regime(self.mean, regime) + in_regime(self.std, regime) * draw.normal
@@ -122,12 +123,13 @@ class KouJumps(Jumps):
         p, up, down = self._sizes(z)
         return p * el.reciprocal(1 - up * z) + (1 - p) * el.reciprocal(1 + down * z)
 
-    def cdf(self, size: Array) -> Array:
+    def partial_moment(self, power: Array | float, size: Array) -> Array:
         p, up, down = self._sizes(size)
+        rises, falls = p / (1 - up * power), (1 - p) / (1 + down * power)
         rising = size >= 0
         scale = jnp.maximum(jnp.where(rising, up, down), 1e-12)
-        tail = jnp.exp(-jnp.abs(size) / scale)
-        return jnp.where(rising, 1 - p * tail, (1 - p) * tail)
+        tail = jnp.exp(power * size - jnp.where(rising, size, -size) / scale)
+        return jnp.where(rising, falls + rises * (1 - tail), falls * tail)
 
     def has_moment(self, power: Array) -> Array:
         _, up, down = self._sizes(power)

@@ -62,16 +62,6 @@ def plan_quadrature(
     """A plan for an error of 7 `target`: one for each tail and the cut-off, and two a band."""
     model, maturity, raw, target = lax.stop_gradient((model, maturity, raw, target))
     depth = -jnp.log(target)
-<<<<<<< /work/main/rsjax/methods/fourier/plan.py
-    # Dropping |phi| < 30 target costs a digital about `target`, and a European far less. One rule
-    # for both also keeps delta and gamma accurate.
-    decay = depth - jnp.log(30.0)
-    points, bounds = _search(with_least_rates(model), maturity, raw, depth, decay)
-
-    widths = (bounds[:, :2] + depth) / (points[:, :2] + 0.5)
-    below, above = jnp.minimum(widths.min(axis=0), 2 * depth)
-    cutoff = jnp.where(bounds[:, 2] <= -decay, points[:, 2], _SEARCH[1]).min(axis=0)
-=======
 
     def decay(cutoff: Array) -> Array:
         # Beyond U a European loses at most |phi(U)| / (pi U). The cap keeps its gamma accurate.
@@ -80,7 +70,6 @@ def plan_quadrature(
 
     below, above, points, bounds = _search(with_least_rates(model), maturity, raw, depth, decay)
     cutoff = jnp.where(bounds <= -decay(points), points, _SEARCH[1]).min(axis=0)
->>>>>>> rsjax/methods/fourier/plan.py
     # The control is the narrowest normal law that the cut-off resolves. It must fit in the range.
     fall = decay(cutoff) + 2
     fit = 2 * jnp.sqrt(fall * depth) / cutoff
