@@ -29,6 +29,9 @@ from rsjax.methods import Estimate
 from rsjax.methods.fft import FFT
 from rsjax.methods.fixed_point import FixedPoint
 from rsjax.methods.fourier import Fourier
+from rsjax.methods.grid import Grid
+from rsjax.methods.grid.boundary import ExerciseBoundary, exercise_boundary
+from rsjax.methods.lattice import Lattice
 from rsjax.methods.monte_carlo import MonteCarlo, Simulation, simulate
 from rsjax.methods.occupation_time import OccupationTime
 from rsjax.methods.saddlepoint import Saddlepoint
@@ -86,13 +89,16 @@ __all__ = [
     "Digital",
     "Estimate",
     "European",
+    "ExerciseBoundary",
     "FixedPoint",
     "ForwardStart",
     "Fourier",
     "Greeks",
+    "Grid",
     "Heston",
     "HullWhite",
     "KouJumps",
+    "Lattice",
     "Lookback",
     "MertonJumps",
     "Model",
@@ -112,6 +118,7 @@ __all__ = [
     "compare_returns",
     "density",
     "estimate",
+    "exercise_boundary",
     "fit_returns",
     "greeks",
     "implied_vol",

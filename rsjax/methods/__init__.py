@@ -5,6 +5,8 @@ from rsjax.methods.base import Estimate, Method
 from rsjax.methods.fft import FFT
 from rsjax.methods.fixed_point import FixedPoint
 from rsjax.methods.fourier import Fourier
+from rsjax.methods.grid import Grid
+from rsjax.methods.lattice import Lattice
 from rsjax.methods.monte_carlo import MonteCarlo
 from rsjax.methods.occupation_time import OccupationTime
 from rsjax.methods.saddlepoint import Saddlepoint
@@ -16,7 +18,9 @@ __all__ = ["METHODS", "Estimate", "Method", "choose"]
 # monte-carlo, then the papers' methods.
 METHODS: dict[str, type[Method]] = {
     "fourier": Fourier,
+    "grid": Grid,
     "monte-carlo": MonteCarlo,
+    "lattice": Lattice,
     "fft": FFT,
     "occupation-time": OccupationTime,
     "fixed-point": FixedPoint,

@@ -1,0 +1,67 @@
+"""Finite differences: the default for early exercise and barriers."""
+
+from functools import partial
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from rsjax.checks import whole
+from rsjax.contracts import American, Barrier, Contract, Option
+from rsjax.methods.base import Estimate, Method
+from rsjax.methods.fourier import Fourier
+from rsjax.methods.grid import options
+from rsjax.methods.grid.march import march
+from rsjax.methods.grid.mesh import COARSEST, place_nodes
+from rsjax.models import Model
+
+_ALLOWANCE = 5e-4
+
+
+class Grid(Method):
+    """Finite differences for American, Bermudan, barrier and European options.
+
+    It applies where the price and the regime are the whole state. Each option is solved on nodes
+    of its own, by an implicit scheme of second order, and again on every second and every fourth
+    node and step. Richardson extrapolation of those three gives the price and its error. A price
+    whose error passes 0.0005 of the spot, or of the strike if that is larger, is flagged.
+
+    Args:
+        nodes: the cells in the log price, rounded up to a multiple of 4.
+        steps: the time steps, likewise. Between two dates there are at least 8.
+    """
+
+    nodes: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+
+    def __init__(self, *, nodes: int = 256, steps: int = 32) -> None:
+        nodes = whole("nodes", nodes, at_least=32, at_most=4096)
+        steps = whole("steps", steps, at_least=8, at_most=100_000)
+        self.nodes, self.steps = (COARSEST * -(-count // COARSEST) for count in (nodes, steps))
+
+    def refusal(self, model: Model, contract: Contract) -> str | None:
+        return options.refusal(model, contract)
+
+    def allowance(self, contract: Contract, spot: Array) -> Array:
+        assert isinstance(contract, Option)
+        return _ALLOWANCE * jnp.maximum(spot, contract.strike)
+
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
+        assert isinstance(contract, Option)
+        result = options.each(partial(self._value, model), model, contract, spot)
+        if not isinstance(contract, Barrier) or contract.is_out:
+            return result
+        vanilla = Fourier().evaluate(model, options.as_european(contract), spot)
+        return options.knock_in(vanilla, result)
+
+    def _value(self, model: Model, option: Option, start: Array) -> Estimate:
+        finest = place_nodes(model, option, start, self.nodes)
+        levels = march(model, option, start, finest, self.steps, jnp.array([COARSEST, 2, 1]))
+        coarse, middle, fine = levels.value
+        price, rougher = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
+        # The first term is the whole error even if convergence has dropped to first order. The
+        # second guards against its being small by chance.
+        error = (
+            jnp.abs(price - rougher) + jnp.abs(fine - middle) / 30 + 2 * levels.unconverged.sum()
+        )
+        return Estimate(price, error)
