@@ -7,8 +7,8 @@ Conditioning on the time of the first switch gives their equation 14.6,
     (T f)(t, y, i) = int_0^t exp((q_ii - r) s) E[exp(U) sum_j q_ij f(t - s, y + U, j)] ds,
 
 where psi0 is the Black-Scholes value and U is regime i's normal log return over the time s. The
-operator is a contraction by rho = 1 - exp(-q t), for the highest rate q of leaving a regime (14.10),
-so iterating from psi0 converges (14.7). Each iteration allows for one more switch.
+operator is a contraction by rho = 1 - exp(-q t), for the highest rate q of leaving a regime
+(14.10), so iterating from psi0 converges (14.7). Each iteration allows for one more switch.
 
 Functions are held on a grid in t and y. The Gaussian convolutions are done by FFT, the integral
 over s takes f as linear between times, and Richardson's extrapolation removes that rule's error.
@@ -118,9 +118,10 @@ class FixedPoint(Vanilla):
         value = call * jnp.exp(-raw.prepaid) + jnp.where(k >= 0, 0, jnp.expm1(k))
 
         # The iterations still to come add at most rho / (1 - rho) = exp(q t) - 1 times the last
-        # change. As T^n needs n switches, its norm is at most P(Poisson(q t) >= n): these sum to q t.
+        # change. That sharpens to q t: T^n needs n switches, so its norm is at most the chance
+        # that a Poisson count with the mean q t reaches n.
         remaining = leaving.max() * maturity * jnp.exp(maturity * jnp.maximum(-dividend.min(), 0))
-        error = (remaining * change + jnp.abs(extra - lesser) / 3 + rough) * jnp.exp(-raw.prepaid)
+        error = (remaining * change + jnp.abs(extra - lesser) / 2 + rough) * jnp.exp(-raw.prepaid)
         return Estimate(jnp.where(inside, value, 0), jnp.where(inside, error, 0) + 1e-8)
 
 

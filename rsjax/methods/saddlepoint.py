@@ -64,13 +64,14 @@ class Saddlepoint(Vanilla):
 
     def time_values(self, model: Model, maturity: Array, raw: Forwards, k: Array) -> Estimate:
         cumulants = Cumulants(_reachable(model), maturity, raw)
-        centre = cumulants.saddlepoint(k)
+        centre, least = cumulants.saddlepoint(k)
+        # Chernoff's bound. It is all there is to say where the strip ends short of a root.
+        bound = jnp.exp(least + k)
+        centre = jnp.where(bound > _NEGLIGIBLE, centre, 0.5)
         radius = cumulants.radius(centre, k)
         series = cumulants.series(centre, radius, k)
 
-        # Chernoff's bound. It is all there is to say where the strip ends short of a root.
         side = jnp.where(k >= 0, 1.0, -1.0)
-        bound = jnp.exp(lax.stop_gradient(series[0] + k))
         found = (jnp.abs(series[1]) < 0.5 * series[2]) & (bound > _NEGLIGIBLE)
         series = jnp.where(found, series, np.eye(len(series))[:, 2:3])
         terms = jax.vmap(_terms, (1, 0, 0, 0, 0), 1)(

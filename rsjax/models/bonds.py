@@ -3,7 +3,8 @@
 In regime j at time T, the bond that matures later is worth exp(level_j - duration r_T). So its
 transform solves the same equations as the bond does, from another start:
 
-    E[exp(-int r dt) price^z] = exp(D(T) r0) p . g(T),    D(0) = -z duration,  g_j(0) = exp(z level_j)
+    E[exp(-int r dt) price^z] = exp(D(T) r0) p . g(T),
+    D(0) = -z duration,    g_j(0) = exp(z level_j)
 """
 
 from functools import singledispatch

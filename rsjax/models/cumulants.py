@@ -35,16 +35,22 @@ class Cumulants(NamedTuple):
     maturity: Array
     raw: Forwards
 
-    def saddlepoint(self, k: Array) -> Array:
-        """The real z at which K'(z) = k, to about 1e-6, or else the end of the moment strip."""
+    def saddlepoint(self, k: Array) -> tuple[Array, Array]:
+        """The z in the moment strip at which f is least, to about 1e-6, and f there.
+
+        That is where K'(z) = k, unless the strip ends first.
+        """
         frozen, k = lax.stop_gradient((self, k))
 
-        def falling(position: Array) -> Array:
+        def falling(position: Array) -> tuple[Array, Array]:
             z = jnp.sinh(position)
             value, slope = frozen.tangent(z, k)
-            return jnp.where(jnp.isfinite(value), slope < 0, z < 0)
+            # f is convex and f(0) = 0. So where f is high, and its slope rough, turn back.
+            return jnp.where(value < 1, slope < 0, z < 0), value
 
-        return jnp.sinh(_bisect(falling, jnp.zeros_like(k), 15.0, 24))
+        positions, values = _bisect(falling, jnp.zeros_like(k), 15.0, 25)
+        best = jnp.take_along_axis(positions, values.argmin(axis=0, keepdims=True), 0)[0]
+        return jnp.sinh(best), values.min(axis=0)
 
     def tangent(self, z: Array, k: Array) -> tuple[Array, Array]:
         """Rough values of f and f' at real z, by a complex step. f is infinite off the strip."""
@@ -61,12 +67,13 @@ class Cumulants(NamedTuple):
         """
         frozen, centre, k = lax.stop_gradient((self, centre, k))
 
-        def analytic(position: Array) -> Array:
+        def analytic(position: Array) -> tuple[Array, Array]:
             z = centre + jnp.array([[-1], [0], [1]]) * jnp.exp(position)
             below, middle, above = frozen.tangent(z, k)[0]
-            return jnp.exp(below - middle) + jnp.exp(above - middle) < 3
+            fits = jnp.exp(below - middle) + jnp.exp(above - middle) < 3
+            return fits, jnp.where(fits, position, -14)
 
-        return 0.38 * jnp.exp(_bisect(analytic, jnp.zeros_like(k), 14.0, 8))
+        return 0.4 * jnp.exp(_bisect(analytic, jnp.zeros_like(k), 14.0, 9)[1].max(axis=0))
 
     def series(self, centre: Array, radius: Array, k: Array) -> Array:
         """The coefficients of t^n in f(centre + radius t), with n along the first axis."""
@@ -85,10 +92,13 @@ class Cumulants(NamedTuple):
         return value, (jnp.abs(phi.factor) > 1e-9) & ~jnp.isnan(value)
 
 
-def _bisect(onward: Callable[[Array], Array], middle: Array, reach: float, count: int) -> Array:
-    """The point within `reach` of `middle` at which `onward` turns false."""
+def _bisect(
+    probe: Callable[[Array], tuple[Array, Array]], middle: Array, reach: float, count: int
+) -> tuple[Array, Array]:
+    """Every point tried within `reach` of `middle`, and its value. `probe` gives (go up, value)."""
 
-    def halve(position: Array, stride: Array) -> tuple[Array, None]:
-        return position + jnp.where(onward(position), stride, -stride), None
+    def halve(position: Array, stride: Array) -> tuple[Array, tuple[Array, Array]]:
+        onward, value = probe(position)
+        return position + jnp.where(onward, stride, -stride), (position, value)
 
-    return lax.scan(halve, middle, reach / 2.0 ** jnp.arange(1, count + 1))[0]
+    return lax.scan(halve, middle, reach / 2.0 ** jnp.arange(1, count + 1))[1]
