@@ -5,7 +5,9 @@ is mu_i + sigma_i Z plus a Poisson number of normal jumps, and the regime follow
 that starts from its stationary distribution. Time is the last axis of every array here.
 """
 
+import functools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -69,7 +71,8 @@ def hamilton_filter(transition: Array, logs: Array) -> tuple[Array, Array]:
         after = joint / joint.sum()
         return after, (joint.sum(), after)
 
-    _, (evidence, filtered) = jax.lax.scan(step, stationary(transition), densities.T)
+    steps = jax.lax.scan(step, stationary(transition), densities.T)[1]
+    evidence, filtered = steps
     return peak + jnp.log(evidence), filtered.T
 
 
@@ -99,20 +102,25 @@ def log_likelihood(transition: Array, logs: Array) -> Array:
     densities = densities.reshape(regimes, -1, steps).transpose(2, 0, 1)
 
     def within_blocks(product: Array, density: Array) -> tuple[Array, Array]:
-        product = sum(product[:, k, None] * transition[k, :, None] for k in range(regimes))
+        product = _add(product[:, k, None] * transition[k, :, None] for k in range(regimes))
         product = product * density
-        scale = stop_gradient(sum(product[0]))
+        scale = stop_gradient(_add(product[0]))
         return product / scale, scale
 
     def across_blocks(before: Array, product: Array) -> tuple[Array, Array]:
-        after = sum(before[k] * product[k] for k in range(regimes))
-        scale = stop_gradient(sum(after))
+        after = _add(before[k] * product[k] for k in range(regimes))
+        scale = stop_gradient(_add(after))
         return after / scale, scale
 
     identity = jnp.broadcast_to(jnp.eye(regimes)[..., None], (regimes, regimes, length // steps))
     products, inner = jax.lax.scan(within_blocks, identity, densities)
     last, outer = jax.lax.scan(across_blocks, stationary(transition), products.transpose(2, 0, 1))
     return peak.sum() + jnp.log(inner).sum() + jnp.log(outer).sum() + jnp.log(last.sum())
+
+
+def _add(terms: Iterable[Array]) -> Array:
+    """A short sum written out, which XLA fuses with its neighbours as it does not a reduction."""
+    return functools.reduce(jnp.add, terms)
 
 
 def _rescale(logs: Array) -> tuple[Array, Array]:

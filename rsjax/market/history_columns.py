@@ -59,7 +59,12 @@ def find_columns(
     if sheet.separator == ",":
         _refuse_split_numbers(table)
     date = _date_column(table, samples)
-    numeric = [i for i, cells in enumerate(samples) if i != date and _mostly_numbers(cells)]
+    # A column named as prices counts even if it is unreadable: that is a fault to report.
+    numeric = [
+        i
+        for i, cells in enumerate(samples)
+        if i != date and cells and (table.keys[i] in _PRICES or _mostly_numbers(cells))
+    ]
     value = _value_column(table, labels, numeric, column, returns)
     dates = None if date is None else _dates(table, date, samples[date])
     return Columns(table.name, " ".join(labels[value]), table.numbers(value), dates, table.rows)

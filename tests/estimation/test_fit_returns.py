@@ -210,8 +210,9 @@ def test_the_pricing_model_is_the_fit_in_years(comparison, tmp_path):
 def test_the_pricing_model_prices_near_the_forecast_volatility(comparison):
     fit = comparison["rsj1"]
     price = rs.price(fit.to_model(), rs.European(100, 1.0), 100.0)
-    expected = fit.forecast(252).term_volatility[252]
-    assert float(rs.implied_vol(price, 100, 100, 1)) == pytest.approx(expected, rel=0.04)
+    # Not the term volatility, which counts the regimes' different drifts; pricing replaces those.
+    expected = np.sqrt(np.mean(fit.forecast(252).volatility ** 2))
+    assert float(rs.implied_vol(price, 100, 100, 1)) == pytest.approx(expected, rel=0.02)
 
 
 def test_generators_are_valid_even_where_no_logarithm_is():

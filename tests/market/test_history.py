@@ -166,6 +166,7 @@ CLEAN = text("Date,Close\n", ISO + ",{p}")
         ("Date,Close\n01/02/2021,5\n01/03/2021,6\n", {}, "could be 2021-01-02 or 2021-02-01"),
         (text("Date,Close\n", ISO + ",{p:,.2f}"), {}, "more fields than the header"),
         (text("Date,Volume\n", ISO + ",5"), {}, "no column of prices"),
+        (text("Date,Open,Close\n", ISO + ",{x},{p} pts"), {}, "row 2: 'Close' .* not a number"),
         ("Date,Close\n", {}, "no rows"),
         (
             "Date,Close\n" + "".join(f"2021-01-04 1{h}:00,5\n" for h in range(5)),
