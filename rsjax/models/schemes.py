@@ -3,12 +3,16 @@
 Path steps are differentiated in forward mode only, where one `where` is enough to discard a NaN.
 """
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rsjax import elementary as el
+from rsjax import hardware
 
 TINY = 1e-30
 # Andersen's switch from the quadratic to the exponential law, in variance over squared mean.
@@ -39,6 +43,40 @@ def in_regime(parameter: Array, regime: Array) -> Array:
 def root(x: Array) -> Array:
     """A square root whose derivative at zero is zero."""
     return jnp.where(x <= 0, 0, jnp.sqrt(x))
+
+
+@jax.custom_jvp
+def rough_log(x: Array) -> Array:
+    """The logarithm of a positive number, to 2e-9: ample for a path, and three times as fast.
+
+    The mantissa's is a Pade approximant. XLA does not repeat a final division in its readers.
+    """
+    if not hardware.is_cpu():
+        return jnp.log(x)
+    digits, whole = jnp.finfo(x.dtype).nmant, jnp.dtype(f"int{8 * x.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(x, whole)
+    power = (bits - np.array(math.sqrt(0.5), x.dtype).view(whole)) >> digits
+    z = lax.bitcast_convert_type(bits - (power << digits), x.dtype) - 1
+    above, below = el.polynomial(z, [420, 630, 260, 25]), el.polynomial(z, [420, 840, 540, 120, 6])
+    return (power.astype(jnp.int32).astype(x.dtype) * math.log(2) * below + z * above) / below
+
+
+rough_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+@jax.custom_jvp
+def bend(x: Array, curvature: Array) -> Array:
+    """Zero, with zero slope in x but the given second derivative. It stands in for a kink's."""
+    return jnp.zeros_like(x * curvature)
+
+
+@jax.custom_jvp
+def _slope(x: Array, curvature: Array) -> Array:
+    return jnp.zeros_like(x * curvature)
+
+
+bend.defjvps(lambda tangent, _, x, curvature: tangent * _slope(x, curvature), None)
+_slope.defjvps(lambda tangent, _, x, curvature: tangent * curvature, None)
 
 
 class Reversion:
@@ -90,11 +128,10 @@ class SquareRootStep:
 
         odds = (psi - 1) / 2  # of ending at zero
         self.mean, self.xi, self.scale = mean, xi, mean * (1 + odds)
-        excess = draw.exponential - el.log(1 + odds)
+        excess = -rough_log((1 - draw.uniform) * (1 + odds))
         # The kink at zero has a second derivative that no path sees. The paths that end at zero
         # carry it, each its share, and their values and first derivatives stay zero.
-        kink = (excess - lax.stop_gradient(excess)) ** 2 * lax.stop_gradient(0.5 / odds)
-        exponential = self.scale * jnp.where(excess > 0, excess, kink)
+        exponential = self.scale * jnp.where(excess > 0, excess, bend(excess, 1 / odds))
 
         self.surprise = jnp.where(self.is_quadratic, quadratic, (exponential - mean) * (1 / xi))
         end = jnp.where(self.is_quadratic, mean + xi * quadratic, exponential)
@@ -104,7 +141,8 @@ class SquareRootStep:
         """log E[exp(tilt * surprise)], or NaN where the step is too long for it to exist."""
         ratio = tilt / self.xi
         room = 1 - jnp.where(self.is_quadratic, 2 * tilt * self.square, ratio * self.scale)
-        inverse = jnp.where(room > 0, 1 / room, jnp.nan)
-        log = el.log(jnp.where(self.is_quadratic, inverse, 1 + ratio * self.mean * inverse))
+        inverse = 1 / room
+        log = rough_log(jnp.where(self.is_quadratic, inverse, 1 + ratio * self.mean * inverse))
         quadratic = (log + (tilt * self.linear) ** 2 * inverse) / 2 - tilt * self.square
-        return jnp.where(self.is_quadratic, quadratic, log - ratio * self.mean)
+        value = jnp.where(self.is_quadratic, quadratic, log - ratio * self.mean)
+        return jnp.where(inverse > 0, value, jnp.nan)

@@ -64,7 +64,9 @@ def _wrapped(flat: Flat, own: int) -> Flat:
                 if i < own:
                     change = change + columns[0] * tangents[i]
                 else:
-                    change = change + jnp.tensordot(tangents[i].ravel(), columns, 1, precision="highest")
+                    change = change + jnp.tensordot(
+                        tangents[i].ravel(), columns, 1, precision="highest"
+                    )
             return change
 
         both, rest = _wrapped(with_jacobian, own)(*primals)

@@ -48,8 +48,8 @@ def has_events(model: Model) -> bool:
 
 
 def noises(model: Model) -> int:
-    """How many draws `next_event` takes."""
-    return 2 * has_events(model) + (model.jumps is not None)
+    """How many draws `next_event` and a step of the intensity take."""
+    return 2 * has_events(model) + (0 if model.jumps is None else 1 + model.jumps.arrivals.noises)
 
 
 def highest_rate(model: Model) -> Array:
@@ -64,7 +64,9 @@ def highest_rate(model: Model) -> Array:
 
 def first_regime(model: Model, draw: Draw, weighted: bool) -> tuple[Array, Array]:
     """Today's regime on each path, and its likelihood ratio."""
-    sampled = lax.stop_gradient(jnp.maximum(model.probabilities, weighted * RARE / 2 / model.regimes))
+    sampled = lax.stop_gradient(
+        jnp.maximum(model.probabilities, weighted * RARE / 2 / model.regimes)
+    )
     edges = jnp.cumsum(sampled)
     regime = (draw.uniform[..., None] * edges[-1] > edges[:-1]).sum(axis=-1, dtype=jnp.int32)
     return regime, in_regime(model.probabilities * edges[-1] / sampled, regime)

@@ -22,7 +22,6 @@ from rsjax.methods.monte_carlo.smoothing import deviation, log_level
 from rsjax.methods.monte_carlo.tally import Sample
 from rsjax.methods.monte_carlo.walk import Paths
 from rsjax.models import Model
-from rsjax.models.schemes import in_regime
 
 
 class Scales(NamedTuple):
@@ -114,7 +113,8 @@ def learn(contract: Option, block: Block, allowed: Array) -> Policy:
     scales = _scales(model, dates)
     rows, shape = times.shape[1:], jnp.broadcast_shapes(contract.shape, block.spot.shape)
     by_row = jax.tree.map(
-        lambda x: x.reshape(len(x), math.prod(rows), *x.shape[times.ndim :]), (dates, scales, allowed)
+        lambda x: x.reshape(len(x), math.prod(rows), *x.shape[times.ndim :]),
+        (dates, scales, allowed),
     )
 
     def fit(terms: tuple[Array, ...]) -> Array:
@@ -127,7 +127,9 @@ def learn(contract: Option, block: Block, allowed: Array) -> Policy:
             cash = cash - delta * ratio * date.gain
             payoff = sign * (ratio * el.exp(date.levels[0]) - 1)
             design = jnp.stack([x.ravel() for x in jnp.broadcast_arrays(*terms)])
-            inside = (date.regime.ravel() == jnp.arange(model.regimes)[:, None]) & (payoff.ravel() > 0)
+            inside = (date.regime.ravel() == jnp.arange(model.regimes)[:, None]) & (
+                payoff.ravel() > 0
+            )
             coefficients = _regress(design, (cash / date.discount - payoff).ravel(), inside & may)
             stop = (payoff > 0) & (_time_value(coefficients, terms, date.regime) < 0)
             return jnp.where(stop, payoff * date.discount, cash), coefficients

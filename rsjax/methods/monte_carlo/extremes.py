@@ -35,7 +35,13 @@ def barrier(contract: Barrier, block: Block) -> Sample:
 
 
 def _watch_always(
-    contract: Barrier, block: Block, spot: Array, strike: Array, sign: Array, level: Array, side: float
+    contract: Barrier,
+    block: Block,
+    spot: Array,
+    strike: Array,
+    sign: Array,
+    level: Array,
+    side: float,
 ) -> tuple[Array, ...]:
     """Weigh each path by the chance that no Brownian bridge between its turns hits the barrier."""
     room = el.log(spot / level)
@@ -55,7 +61,13 @@ def _watch_always(
 
 
 def _watch_at_dates(
-    contract: Barrier, block: Block, spot: Array, strike: Array, sign: Array, level: Array, side: float
+    contract: Barrier,
+    block: Block,
+    spot: Array,
+    strike: Array,
+    sign: Array,
+    level: Array,
+    side: float,
 ) -> tuple[Array, ...]:
     """Draw each step given that it survives, and weigh the path by the chance of that.
 

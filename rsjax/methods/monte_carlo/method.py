@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rsjax.checks import Numbers, is_traced, show, whole
+from rsjax import hardware
+from rsjax.checks import Numbers, show, whole
 from rsjax.contracts import MOST_DATES, American, Contract, European
 from rsjax.methods.base import Estimate, Method
 from rsjax.methods.fourier import Fourier
@@ -29,7 +30,7 @@ from rsjax.pytree import Count, Node
 MOST_PATHS = 2_000_000_000
 _EXERCISE_DATES = 100
 # Paths in a block, and numbers in one of its arrays: few enough to stay in a CPU's cache.
-_BLOCK, _BLOCK_NUMBERS = 2048, 2**18
+_BLOCK, _BLOCK_NUMBERS = 512, 2**18
 _TRAINING, _TRAINING_NUMBERS = 2**15, 2**22
 
 
@@ -78,7 +79,9 @@ class MonteCarlo(Method):
         sobol: bool = False,
     ) -> None:
         self.paths = whole("paths", paths, at_least=1, at_most=MOST_PATHS)
-        self.steps = None if steps is None else whole("steps", steps, at_least=1, at_most=MOST_DATES)
+        self.steps = (
+            None if steps is None else whole("steps", steps, at_least=1, at_most=MOST_DATES)
+        )
         self.seed = seed_word(seed)
         for name, flag in {"antithetic": antithetic, "controls": controls, "sobol": sobol}.items():
             if not isinstance(flag, bool | np.bool_):
@@ -101,7 +104,9 @@ class MonteCarlo(Method):
             dates = Count(self.steps or _EXERCISE_DATES)
         units, directions, european = -(-self.paths // self._twins), None, None
         if self.sobol:
-            directions = randomness.sobol_directions(max(12, (-(-units // GROUPS) - 1).bit_length()))
+            directions = randomness.sobol_directions(
+                max(12, (-(-units // GROUPS) - 1).bit_length())
+            )
         if self.controls and _product(contract).has_european:
             european = Fourier(1e-7).prepare(model, _related(contract, spot), spot)
         steps = None if self.steps is None else np.int32(self.steps)
@@ -136,7 +141,9 @@ class MonteCarlo(Method):
         route = Route(model, times, run.steps, weighted=False)
         return exercise.learn(contract, Block(route, source, spot), allowed)
 
-    def _tally(self, model: Model, contract: Contract, spot: Array, policy: Any, groups: Array) -> Tally:
+    def _tally(
+        self, model: Model, contract: Contract, spot: Array, policy: Any, groups: Array
+    ) -> Tally:
         """The tally of each of the `groups`. A negative one is empty."""
         run, product = self._run, _product(contract)
         terms, restore = loosen(contract, run.dates)
@@ -148,7 +155,8 @@ class MonteCarlo(Method):
             times = self._times(contract, spot)
             route = Route(model, times, run.steps, watched=watched)
             width = times.size * spot.size + prices
-            size = _power_of_two(_BLOCK_NUMBERS / width, 16, _BLOCK // (1 + self.sobol)) // self._twins
+            most = _BLOCK if hardware.is_cpu() else 8 * _BLOCK
+            size = _power_of_two(_BLOCK_NUMBERS / width, 16, most) // self._twins
             reserved = 0 if run.dates is None else len(times)
 
             def block(units: Array) -> Tally:
@@ -210,7 +218,9 @@ def estimate_in_pieces(
         piece = _tally(prepared, model, contract, spot, policy, groups)
         pieces.append(jax.tree.map(np.asarray, piece))
         progress(int(groups[-1]) + 1, GROUPS)
-    return _conclude(prepared, model, contract, spot, jax.tree.map(lambda *x: np.concatenate(x), *pieces))
+    return _conclude(
+        prepared, model, contract, spot, jax.tree.map(lambda *x: np.concatenate(x), *pieces)
+    )
 
 
 _learn = jax.jit(MonteCarlo._learn)

@@ -64,28 +64,37 @@ def forward_control(martingale: Array, spot: Array) -> Array:
     return spot * (el.exp(martingale) - 1)
 
 
+def factor_controls(block: Block, end: Paths, unit: Array) -> tuple[Array, ...]:
+    """The forward and, if it is random, the integrated variance."""
+    forward = forward_control(end.martingale, unit)
+    return (forward, unit * end.excess) if block.route.model.diffusion.has_state else (forward,)
+
+
 def european_value(end: Paths, spot: Array, strike: Array, sign: Array) -> Array:
     return el.exp(end.discount) * black(el.log(spot) + end.forward, end.hidden, strike, sign)
 
 
 def european(contract: Option, block: Block) -> Sample:
     """Black's formula on each path of the factors (Hull and White 1987; Willard 1997)."""
-    end, (spot, strike, sign) = at(block.walk(), -1), wide(block.spot, contract.strike, contract.sign)
+    end, (spot, strike, sign) = (
+        at(block.walk(), -1),
+        wide(block.spot, contract.strike, contract.sign),
+    )
     value = european_value(end, spot, strike, sign)
-    controls = forward_control(end.martingale, spot), *_variance_control(end, spot)
-    return Sample(value, end.weight, controls)
-
-
-def _variance_control(end: Paths, spot: Array) -> tuple[Array, ...]:
-    return ()
+    return Sample(value, end.weight, factor_controls(block, end, spot))
 
 
 def digital(contract: Digital, block: Block) -> Sample:
-    end, (spot, strike, sign) = at(block.walk(), -1), wide(block.spot, contract.strike, contract.sign)
+    end, (spot, strike, sign) = (
+        at(block.walk(), -1),
+        wide(block.spot, contract.strike, contract.sign),
+    )
     excess, sd = el.log(spot) - log_level(strike) + end.forward, deviation(end.hidden)
     chance = normal_cdf(sign * (excess / sd - sd / 2))
     chance = jnp.where(end.hidden == 0, (excess > 0) == (sign > 0), chance)
-    return Sample(el.exp(end.discount) * chance, end.weight, (el.exp(end.martingale) - 1,))
+    return Sample(
+        el.exp(end.discount) * chance, end.weight, factor_controls(block, end, jnp.ones(()))
+    )
 
 
 def bond(contract: ZeroCouponBond, block: Block) -> Sample:
@@ -98,7 +107,9 @@ def forward_start(contract: ForwardStart, block: Block) -> Sample:
     start, end = at(paths, 0), at(paths, 1)
     option = black(end.forward - start.forward, end.hidden - start.hidden, strike, sign)
     value = spot * el.exp(start.forward + end.discount) * option
-    return Sample(value, end.weight, tuple(forward_control(x.martingale, spot) for x in (start, end)))
+    return Sample(
+        value, end.weight, tuple(forward_control(x.martingale, spot) for x in (start, end))
+    )
 
 
 def asian(contract: Asian, block: Block) -> Sample:

@@ -52,8 +52,8 @@ def loosen(contract: Any, dates: int | Array | None) -> tuple[dict[str, Array], 
     maturity, start = fixed.maturity, getattr(fixed, "start", None)
 
     def stretch(name: str) -> Array:
-        time = getattr(fixed, name)
-        return jnp.where(time > 0, jnp.log(getattr(contract, name) / jnp.where(time > 0, time, 1) + (time <= 0)), 0)
+        time, still = getattr(contract, name), getattr(fixed, name)
+        return jnp.log1p((time - still) / jnp.where(still > 0, still, jnp.inf))
 
     if start is not None:  # t becomes t exp(scale + bend t), to move the two times apart
         gap = maturity - start
@@ -77,7 +77,9 @@ def loosen(contract: Any, dates: int | Array | None) -> tuple[dict[str, Array], 
 
 def observation_times(contract: Any, dates: int | Array | None, ndim: int) -> Array:
     """Along a first axis, before `ndim` that broadcast to the prices. The last is the maturity."""
-    maturity = contract.maturity.reshape((1,) * (ndim - contract.maturity.ndim) + contract.maturity.shape)
+    maturity = contract.maturity.reshape(
+        (1,) * (ndim - contract.maturity.ndim) + contract.maturity.shape
+    )
     if isinstance(contract, c.ForwardStart):
         return jnp.stack(jnp.broadcast_arrays(contract.start, maturity))
     if dates is None:

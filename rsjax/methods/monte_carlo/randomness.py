@@ -1,7 +1,8 @@
-"""Random numbers as a pure function of the seed, the path and the place on the path.
+"""Random numbers that depend on the seed and the path, not on the block or the device.
 
-Nothing depends on which paths share a block or a device. The numbers are made in single precision,
-which vectorises twice as wide and gives both precisions the same paths.
+Each path has short streams of its own, from xoroshiro64** (Blackman and Vigna 2021, "Scrambled
+linear pseudorandom number generators"), which Threefry seeds from the path's number. The numbers
+are made in single precision, which vectorises twice as wide and gives both precisions one path.
 """
 
 import functools
@@ -11,17 +12,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.random import threefry2x32_p
 
+from rsjax import elementary as el
 from rsjax.checks import is_traced, whole
-from rsjax.models.schemes import Draw
+from rsjax.models.schemes import Draw, rough_log
 
 GROUPS = 32
 """Paths are summed in this many groups. With Sobol points, each is scrambled independently."""
 
 _SOBOL_DIMENSIONS = 512
 _MOST_ROTATED_DATES = 256
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _STEPS, _DATES, _START, _SCRAMBLE = range(4)
+# A rational fit of sqrt(2) erfinv(x) / x in w = -log(1 - x^2), to 5e-8 for w up to 16.7.
+_ABOVE = [1.25331414, 0.431938056, 0.0838031779, 0.0109063844, 9.03069355e-4, 3.47762679e-5]
+_BELOW = [1.0, 0.082837511, 0.0321454669, 0.0018434314, 1.80255849e-4, 1.31250671e-6]
+
+Streams = tuple[Array, Array]
 
 
 def seed_word(seed: int | Array) -> Array | np.uint32:
@@ -31,18 +38,28 @@ def seed_word(seed: int | Array) -> Array | np.uint32:
     return np.uint32(whole("seed", seed, at_least=0, at_most=2**32 - 1))
 
 
-def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Threefry-2x32 (Salmon et al. 2011). JAX's own runs as a loop on a CPU and cannot be fused."""
-    keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
-    left, right = counter[0] + keys[0], counter[1] + keys[1]
-    for round_ in range(20):
-        turn = _ROTATIONS[round_ % 8]
-        left = left + right
-        right = ((right << turn) | (right >> (32 - turn))) ^ left
-        if round_ % 4 == 3:
-            n = round_ // 4 + 1
-            left, right = left + keys[n % 3], right + (keys[(n + 1) % 3] + np.uint32(n))
-    return left, right
+def _hash(*words: Array | int) -> Streams:
+    """Threefry of a key and a counter, two words each."""
+    return tuple(threefry2x32_p.bind(*jnp.broadcast_arrays(*map(_word, words))))
+
+
+def _rotated(word: Array, bits: int) -> Array:
+    return (word << bits) | (word >> (32 - bits))
+
+
+def advance(streams: Streams) -> Streams:
+    first, mixed = streams[0], streams[0] ^ streams[1]
+    return _rotated(first, 26) ^ mixed ^ (mixed << 9), _rotated(mixed, 13)
+
+
+def _output(streams: Streams) -> Array:
+    return _rotated(streams[0] * np.uint32(0x9E3779BB), 5) * 5
+
+
+def normal_quantile(centred: Array) -> Array:
+    """At (1 + centred) / 2. Ending in a division, it is computed once however often it is read."""
+    w = -rough_log((1 - centred) * (1 + centred))
+    return centred * el.polynomial(w, _ABOVE) / el.polynomial(w, _BELOW)
 
 
 @functools.cache
@@ -86,29 +103,32 @@ class Source(NamedTuple):
 
     def start(self) -> Draw:
         """The draw that picks today's regime."""
-        return self._draw(self._words(_START, 0, 0)[0])
+        return self._draw(_hash(self.seed, _START, self.units, 0)[0])
 
-    def step_draws(self, leg: Array, turn: Array, slot: Array, count: int) -> list[Draw]:
-        """`count` draws for a turn of a leg. `slot` numbers the turns that get Sobol points."""
-        pairs = (count + 1) // 2
-        words = [word for j in range(pairs) for word in self._words(_STEPS, leg, turn * pairs + j)]
+    def streams(self, count: int) -> Streams:
+        """The state of `count` streams, for the steps of each unit."""
+        return _hash(self.seed, _STEPS, self.units, jnp.arange(count)[:, None])
+
+    def step_draws(self, streams: Streams, slot: Array) -> list[Draw]:
+        """A draw from each stream. `slot` numbers the turns that get Sobol points, or is -1."""
+        count = len(streams[0])
         first = jnp.where(slot < 0, _SOBOL_DIMENSIONS, self.reserved + slot * count)
-        return [self._draw(self._stratified(words[j], first + j)) for j in range(count)]
+        words = self._stratified(_output(streams), first + jnp.arange(count)[:, None])
+        return [self._draw(word) for word in words]
 
     def date_normals(self, count: int) -> Array:
         """Independent normals for `count` dates, along a first axis."""
-        dates = jnp.arange(count)[:, None]
-        words = self._stratified(self._words(_DATES, 0, dates)[0], dates)
-        normals = self._draw(words).normal
+        stream = _hash(self.seed, _DATES, self.units, 0)
+        _, words = lax.scan(lambda x, _: (advance(x), _output(x)), stream, length=count)
+        normals = self._draw(self._stratified(words, jnp.arange(count)[:, None])).normal
         if self.directions is None or count > _MOST_ROTATED_DATES:
             return normals
         # The principal components of a random walk put its broad shape on the best dimensions.
         odd = 2 * np.arange(count) + 1
-        rotation = np.cos(np.outer(odd, odd) * np.pi / (4 * count + 2)) / math.sqrt(count / 2 + 0.25)
+        rotation = np.cos(np.outer(odd, odd) * np.pi / (4 * count + 2)) / math.sqrt(
+            count / 2 + 0.25
+        )
         return jnp.tensordot(rotation, normals, 1, precision="highest")
-
-    def _words(self, purpose: int, leg: Array | int, place: Array | int) -> tuple[Array, Array]:
-        return threefry((self.seed, _word(4 * leg + purpose)), (_word(self.units), _word(place)))
 
     def _stratified(self, words: Array, dimension: Array) -> Array:
         """Sobol's coordinate in place of `words`, as far as the dimensions go.
@@ -118,12 +138,14 @@ class Source(NamedTuple):
         """
         if self.directions is None:
             return words
-        point, directions = _word(self.units // GROUPS), self.directions.at[dimension].get(mode="clip")
+        point, directions = (
+            _word(self.units // GROUPS),
+            self.directions.at[dimension].get(mode="clip"),
+        )
         word = jnp.zeros_like(words)
         for bit in range(directions.shape[-1]):
             word = word ^ ((point >> bit) & 1) * directions[..., bit]
-        counter = _word(self.units[0] % GROUPS), _word(dimension)
-        offset, factor = threefry((self.seed, _word(_SCRAMBLE)), counter)
+        offset, factor = _hash(self.seed, _SCRAMBLE, self.units[0] % GROUPS, dimension)
         word = (word + offset) * (factor | 1)
         for even in 0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6:
             word = word ^ word * np.uint32(even)
@@ -133,10 +155,10 @@ class Source(NamedTuple):
         top = lax.bitcast_convert_type(words, jnp.int32) >> 8
         # Read as signed, the words wrap half way round, which keeps Sobol's strata intact.
         centred = ((top.astype(jnp.float32) + 0.5) * 2.0**-23)[..., None, :]
-        normal = lax.erf_inv(centred) * math.sqrt(2)
+        normal = normal_quantile(centred)
         if self.twins:
             signs = np.array([[1], [-1]], np.float32)
             centred, normal = centred * signs, normal * signs
-        exponential = jnp.maximum(-jnp.log((1 - centred) / 2), 2.0**-25)
-        uniform = (1 + centred.astype(float)) / 2
+        exponential = jnp.maximum(-rough_log((1 - centred) / 2), 2.0**-25)
+        uniform = jnp.minimum((1 + centred.astype(float)) / 2, 1 - jnp.finfo(float).epsneg)
         return Draw(uniform, normal.astype(float), exponential.astype(float))

@@ -69,7 +69,9 @@ def simulate(
     paths = whole("paths", paths, at_least=1)
     _check_memory(paths, times.size)
     check_events(model, times)
-    count = None if steps is None else np.int32(whole("steps", steps, at_least=1, at_most=MOST_DATES))
+    count = (
+        None if steps is None else np.int32(whole("steps", steps, at_least=1, at_most=MOST_DATES))
+    )
     if isinstance(model.regime, int):
         model = model._with(regime=np.eye(model.regimes, dtype=spot.dtype)[model.regime])
     return _simulate(model, spot, times, seed_word(seed), count, paths)

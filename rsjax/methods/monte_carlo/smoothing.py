@@ -2,15 +2,33 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from rsjax import elementary as el
-from rsjax.models.schemes import TINY, root
+from rsjax.models.schemes import TINY, bend, root
+
+# A rational fit of the normal tail times exp(x^2 / 2). It leaves 5e-16, or 3e-7 of a far tail.
+_ABOVE = [
+    0.5, 0.5178609894977567, 0.2683598830628326, 0.08319919906953027, 0.01604649102099136,
+    0.001815672680851013, 9.459829174465714e-05,
+]  # fmt: skip
+_BELOW = [
+    1.0, 1.833606539798416, 1.499726114816368, 0.7121649609765166, 0.2131241344555962,
+    0.04045824618324738, 0.004551271447099929, 0.0002371219025573144,
+]  # fmt: skip
 
 
+@jax.custom_jvp
 def normal_cdf(x: Array) -> Array:
-    return lax.erfc(x * -math.sqrt(0.5)) / 2
+    """Three times as fast as `ndtr`, and a much smaller program."""
+    far = jnp.minimum(jnp.abs(x), 40)
+    tail = el.exp(-far * far / 2) * el.polynomial(far, _ABOVE) / el.polynomial(far, _BELOW)
+    return jnp.where(x < 0, tail, 1 - tail)
+
+
+normal_cdf.defjvps(lambda dx, _, x: dx * (el.exp(-x * x / 2) / math.sqrt(2 * math.pi)))
 
 
 def deviation(variance: Array) -> Array:
@@ -39,7 +57,7 @@ def kink(x: Array, width: Array, side: Array | float) -> Array:
     """
     place = side * x / width
     kernel = jnp.where((place > 0) & (place < 1), (9 + place * (30 * place - 36)) / width, 0)
-    return lax.stop_gradient(kernel / 2) * (x - lax.stop_gradient(x)) ** 2
+    return bend(x, kernel)
 
 
 def ramp(x: Array, width: Array, side: Array | float = -1.0) -> Array:

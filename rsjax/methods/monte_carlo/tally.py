@@ -36,8 +36,10 @@ class Tally(NamedTuple):
 def measure(sample: Sample, counted: Array) -> Tally:
     """The tally of the `counted` units of a block, where an antithetic pair is one unit."""
     columns = [x * sample.weight for x in (sample.value, *sample.controls)] + [sample.weight]
-    halves = [(x[..., 0, :] + x[..., -1, :]) / 2 for x in columns]
-    units = jnp.stack(jnp.broadcast_arrays(*halves, counted)[:-1], axis=-2)
+    # A division masks the rest, and makes XLA finish each column before it copies them together.
+    two = jnp.where(counted, 2.0, jnp.inf)
+    halves = [(x[..., 0, :] + x[..., -1, :]) / two for x in columns]
+    units = jnp.stack(jnp.broadcast_arrays(*halves), axis=-2)
     share = counted.astype(float)
     count = share.sum()
     mean = jnp.matmul(units, share, precision="highest") / jnp.maximum(count, 1)
@@ -82,7 +84,9 @@ def pool(groups: Tally, *, as_samples: bool) -> Tally:
     mean = first + ((groups.mean - first) * counts).sum(axis=0) / counts.sum()
     gap = lax.stop_gradient(groups.mean - mean)
     between = (gap[:, :, None] * (gap * counts)[:, None]).sum(axis=0)
-    return Tally(counts.sum(), mean, between if as_samples else between + groups.scatter.sum(axis=0))
+    return Tally(
+        counts.sum(), mean, between if as_samples else between + groups.scatter.sum(axis=0)
+    )
 
 
 def conclude(tally: Tally, unit: Array, known: Estimate | None) -> Estimate:

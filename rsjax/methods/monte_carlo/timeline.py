@@ -28,7 +28,6 @@ class Leg(NamedTuple):
     start: Array
     step: Array
     steps: Array
-    number: Array
     slot: Array
     slots: Array
 
@@ -65,7 +64,7 @@ def legs(model: Model, stops: Array, maturity: Array, steps: Array | None, watch
         counts = counts * jnp.maximum(jnp.ceil(wanted - 1e-3), 1).astype(jnp.int32)
     slots = counts + moving * _SPARE_SLOTS * events.has_events(model)
     step = length / jnp.maximum(counts, 1)
-    return Leg(start, step, counts, jnp.cumsum(moving), jnp.cumsum(slots) - slots, slots)
+    return Leg(start, step, counts, jnp.cumsum(slots) - slots, slots)
 
 
 def _longest_step(

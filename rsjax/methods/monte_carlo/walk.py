@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from rsjax import elementary as el
 from rsjax.methods.monte_carlo import events
-from rsjax.methods.monte_carlo.randomness import Source
+from rsjax.methods.monte_carlo.randomness import Source, Streams, advance
 from rsjax.methods.monte_carlo.timeline import MOST_EVENTS, Leg, legs
 from rsjax.models import Model
 from rsjax.models.schemes import Draw, in_regime, root
@@ -47,6 +47,8 @@ class Paths(NamedTuple):
     """The variance of the log price that has not been drawn."""
     total: Array
     """The integral of the diffusion's variance."""
+    excess: Array
+    """`total` less its mean given the regimes."""
     discount: Array
     martingale: Array
     """Like `forward`, for the discounted price with dividends reinvested, whose mean is 1."""
@@ -62,11 +64,14 @@ class _State(NamedTuple):
     martingale: Array
     hidden: Array
     total: Array
+    calm_variance: Array
+    calm_total: Array
     interest: Array
     payout: Array
     ratio: Array
     exposure: Array
     kept: Array
+    streams: Streams
 
 
 class Route:
@@ -118,7 +123,9 @@ class Route:
 
         def arrange(x: Array) -> Array:
             x = x if x.ndim == 3 else x[:, None, None]
-            return x.reshape(self.times.shape + x.shape[1:]) if self.places is None else x[self.places]
+            return (
+                x.reshape(self.times.shape + x.shape[1:]) if self.places is None else x[self.places]
+            )
 
         return jax.tree.map(arrange, paths), kept
 
@@ -133,17 +140,22 @@ class Route:
         if model.regimes > 1:
             regime, ratio = events.first_regime(model, source.start(), self.weighted)
         levels = {name: field(name in model.factors, x.max()) for name, x in self._levels().items()}
+        noises = model.diffusion.has_state + 2 * (watcher is not None) + model.short_rate.noises
+        noises += events.noises(model)
         kept = field(False) if watcher is None else watcher.start + field(True)
         return _State(
             regime=regime,
             martingale=field(True),
             hidden=field(watcher is None),
             total=field(True),
+            calm_variance=levels["variance"] if eventful else self._levels()["variance"].max(),
+            calm_total=field(eventful and model.diffusion.has_state),
             interest=field(self._is_random("rate")),
             payout=field(model.dividend.size > 1),
             ratio=ratio,
             exposure=field(eventful),
             kept=kept,
+            streams=source.streams(noises),
             **levels,
         )
 
@@ -175,6 +187,7 @@ class Route:
             forward=state.martingale + (interest - payout + growth),
             hidden=state.hidden,
             total=state.total,
+            excess=state.total - state.calm_total,
             discount=discount - interest,
             martingale=state.martingale,
             weight=state.ratio * el.exp(-state.exposure),
@@ -193,20 +206,20 @@ class Route:
         return state.martingale + (interest - payout + shift)
 
     def _cross(self, leg: Leg, state: _State, source: Source, watcher: Watcher | None) -> _State:
-        model = self.model
-        arrivals = None if model.jumps is None else model.jumps.arrivals
-        count = model.diffusion.has_state + 2 * (watcher is not None) + model.short_rate.noises
-        count += events.noises(model) + (0 if arrivals is None else arrivals.noises)
-
         def turn(carry: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
             index, left, old = carry
-            slot = jnp.where(index < leg.slots, leg.slot + index, -1)
-            drawn = source.step_draws(leg.number, index, slot, count)
+            drawn = source.step_draws(
+                old.streams, jnp.where(index < leg.slots, leg.slot + index, -1)
+            )
             span, new = self._turn(old, leg, left, iter(drawn), watcher)
-            return index + 1, left - span, new
+            streams = advance(old.streams)
+            if left.ndim:  # A pair that is waiting for the rest of its block uses up no numbers.
+                busy = (left[0] > 0) | (left[-1] > 0)
+                streams = jax.tree.map(lambda x, y: jnp.where(busy, x, y), streams, old.streams)
+            return index + 1, left - span, new._replace(streams=streams)
 
         most = jnp.where(self.feasible, leg.steps + 2 * MOST_EVENTS, 0)
-        left = jnp.full(source.shape if events.has_events(model) else (), leg.steps, float)
+        left = jnp.full(source.shape if events.has_events(self.model) else (), leg.steps, float)
         carry = jnp.zeros((), jnp.int32), left, state
         _, left, state = lax.while_loop(lambda c: (c[0] < most) & jnp.any(c[1] > 0), turn, carry)
         return state._replace(martingale=state.martingale * jnp.where(left == 0, 1, jnp.nan))
@@ -219,7 +232,9 @@ class Route:
         own = next(draws) if model.diffusion.has_state else None
         if events.has_events(model):
             reach = jnp.minimum(left, 1)
-            event = events.next_event(model, regime, old.intensity, leg.step, reach, self.floor, draws)
+            event = events.next_event(
+                model, regime, old.intensity, leg.step, reach, self.floor, draws
+            )
             span = event.span
         dt = span * leg.step
 
@@ -229,6 +244,9 @@ class Route:
             martingale=old.martingale + moved.growth,
             total=old.total + moved.total,
         )
+        if model.diffusion.has_state:
+            variance, total = model.diffusion.mean_step(old.calm_variance, regime, dt)
+            new = new._replace(calm_variance=variance, calm_total=old.calm_total + total)
         if self._is_random("rate"):
             noise = [next(draws) for _ in range(model.short_rate.noises)]
             rate, interest = model.short_rate.step(old.rate, regime, dt, noise)
@@ -237,7 +255,9 @@ class Route:
             new = new._replace(payout=old.payout + in_regime(model.dividend, regime) * dt)
         if model.jumps is not None:
             noise = [next(draws) for _ in range(model.jumps.arrivals.noises)]
-            new = new._replace(intensity=model.jumps.arrivals.step(old.intensity, regime, dt, noise)[0])
+            new = new._replace(
+                intensity=model.jumps.arrivals.step(old.intensity, regime, dt, noise)[0]
+            )
         if event is not None:
             new = new._replace(martingale=new.martingale - event.drag * dt)
 
