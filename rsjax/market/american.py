@@ -12,7 +12,7 @@ from rsjax.market import parity
 from rsjax.market.volatility import vols_of
 
 _NODES, _SWEEPS = 6, 6
-_HIGHEST_RATE = 0.2
+_RATES = np.linspace(-0.01, 0.2, 2101)
 
 
 def _quadrature(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -154,22 +154,29 @@ def implied_rate(pairs: pd.DataFrame, options: pd.DataFrame, spot: float) -> flo
     The slope of American parity is no discount factor: the put's premium grows with the strike
     and makes the rate look negative.
     """
-    from scipy.optimize import minimize_scalar
-
     counts = pairs["maturity"].value_counts()
     maturities = np.sort(counts.index[counts >= 3])[-6:]
     if not len(maturities):
         return None
     pairs = pairs[pairs["maturity"].isin(maturities)]
 
-    def misfit(rate: float) -> float:
+    def misses(rate: float) -> np.ndarray:
         discounts = pd.Series(np.exp(-rate * maturities), maturities)
         european = european_pairs(pairs, options, discounts, spot)
         forward = pairs["maturity"].map(parity.implied_forwards(european, discounts)["forward"])
         gap = pairs["maturity"].map(discounts) * (forward - pairs["strike"])
-        miss = ((european["gap"] - gap) / pairs["noise"]).abs().mean()
-        # A Laplace likelihood of unknown scale, and a prior that matters only for short expiries.
-        return len(pairs) * np.log(miss + 1e-3) + ((rate - 0.02) / 0.03) ** 2 / 2
+        return np.nan_to_num((european["gap"] - gap) / pairs["noise"])
 
-    best = minimize_scalar(misfit, bounds=(-0.01, _HIGHEST_RATE), options={"xatol": 2e-4})
-    return float(best.x)
+    # The misses are nearly linear in the rate, so each step searches along their secant.
+    last, rate = 0.01, 0.04
+    last_misses = misses(last)
+    for _ in range(6):
+        here = misses(rate)
+        along = here + np.outer(_RATES - rate, (here - last_misses) / (rate - last))
+        # A Laplace likelihood of unknown scale, and a prior that matters only for short expiries.
+        cost = len(pairs) * np.log(np.abs(along).mean(axis=1) + 1e-3)
+        cost += ((_RATES - 0.02) / 0.03) ** 2 / 2
+        last, last_misses, rate = rate, here, float(_RATES[cost.argmin()])
+        if abs(rate - last) < 2.5e-4:
+            break
+    return rate

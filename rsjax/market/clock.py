@@ -61,7 +61,9 @@ def quote_time(listing: Listing, given: dt.datetime | None) -> dt.datetime | Non
         time = wall_clock(given, listing.zone)
     if time is None or listing.zone == "UTC":  # That market never closes.
         return time
-    if time.time() == dt.time() or time.time() > CLOSE:
+    expiries = listing.options["expiry"].dropna()
+    closes = listing.zone == NEW_YORK or (expiries == expiries.dt.normalize()).all()
+    if time.time() == dt.time() or (closes and time.time() > CLOSE):
         time = dt.datetime.combine(time, CLOSE)
     if downloaded:
         day = last_trading_day(time.date() - dt.timedelta(days=time.time() < OPEN))

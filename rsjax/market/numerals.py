@@ -1,6 +1,5 @@
 """Numbers as people write them: 1,234.5, 1.234,5, 1 234,5, 12.5%, $3.20, (0.4)."""
 
-import math
 import re
 import unicodedata
 
@@ -38,6 +37,6 @@ def number_readings(text: str) -> dict[str, float]:
                 value = float(digits)
             else:  # Moving the point, unlike dividing, makes 66.25% the same double as 0.6625.
                 value = float(digits) / 100 if "e" in digits else float(digits + "e-2")
-            if math.isfinite(value):
+            if abs(value) < 1e100:
                 readings[mark] = value
     return readings

@@ -138,7 +138,8 @@ def cboe_2011(options, stamp="Mar 13 2024 @ 16:20 ET", months_only=False):
         dated = option.expiry + dt.timedelta(days=option.root == "SPX")  # The Saturday.
         code = f"{option.root}{dated:%y%d}{letter}{option.strike}"
         code = f"{'SPZ' if option.strike < 4000 else 'SXB'} {letter}T" if months_only else code
-        return f"{option.expiry:%y %b} {option.strike}.00 ({code}-E),0.0,pc,{option.bid},{option.ask},0,9,"
+        label = f"{option.expiry:%y %b} {option.strike}.00 ({code}-E)"
+        return f"{label},0.0,pc,{option.bid},{option.ask},0,9,"
 
     side = "Last Sale,Net,Bid,Ask,Vol,Open Int,"
     return _lines(

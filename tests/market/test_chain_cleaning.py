@@ -35,6 +35,11 @@ def test_the_time_of_a_download(stamp, time):
     assert chain.quotes.maturity[0] == pytest.approx((morning - time) / dt.timedelta(days=365))
 
 
+def test_times_of_day_in_a_plain_table_are_used_as_written():
+    text = "timestamp,expiry,strike,iv\n2024-03-16T20:00Z,2024-03-17T08:00Z,100,0.5\n"
+    assert read(text, spot=100).quotes.maturity[0] == 0.5 / 365
+
+
 def test_options_overrule_the_file():
     text = samples.cboe_2022(market())
     chain = read(text, date="2024-03-12", spot=4000, rate=0.041)

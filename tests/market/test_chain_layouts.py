@@ -117,7 +117,8 @@ def test_written_quotes_read_back_exactly(layout):
 def test_the_long_form_is_taken_as_given():
     frame = pd.read_csv(io.StringIO(sample("long_form")[0]))
     frame.loc[3, "implied_vol"] = 0.9
-    chain = read_chain(pd.concat([frame, frame[:1]]))
+    chain = read_chain(pd.concat([frame, frame[:1]]).assign(expiry="1M"))
+    assert set(chain.quotes.maturity) == set(frame.maturity)
     assert len(chain) == len(frame) + 1
     assert chain.quotes.implied_vol.max() == 0.9
     assert not chain.dropped
@@ -257,6 +258,8 @@ def test_days_or_years_in_doubt():
         "Tenor,180,220\n6M,0.25,0.19\n12M,0.24,0.2\n",
         "K \\ T,0.5,1\n180,.25,.24\n220,.19,.2\n",
         "Maturity/Strike,180,220\n0.5,25,19\n1,24,20\n",
+        "Strike/Months,6,12\n180,25,24\n220,19,20\n",
+        "Strike/DTE,182.5,365\n180,25,24\n220,19,20\n",
         "Moneyness 6m 1y\n0.9 25 24\n1.1 19 20\n",
     ],
 )
@@ -289,6 +292,7 @@ def test_a_pivoted_dataframe_is_a_grid():
         ("Strike,6M,1Y\n90,25%,24%\n110,19%,20%\n", {"spot": 4000}, "strikes from 90 to 110"),
         ("Strike,6M,1Y\n90,25%,24%\n110,19%,2", {"spot": 100}, "row 3.*lacks the percent sign"),
         ("Strike,6M,1Y\n80,21.5,23\n120,0.4,1.9\n", {"spot": 100}, "grid of prices"),
+        ("Delta,6M,1Y\n25,21,23\n75,20,19\n", {"spot": 100}, "grid by delta"),
         ("Date,Open,Close\n2024-01-02,1,2\n", {}, "looks like a price history"),
         ("strike,bid,ask\n", {}, "a header but no quotes"),
         ("strike,kind,bid,ask\n100,call,1,2\n", {}, "no expiry.*--column expiry=NAME"),

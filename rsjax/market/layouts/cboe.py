@@ -38,7 +38,7 @@ def read(table: Table) -> Listing:
 
 
 def _read_title(listing: Listing, table: Table) -> None:
-    """The time, and the underlying on the line above it. Users may have added lines of their own."""
+    """The time, and the underlying on the line above it, among any lines that the user added."""
     rows = [
         [cell for cell in row if cell and not cell.startswith("Unnamed: ")] for row in table.title
     ]

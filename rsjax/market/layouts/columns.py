@@ -22,7 +22,7 @@ _NAMES = {
     "expire expirdate expirations maturitydate dtexpiry expirationtimestamp expireunix",
     "maturity": "years yearstoexpiry yearstomaturity yearfraction yearfrac "
     "maturity ttm tte timetomaturity timetoexpiry timetoexpiration tenor "
-    "term tau t",
+    "term tau t months weeks",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity dtm",
     "strike": "strike strikeprice strikes exerciseprice k strk",
     "moneyness": "moneyness strikepct relativestrike",
@@ -33,8 +33,8 @@ _NAMES = {
     "price": "price mid midprice midpoint optionprice marketprice premium mark "
     "markprice settlementprice settleprice settle pxmid",
     "last": "last lastprice lastsale close closeprice pxlast ltp value settlement",
-    "implied_vol": "impliedvol impliedvolatility iv implvolatility implvol impvol ivol midiv midvol "
-    "ivmid markiv marketvol marketiv blackvol bsvol volatility sigma",
+    "implied_vol": "impliedvol impliedvolatility iv implvolatility implvol impvol ivol midiv "
+    "midvol ivmid markiv marketvol marketiv blackvol bsvol volatility sigma",
     "bid_vol": "bidvol bidiv ivbid bidvolatility bidimpliedvol",
     "ask_vol": "askvol askiv ivask askvolatility askimpliedvol",
     "spot": "spot spotprice underlyinglast underlyingprice underlyingclose underlyingvalue "
@@ -54,7 +54,7 @@ _NAMES = {
 }
 _TIMES = "maturity tenor expiry term ttm t timetomaturity timetoexpiry"
 _UNITS = {
-    "maturity": (_TIMES, "years yrs inyears"),
+    "maturity": (_TIMES, "years yrs inyears months inmonths weeks inweeks"),
     "days": (_TIMES, "days indays"),
     **{role: (role, "usd eur gbp chf jpy") for role in ("strike", "bid", "ask", "price", "spot")},
     "implied_vol": ("impliedvol impliedvolatility iv vol volatility", "pct percent"),

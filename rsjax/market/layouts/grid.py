@@ -74,6 +74,8 @@ def _mostly(test: Callable[[str], bool], cells: list[str]) -> bool:
 def read(table: Table) -> Listing:
     lines = [[text_of(cell) for cell in row] for row in table.body.head(5).to_numpy(dtype=object)]
     corner = _corner(table.names, lines)
+    if re.search("(?i)delta|\u03b4", table.names[corner]):
+        raise ValueError(f"{table.name} is a grid by delta, but must be by strike or moneyness")
     across = [
         column
         for column, name in enumerate(table.names)
@@ -91,6 +93,7 @@ def read(table: Table) -> Listing:
     roles = np.array([_BESIDE.get(key_of(text_of(cell)), "") for cell in side])
     strikes = ["100%" if text_of(cell).lower() == "atm" else cell for cell in side[roles == ""]]
     time_name = next((word for word in axes if word in _TIME_NAMES), "maturity")
+    time_name = "days" if time_name in NAMES["days"] else time_name
     # The grid as a long table, so that its cells are read, and refused, like any others.
     long = {
         "strike": np.repeat(np.array(strikes, dtype=object), len(header)),
@@ -113,12 +116,8 @@ def read(table: Table) -> Listing:
 def _listing(table: Table, corner: str) -> Listing:
     notes: list[str] = []
     terms = {"row": table.rows, "implied_vol": fractions(table, 2, "volatility", notes)}
-    if table.keys[1] in NAMES["days"] and not _is_time(table.text(1)[0]):
-        terms["maturity"] = table.numbers(1) / 365
-    else:
-        terms |= time_to_expiry(
-            table, 1, None, notes, in_years=table.keys[1].endswith(("years", "yrs"))
-        )
+    in_years = table.keys[1].endswith(("years", "yrs"))
+    terms |= time_to_expiry(table, 1, None, notes, in_years=in_years)
     if any("%" in text for text in table.text(0)) or re.search("(?i)moneyness|%", corner):
         terms["moneyness"] = fractions(table, 0, "moneyness", notes)
         if np.nanmax(terms["moneyness"]) > 10:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.clock import NEW_YORK
+from rsjax.market.dates import date_readings
 from rsjax.market.layouts import columns, units
 from rsjax.market.layouts.columns import NAMES, SIGNS, find_column
 from rsjax.market.layouts.sides import Side, are_swapped, find_sides, trend_with_strike
@@ -90,10 +91,14 @@ def _shared_terms(
         terms["time"] = times
     if "days" in at:
         terms["maturity"] = table.numbers(at["days"]) / 365
-    for role in ("maturity", "expiry"):
-        if role in at:
-            in_years = as_given or table.keys[at[role]].endswith(("years", "yrs"))
-            terms |= units.time_to_expiry(table, at[role], zone, notes, in_years=in_years)
+    if "maturity" in at:
+        in_years = as_given or table.keys[at["maturity"]].endswith(("years", "yrs"))
+        terms |= units.time_to_expiry(table, at["maturity"], zone, notes, in_years=in_years)
+    # Beside a maturity, an expiry such as "1M" or "Sep-24" is only a label.
+    if "expiry" in at and (
+        "maturity" not in terms or columns.holds(table, at["expiry"], date_readings)
+    ):
+        terms |= units.time_to_expiry(table, at["expiry"], zone, notes, in_years=False)
     for role in ("strike", "spot", "forward", "discount", "morning"):
         if role in at:
             terms[role] = table.numbers(at[role])

@@ -2,7 +2,7 @@
 
 import re
 
-_PER_YEAR = {"d": (1, 365), "w": (7, 365), "m": (1, 12), "y": (1, 1)}
+PER_YEAR = {"d": (1, 365), "w": (7, 365), "m": (1, 12), "y": (1, 1)}
 _PART = (
     r"(\d+(?:[.,]\d+)?)[ -]?(d(?:ays?)?|w(?:(?:ee)?ks?)?|m(?:o|ths?|os|onths?)?|y(?:(?:ea)?rs?)?) ?"
 )
@@ -16,6 +16,6 @@ def tenor_years(text: str) -> float | None:
     if not re.fullmatch(f"(?:{_PART}){{1,3}}", text):
         return None
     parts = [
-        (float(n.replace(",", ".")), *_PER_YEAR[unit[0]]) for n, unit in re.findall(_PART, text)
+        (float(n.replace(",", ".")), *PER_YEAR[unit[0]]) for n, unit in re.findall(_PART, text)
     ]
     return sum(count * days / year for count, days, year in parts)

@@ -1,11 +1,13 @@
 """Columns whose unit must be told from their values."""
 
+import re
+
 import numpy as np
 
 from rsjax.market.dates import date_readings
-from rsjax.market.layouts.columns import holds, is_date
-from rsjax.market.layouts.tenors import tenor_years
-from rsjax.market.numerals import is_blank
+from rsjax.market.layouts.columns import holds
+from rsjax.market.layouts.tenors import PER_YEAR, tenor_years
+from rsjax.market.numerals import is_blank, number_readings
 from rsjax.market.table import Table, quoted
 
 _LONGEST_IN_YEARS = 50
@@ -40,7 +42,7 @@ def fractions(table: Table, column: int, quantity: str, notes: list[str]) -> np.
 def time_to_expiry(
     table: Table, column: int, zone: str | None, notes: list[str], *, in_years: bool
 ) -> dict[str, np.ndarray]:
-    """A column of dates as `expiry`, or one of tenors, years or days as `maturity`."""
+    """A column of dates as `expiry`, or one of tenors or numbers as `maturity`."""
     texts, name = table.text(column), table.names[column]
     filled = [text for text in texts if not is_blank(text)]
     if not filled:
@@ -53,9 +55,12 @@ def time_to_expiry(
                     position, f"{quoted(name)} is {quoted(text)}, which is not a tenor"
                 )
         return {"maturity": np.array([years[text] for text in texts], dtype=float)}
-    if is_date(filled[0]) or date_readings(filled[0]):
+    if holds(table, column, lambda text: date_readings(text) or not number_readings(text)):
         return {"expiry": table.dates(column, zone)}
     values = table.numbers(column)
+    if unit := re.search("month|week|day", name.lower()):
+        count, per_year = PER_YEAR[unit[0][0]]
+        return {"maturity": values * count / per_year}
     longest, whole = np.nanmax(values), not np.any(values % 1 > 0)
     if in_years or longest <= (10 if whole else _LONGEST_IN_YEARS):
         return {"maturity": values}
