@@ -3,6 +3,7 @@
 import contextlib
 import math
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from typing import Protocol
@@ -19,7 +20,7 @@ class Update(Protocol):
 def note(text: str, label: str = "note") -> None:
     """Tell the user something. Control characters, as from a file, do not reach the terminal."""
     shown = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
-    print(f"{label}: {shown}", file=sys.stderr, flush=True)
+    print(f"{label}: {shown}\n", end="", file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
@@ -48,13 +49,24 @@ def _bar(title: str) -> Iterator[Update]:
 
 @contextlib.contextmanager
 def _lines(title: str) -> Iterator[Update]:
-    last = time.monotonic()
+    started, share, finished = time.monotonic(), "", threading.Event()
 
     def update(done: float, total: float, description: str | None = None) -> None:
-        nonlocal last, title
+        nonlocal title, share
         title = description or title
-        if total > 0 and time.monotonic() - last >= SECONDS_BETWEEN_LINES:
-            last = time.monotonic()
-            note(f"{title}, {math.floor(100 * done / total)}%", "progress")
+        share = f", {math.floor(100 * done / total)}%" if total > 0 else ""
 
-    yield update
+    # A thread, since one compiled call can run for minutes without an update.
+    def write() -> None:
+        pause = SECONDS_BETWEEN_LINES
+        while not finished.wait(pause):
+            note(f"{title}{share}, {time.monotonic() - started:.0f} s", "progress")
+            pause = min(1.2 * pause, 60)
+
+    writer = threading.Thread(target=write, daemon=True)
+    writer.start()
+    try:
+        yield update
+    finally:
+        finished.set()
+        writer.join()

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsjax.checks import AccuracyWarning, number
-from rsjax.cli.terminal import progress
+from rsjax.cli.terminal import Update, note, progress
 from rsjax.cli.trades import Trade, blaming, contract_of, known_name
 from rsjax.contracts import Contract
-from rsjax.methods import METHODS, Estimate, Method, choose
+from rsjax.methods import METHODS, Method, choose
 from rsjax.methods.monte_carlo import MonteCarlo, estimate_in_pieces
 from rsjax.models import Model
 from rsjax.pricing import estimate, set_up
-from rsjax.sensitivities import Greeks, greeks
+from rsjax.sensitivities import Greeks, market_greeks
 
 GREEKS = tuple(name for name in Greeks._fields if name not in ("price", "parameters"))
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -66,17 +66,12 @@ def value(
     for count, job in enumerate(jobs, 1):
         title = f"{trades[job.rows[0]].contract} by {job.name}"
         title += f" ({count} of {len(jobs)})" if len(jobs) > 1 else ""
-        columns = _estimate(model, job, f"Pricing {title}")._asdict()
-        if with_greeks:
-            with progress(f"Greeks of {title}"), warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)  # The estimate has said so.
-                result = greeks(model, job.contract, job.spot, job.method)
-                columns |= {name: np.asarray(getattr(result, name)) for name in GREEKS}
-        # Adding zero turns -0.0 into 0.0.
-        lists = [
-            (np.broadcast_to(array, len(job.rows)) + 0.0).tolist() for array in columns.values()
-        ]
-        for row, *numbers in zip(job.rows, *lists, strict=True):
+        with progress(f"Pricing {title}") as update:
+            found = _work(model, job, update, with_greeks=with_greeks)
+            # Adding zero turns -0.0 into 0.0.
+            columns = {name: np.broadcast_to(x, len(job.rows)) + 0.0 for name, x in found.items()}
+        _vouch(job, columns["price"], columns["error"])
+        for row, numbers in zip(job.rows, np.transpose([*columns.values()]).tolist(), strict=True):
             results[row] = {"method": job.name, **dict(zip(columns, numbers, strict=True))}
     return results
 
@@ -145,19 +140,21 @@ def _misplaced(key: str, names: list[str]) -> str:
     return f"the setting {key} does not apply here: {'; '.join(offers)}.{hint}"
 
 
-def _estimate(model: Model, job: _Job, title: str) -> Estimate:
-    with progress(title) as update:
-        if isinstance(job.method, MonteCarlo):
-            result = estimate_in_pieces(model, job.contract, job.spot, job.method, update)
-        else:
-            result = estimate(model, job.contract, job.spot, job.method)
-        price, error = (np.asarray(array) for array in result)
+def _work(model: Model, job: _Job, update: Update, *, with_greeks: bool) -> dict[str, Any]:
+    if with_greeks:
+        # `_vouch` tells of a missed tolerance, in the command's words.
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            found, error = market_greeks(model, job.contract, job.spot, job.method)
+        return {"price": found.price, "error": error} | {x: getattr(found, x) for x in GREEKS}
+    if isinstance(job.method, MonteCarlo):
+        return estimate_in_pieces(model, job.contract, job.spot, job.method, update)._asdict()
+    return estimate(model, job.contract, job.spot, job.method)._asdict()
+
+
+def _vouch(job: _Job, price: np.ndarray, error: np.ndarray) -> None:
     allowance = job.method.allowance(job.contract, job.spot)
     if failed := np.count_nonzero(~np.isfinite(price)):
-        trouble = f"gave no number for {failed} of {price.size} prices"
+        note(f"{job.name} gave no number for {failed} of {price.size} prices", "warning")
     elif allowance is not None and (missed := np.count_nonzero(~(error <= np.asarray(allowance)))):
         trouble = f"missed its tolerance on {missed} of {price.size} prices; see their errors"
-    else:
-        return Estimate(price, error)
-    warnings.warn(f"{job.name} {trouble}", AccuracyWarning, stacklevel=1)
-    return Estimate(price, error)
+        note(f"{job.name} {trouble}", "warning")

@@ -5,6 +5,7 @@ import math
 import os
 import subprocess
 import sys
+import time
 import warnings
 
 import pytest
@@ -73,12 +74,16 @@ def test_a_terminal_that_lacks_a_character(monkeypatch):
 
 @pytest.mark.parametrize("is_terminal", [False, True])
 def test_progress_goes_to_standard_error(capsys, monkeypatch, is_terminal):
-    monkeypatch.setattr(terminal, "SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr(terminal, "SECONDS_BETWEEN_LINES", 0.001)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     monkeypatch.setenv("TERM", "xterm")
     with terminal.progress("Starting") as update:
         update(1, 4, "Reading [/a].csv")
-    out, err = capsys.readouterr()
+        for _ in range(1000):
+            time.sleep(0.01)
+            if "25%" in (seen := capsys.readouterr()).err:
+                break
+    out, err = seen
     assert not out
     assert "Reading [/a].csv" in err
     assert "25%" in err
@@ -88,7 +93,15 @@ def test_progress_goes_to_standard_error(capsys, monkeypatch, is_terminal):
 def program(tmp_path):
     """Prices a bond in a new process, whose cache is in `tmp_path`."""
     rs.save_model(rs.Model(rs.BlackScholes(0.2), rate=0.05), tmp_path / "model.json")
-    line = ["price", "model.json", "--contract", "zero-coupon-bond", "--maturity", "2", "--no-greeks"]
+    line = [
+        "price",
+        "model.json",
+        "--contract",
+        "zero-coupon-bond",
+        "--maturity",
+        "2",
+        "--no-greeks",
+    ]
     clean = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
 
     def run(*python, stdout=subprocess.PIPE, **settings):
@@ -103,6 +116,10 @@ def program(tmp_path):
         )
 
     return run
+
+
+def complaints(result):
+    return [line for line in result.stderr.splitlines() if not line.startswith("progress:")]
 
 
 def assert_priced(result):
@@ -124,19 +141,19 @@ def test_the_cache_is_filled_and_mends_itself(program, tmp_path):
         entry.write_bytes(entry.read_bytes()[:50])
     second = program()
     assert_priced(second)
-    assert second.stderr == ""
+    assert not complaints(second)
     assert all(entry.stat().st_size > 50 for entry in entries)
 
 
 def test_a_cache_that_cannot_be_made_and_a_closed_pipe(program, tmp_path):
     (tmp_path / "cache").write_text("a file is in the way")
     assert_priced(result := program())
-    assert result.stderr == ""
+    assert not complaints(result)
     reader, writer = os.pipe()
     os.close(reader)
     with open(writer, "w") as closed:
         result = program(stdout=closed, PYTHONUNBUFFERED="")
-    assert (result.returncode, result.stderr) == (1, "")
+    assert (result.returncode, complaints(result)) == (1, [])
 
 
 def test_the_users_own_cache_is_left_alone(monkeypatch, tmp_path):

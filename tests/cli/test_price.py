@@ -1,12 +1,14 @@
 """`rsjax price`, against Black and Scholes' closed forms."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm
 
 import rsjax as rs
-from rsjax.cli import terminal, valuation
+from rsjax.cli import valuation
 from rsjax.cli.trades import CONTRACTS, TERMS, Trade, complete_terms, contract_of
 from rsjax.contracts import Contract
 from rsjax.methods import METHODS
@@ -70,12 +72,14 @@ def test_every_strike_at_every_maturity(price):
 
 
 def test_monte_carlo_has_its_settings_and_shows_progress(price, monkeypatch):
-    monkeypatch.setattr(terminal, "SECONDS_BETWEEN_LINES", 0)
+    updates = []
+    bar = contextlib.nullcontext(lambda done, total: updates.append(done / total))
+    monkeypatch.setattr(valuation, "progress", lambda title: bar)
     line = "--spot 100 --strike 100 --maturity 1 --method Monte_Carlo --no-greeks --json"
     # The average over the one date of maturity is a European option.
     line += " --contract asian --dates 1 --set controls=false"
     few, many = (price(line, "--paths", paths) for paths in ("1e4", 160_000))
-    assert "100%" in many.err
+    assert updates[0] < updates[1] < updates[-1] == 1
     (few,), (many,) = few.json()["rows"], many.json()["rows"]
     assert abs(many["price"] - closed_form("call", 100, 1)["price"]) < 4 * many["error"]
     assert 2 < few["error"] / many["error"] < 8
