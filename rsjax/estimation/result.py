@@ -229,7 +229,7 @@ def figure(value: float) -> str:
     """An estimate or a standard error, at the size that returns have."""
     if not math.isfinite(value):
         return "n/a"
-    return f"{value:.1e}" if 0 < abs(value) < 1e-5 else f"{value:.6f}"
+    return f"{value:.1e}" if 1e-9 < abs(value) < 1e-5 else f"{value:.6f}"
 
 
 def written_table(fit: ReturnsFit) -> pd.DataFrame:
