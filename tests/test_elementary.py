@@ -1,0 +1,35 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from rsjax import elementary as el
+
+RNG = np.random.default_rng(0)
+COMPLEX = 10 ** RNG.uniform(-12, 2, 2000) * np.exp(1j * RNG.uniform(-np.pi, np.pi, 2000))
+
+
+@pytest.mark.parametrize(
+    ("tuned", "plain", "points"),
+    [
+        (el.exp, jnp.exp, COMPLEX),
+        (el.expm1, jnp.expm1, COMPLEX),
+        (el.log1p, jnp.log1p, COMPLEX),
+        (el.sqrt, jnp.sqrt, COMPLEX),
+        (el.reciprocal, lambda z: 1 / z, COMPLEX),
+        (el.log, jnp.log, np.r_[10 ** RNG.uniform(-300, 300, 1000), RNG.uniform(0.5, 2, 1000)]),
+        (el.cis, lambda x: jnp.exp(1j * x), COMPLEX.real * 1e6),
+    ],
+)
+def test_a_tuned_function_and_its_derivative_match_the_library(tuned, plain, points):
+    def with_slope(function):
+        return jax.jit(lambda x: jax.jvp(function, (x,), (x,)))(points)
+
+    (value, slope), (expected, expected_slope) = with_slope(tuned), with_slope(plain)
+    np.testing.assert_allclose(value, expected, rtol=4e-15)
+    assert np.all(np.abs(slope - expected_slope) <= 1e-14 * np.abs([expected_slope, points]).max(0))
+
+
+def test_the_logarithm_keeps_its_special_values():
+    points = np.array([1, 0, np.inf, -1, np.nan])
+    np.testing.assert_array_equal(el.log(points), [0, -np.inf, np.inf, np.nan, np.nan])
