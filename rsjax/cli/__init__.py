@@ -6,10 +6,10 @@ from typing import Annotated
 import typer
 
 import rsjax
-from rsjax.cli import cache
+from rsjax.cli import cache, interrupts
 from rsjax.cli.arguments import Command
 from rsjax.cli.calibrate import calibrate
-from rsjax.cli.failures import guarded
+from rsjax.cli.failures import INTERRUPTED, guarded
 from rsjax.cli.fit_returns import fit_returns
 from rsjax.cli.price import price
 from rsjax.cli.quotes import quotes
@@ -49,6 +49,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> int:
-    """The program: `run`, with compiled code kept from one run to the next."""
+    """The program: `run`, with a cache of compiled code and a Ctrl-C that acts at once."""
     cache.enable()
-    return run()
+    interrupts.watch()
+    if (code := run()) == INTERRUPTED:
+        interrupts.leave()
+    return code

@@ -40,6 +40,12 @@ _VAGUE = ("type", "instrument", "option", "side", "position", "action", "bs")
 _RESULTS = ("price", "value", "error", *GREEKS)
 _KINDS = {"call": "call", "c": "call", "put": "put", "p": "put"}
 _SIDES = {"buy": 1, "b": 1, "long": 1, "sell": -1, "s": -1, "short": -1}
+_WORDS = {
+    "kind": set(_KINDS),
+    "side": set(_SIDES),
+    "contract": set(map(key_of, CONTRACTS)),
+    "average": {"arithmetic", "geometric"},
+}
 _TOTAL = "total"
 
 
@@ -121,10 +127,10 @@ def _roles(table: Table) -> tuple[dict[str, int], dict[str, int]]:
     """The column of each role, and that of each other name."""
     columns: dict[str, int] = {}
     others: dict[str, int] = {}
+    named = {_ROLES.get(key) for key in table.keys}
     for column, (name, key) in enumerate(zip(table.names, table.keys, strict=True)):
         words = {key_of(text) for text in set(table.text(column)) if not is_blank(text)}
-        role = _by_content(words) if key in _VAGUE else None
-        role = role or _ROLES.get(key)
+        role = _role(key, words, named)
         if role in columns:
             both = f"{quoted(table.names[columns[role]])} and {quoted(name)}"
             raise ValueError(f"{table.name}: {both} both give the {role}; keep one")
@@ -135,16 +141,27 @@ def _roles(table: Table) -> tuple[dict[str, int], dict[str, int]]:
     return columns, others
 
 
-def _by_content(words: set[str]) -> str | None:
-    known = {"kind": _KINDS, "side": _SIDES, "contract": map(key_of, CONTRACTS)}
-    return next((role for role, names in known.items() if words & set(names)), None)
+def _role(key: str, words: set[str], named: set[str | None]) -> str | None:
+    """What a column gives, by its name or else by the `words` in it."""
+    for role, known in _WORDS.items():
+        if key in _VAGUE and words & known:
+            return role
+        # Whatever it is called, to pass over a column of "american" or "sell" would misprice.
+        is_plain = words and words <= known and min(map(len, words)) > 1
+        if is_plain and key not in _ROLES and role not in named:
+            return role
+    return _ROLES.get(key)
 
 
 def _cells(table: Table, column: int, role: str) -> list[Any]:
     """A column as numbers or as text, with None for a blank."""
+    texts = table.text(column)
+    for position, text in enumerate(texts):
+        if text.startswith("#"):  # A blank has a meaning here, so a failed formula isn't one.
+            raise table.error(position, f"the {role} is {quoted(text)}, a spreadsheet's error")
     if role in ("strike", "barrier", "start", "bond_maturity", "spot", "quantity", "multiplier"):
         return [None if math.isnan(x) else x for x in table.numbers(column).tolist()]
-    return [None if is_blank(text) else text for text in table.text(column)]
+    return [None if is_blank(text) else text for text in texts]
 
 
 def _maturities(table: Table, columns: dict[str, int], date: str | None) -> list[float | None]:
@@ -178,7 +195,7 @@ def _years_until(table: Table, column: int, date: str | None) -> np.ndarray:
     if date is None:
         raise table.error(0, "the expiry is a date, so give today's with --date YYYY-MM-DD")
     days = (expiry - np.datetime64(date, "D")).astype(float)
-    for position in np.flatnonzero(days < 0):
+    for position in np.flatnonzero(days < 0).tolist():
         raise table.error(position, f"the expiry {expiry[position]} is before --date {date}")
     return days / 365
 

@@ -13,10 +13,13 @@ import typer
 from rsjax.cli import chain_options as opt
 from rsjax.cli import tables, valuation
 from rsjax.cli import trades as spelling
+from rsjax.cli.terminal import note
 from rsjax.cli.trades import CONTRACTS, MOST_TRADES, TERMS, Trade, known_name
 from rsjax.contracts import KNOCKS
 from rsjax.methods import METHODS
 from rsjax.models.file import load_model
+
+_LONGEST_USUAL_MATURITY = 50
 
 Values = list[float] | None
 Words = list[str] | None
@@ -114,6 +117,8 @@ def price(
         level = spot[0] if spot else None
         held = read_book(book, spot=level, method=method, date=_iso(date), **reading)
         trades = held.trades
+    if (longest := max(trade.terms["maturity"] for trade in trades)) > _LONGEST_USUAL_MATURITY:
+        note(f"maturities are in years, and one is {longest:g}", "warning")
     rows = _rows(trades, valuation.value(loaded, trades, chosen, with_greeks=not no_greeks))
     rows, total = (rows, None) if book is None else positions(rows, held)
 

@@ -11,7 +11,7 @@ from rsjax.contracts import Contract
 
 MOST_TRADES = 100_000
 
-CONTRACTS: dict[str, type[Contract]] = {
+CONTRACTS: dict[str, Any] = {
     "european": contracts.European,
     "digital": contracts.Digital,
     "american": contracts.American,

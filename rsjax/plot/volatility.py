@@ -163,7 +163,8 @@ def surface(
         _refuse_for_quotes(maturities=maturities)
         quotes = sources.quotes_of(source)
         quotes = quotes.assign(ratio=quotes["strike"] / quotes["forward"])
-        ratios = np.linspace(*quotes["ratio"].quantile([0.02, 0.98]), sources.POINTS)
+        first, last = quotes["ratio"].quantile([0.02, 0.98])
+        ratios = np.linspace(first, last, sources.POINTS)
         column = "model_vol" if "model_vol" in quotes else "implied_vol"
         listed, groups = zip(*sources.expiries(quotes), strict=True)
         times = np.array(listed)
@@ -193,7 +194,7 @@ def fit(source: "Calibration | pd.DataFrame", *, ax: Axes | None = None) -> Axes
     cells, errors = zip(*(_cells(rows, row) for row, rows in enumerate(groups)), strict=True)
     error = np.concatenate(errors)
     limit = max(float(np.nanquantile(np.abs(error), 0.98)), 0.01)
-    corners = np.concatenate(cells)
+    corners: Any = np.concatenate(cells)
     tiles = PolyCollection(corners, array=error, cmap="RdBu_r", clim=(-limit, limit), linewidths=0)
     tiles.set(antialiased=False, rasterized=len(error) > 500)
     ax = style.axes(ax, "delta (P for puts, C for calls)", "", grid=False)

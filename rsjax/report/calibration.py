@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from rsjax import plot
 from rsjax.plot import sources, style
 from rsjax.report import wording
-from rsjax.report.page import figure, image, render
+from rsjax.report.page import default_style, figure, image, render
 
 if TYPE_CHECKING:
     from rsjax.calibration import Calibration, ModelComparison
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 SMILES_IN_VIEW, MOST_SMILES = 12, 100
 
 
+@default_style()
 def render_report(fit: "Calibration", comparison: "ModelComparison | None" = None) -> str:
     """One self-contained HTML page on `fit`, with the other models of `comparison` beside it."""
     by_expiry = fit.by_expiry()

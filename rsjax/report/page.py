@@ -1,11 +1,13 @@
 """Self-contained HTML pages: templates, tables and pictures. Whatever is text is escaped."""
 
 import base64
+import contextlib
 import functools
 import io
 import math
 import numbers
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jinja2
@@ -24,6 +26,15 @@ def render(template: str, **context: Any) -> str:
     return _environment().get_template(template).render(context)
 
 
+@contextlib.contextmanager
+def default_style() -> Iterator[None]:
+    """Draw as matplotlib does out of the box: the user's style may be dark, or need LaTeX."""
+    usual = matplotlib.rcParamsDefault
+    defaults: Any = {key: usual[key] for key in usual if "backend" not in key}
+    with matplotlib.rc_context(defaults):
+        yield
+
+
 def figure(width: float, height: float, *, margins: tuple[float, ...] | None = None) -> Figure:
     """A figure that pyplot knows nothing of, with sizes in inches.
 
@@ -32,7 +43,7 @@ def figure(width: float, height: float, *, margins: tuple[float, ...] | None = N
     if margins is None:
         return Figure(figsize=(width, height), layout="constrained")
     left, bottom, right, top = margins
-    drawing = Figure(figsize=(width, height), layout="none")
+    drawing = Figure(figsize=(width, height))
     drawing.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height)
     return drawing
 
@@ -41,7 +52,7 @@ def image(drawing: Figure, alt: str) -> Markup:
     """A figure as an <img> that holds its own data."""
     buffer = io.BytesIO()
     # The browser sets the text, so that it doesn't matter which letters matplotlib's font has.
-    settings = {"svg.fonttype": "none", "svg.hashsalt": "rsjax", "savefig.bbox": "standard"}
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "rsjax"}
     with matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         drawing.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})

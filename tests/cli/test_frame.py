@@ -156,6 +156,19 @@ def test_a_cache_that_cannot_be_made_and_a_closed_pipe(program, tmp_path):
     assert (result.returncode, complaints(result)) == (1, [])
 
 
+def test_an_interrupt_ends_a_call_that_python_cannot_break_into():
+    # The hash stands for a compiled kernel: hours in one C call.
+    script = (
+        "import hashlib, os, signal, threading; from rsjax.cli import interrupts; "
+        "interrupts.watch(); threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start(); "
+        "hashlib.pbkdf2_hmac('sha512', b'', b'', 2**31 - 1, 1024)"
+    )
+    unignored = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    command = [sys.executable, "-c", unignored + script]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (result.returncode, result.stderr) == (130, "error: interrupted\n")
+
+
 def test_the_users_own_cache_is_left_alone(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "elsewhere")

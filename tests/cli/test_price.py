@@ -76,12 +76,15 @@ def test_monte_carlo_has_its_settings_and_shows_progress(price, monkeypatch):
     bar = contextlib.nullcontext(lambda done, total: updates.append(done / total))
     monkeypatch.setattr(valuation, "progress", lambda title: bar)
     line = "--spot 100 --strike 100 --maturity 1 --method Monte_Carlo --no-greeks --json"
-    # The average over the one date of maturity is a European option.
-    line += " --contract asian --dates 1 --set controls=false"
+    line += " --contract asian --dates 2 --average geometric --set controls=false"
+    # The log of the geometric average is normal.
+    mean, deviation = 0.75 * (RATE - SIGMA**2 / 2), SIGMA * np.sqrt(0.625)
+    gain = np.exp(mean + deviation**2 / 2) * norm.cdf(mean / deviation + deviation)
+    exact = 100 * np.exp(-RATE) * (gain - norm.cdf(mean / deviation))
     few, many = (price(line, "--paths", paths) for paths in ("1e4", 160_000))
     assert updates[0] < updates[1] < updates[-1] == 1
     (few,), (many,) = few.json()["rows"], many.json()["rows"]
-    assert abs(many["price"] - closed_form("call", 100, 1)["price"]) < 4 * many["error"]
+    assert abs(many["price"] - exact) < 4 * many["error"]
     assert 2 < few["error"] / many["error"] < 8
 
 
@@ -142,6 +145,12 @@ def test_what_is_missing_is_named(price):
     assert "absent.json" in rsjax("price", "absent.json").refusal()
 
 
+def test_days_given_as_years_get_a_warning(price):
+    result = price("--contract zero-coupon-bond --maturity 90 --no-greeks")
+    assert result.frame().price[0] == pytest.approx(np.exp(-90 * RATE))
+    assert "maturities are in years, and one is 90" in result.err
+
+
 def test_a_book_adds_up_and_reads_back(book):
     result = book(BOOK, "--spot 100")
     frame = result.frame()
@@ -197,6 +206,8 @@ def test_books_as_people_write_them(book, text, line, encoding):
         (BOOK.replace("put,95", "pit,95"), "row 3: kind must be"),
         (BOOK.replace("1,-250", "1,"), "row 3: the quantity is missing"),
         (BOOK.replace("b,european", "b,asian"), "row 3: asian needs the dates"),
+        ("Option Style,kind,strike,maturity\nAsian,call,1,1", "row 2: asian needs the dates"),
+        ("contract,kind,strike,maturity\nlookback,put,#REF!,1", "row 2: the strike is '#REF!'"),
         (BOOK.replace("id,", "qty,"), "both give the quantity"),
         ("kind,strike,maturity,barrier\ncall,1,1,80", "row 2: the barrier does not apply"),
         ("contract,kind,strike,maturity,dates\nasian,c,1,5,4.0", "a count or a time"),

@@ -3,6 +3,7 @@ import re
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -73,6 +74,14 @@ def test_the_least_of_chains(expiries, strikes):
     text = Page(render_report(fit)).text
     assert "A close fit" in text
     assert not re.search(r"\b(nan|None|Regimes|inside the spread)\b", text)
+
+
+def test_the_users_style_neither_changes_the_page_nor_is_changed():
+    fit = made_up_fit(expiries=1)
+    with matplotlib.rc_context({"text.usetex": True, "figure.facecolor": "black"}):
+        styled = render_report(fit)
+        assert matplotlib.rcParams["text.usetex"]
+    assert styled == render_report(fit)
 
 
 def test_many_expiries_are_folded_away():
