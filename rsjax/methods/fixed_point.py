@@ -48,7 +48,7 @@ class FixedPoint(Vanilla):
         nodes: in the log price.
     """
 
-    iterations: int = eqx.field(static=True)
+    iterations: int
     steps: int = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
 

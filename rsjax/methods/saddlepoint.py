@@ -45,7 +45,7 @@ class Saddlepoint(Vanilla):
         tolerance: the estimated error, relative to the spot, above which a price is a miss.
     """
 
-    order: int = eqx.field(static=True)
+    order: int  # A leaf, so that both orders share one compiled program.
     tolerance: float = eqx.field(static=True)
 
     def __init__(self, order: int = 2, *, tolerance: float = 5e-3) -> None:
@@ -77,7 +77,7 @@ class Saddlepoint(Vanilla):
         terms = jax.vmap(_terms, (1, 0, 0, 0, 0), 1)(
             series, *(jnp.where(found, x, 0.5) for x in (centre, radius, k)), side
         )
-        value = terms[: self.order + 1].sum(axis=0)
+        value = terms[0] + terms[1] + (self.order - 1) * terms[2]
         # The series is asymptotic, and any one term may happen to be near zero.
         error = 2 * jnp.abs(terms[2]) + 2 * jnp.abs(terms[3])
         return Estimate(jnp.where(found, value, 0), jnp.where(found, error, bound))

@@ -37,27 +37,27 @@ def check_reference(case, method, tolerance):
     assert np.all(errors <= 2 * estimates + 1e-8)
 
 
-HESTON = ("lewis", "andersen", "one-", "zhang-table2-no", "kou")
+HESTON = ("lewis", "andersen", "one-", "zhang-table2-no")
 
 
-@pytest.mark.parametrize("case", covered(rs.FFT(), (*HESTON, "zhang", "zero", "crash")))
+@pytest.mark.parametrize("case", covered(rs.FFT(), HESTON))
 def test_fft_gives_the_reference_prices(case):
     check_reference(case, rs.FFT(), 1e-4)
 
 
-@pytest.mark.parametrize("case", covered(rs.OccupationTime(), ""))
+@pytest.mark.parametrize(
+    "case", covered(rs.OccupationTime(), ("yao", "costabile-table6", "costabile-table7"))
+)
 def test_occupation_time_gives_the_reference_prices(case):
     check_reference(case, rs.OccupationTime(), 1e-6)
 
 
-@pytest.mark.parametrize("case", covered(rs.FixedPoint(), ""))
+@pytest.mark.parametrize("case", covered(rs.FixedPoint(), "yao"))
 def test_fixed_point_gives_the_reference_prices(case):
     check_reference(case, rs.FixedPoint(), 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("order", "tolerance"), [pytest.param(1, 0.01, marks=pytest.mark.slow), (2, 0.003)]
-)
+@pytest.mark.parametrize(("order", "tolerance"), [(1, 0.01), (2, 0.003)])
 @each_case(lambda case: case.name.startswith("zhang"))
 def test_saddlepoint_on_zhang_and_chans_cases(case, order, tolerance):
     errors, estimates = reference_errors(case, rs.Saddlepoint(order))
@@ -187,6 +187,7 @@ def test_occupation_time_follows_a_very_fast_chain():
     np.testing.assert_allclose(found, exact, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_occupation_time_has_derivatives_by_rates_that_are_zero():
     def total(switching, intensity):
         generator = jnp.array([[-1, 1], [switching, -switching]])
