@@ -14,9 +14,10 @@ import pandas as pd
 
 from rsjax.calibration.diagnostics import conclude
 from rsjax.calibration.fit import DEFAULT_MODEL, part_of
+from rsjax.calibration.lockstep import Progress, run_together
 from rsjax.calibration.problem import Problem
 from rsjax.calibration.result import Calibration, files_of
-from rsjax.calibration.search import Progress, default_starts, run_together
+from rsjax.calibration.search import default_starts
 from rsjax.calibration.settings import Settings
 from rsjax.calibration.space import Space
 from rsjax.market.chain import Chain

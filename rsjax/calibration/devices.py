@@ -39,10 +39,10 @@ def all_devices() -> Mesh:
     return Mesh(np.array(jax.devices()), ("descents",))
 
 
-def stack(descents: Sequence[Descent]) -> Descent:
-    """Descents as one, with their tables padded to one of very few sizes."""
+def stack(descents: Sequence[Descent], most_tiles: int) -> Descent:
+    """Descents as one, with room for `most_tiles`, rounded up to one of very few sizes."""
     capacity = 32
-    while capacity < max(descent.objective.table.tiles for descent in descents):
+    while capacity < most_tiles:
         capacity *= 8
     tables = [descent.objective.table for descent in descents]
     fields = [np.zeros((len(tables), capacity, *field.shape[1:])) for field in tables[0][:4]]
@@ -55,7 +55,7 @@ def stack(descents: Sequence[Descent]) -> Descent:
     return stacked._replace(objective=stacked.objective._replace(table=table))
 
 
-def run(family: Family, descents: Sequence[Descent]) -> Iterator[Outcome]:
+def run(family: Family, descents: Sequence[Descent], most_tiles: int) -> Iterator[Outcome]:
     """The outcome of each descent, in order, in NumPy."""
     mesh = all_devices()
     depth = 4 if hardware.is_cpu() else 32
@@ -65,7 +65,8 @@ def run(family: Family, descents: Sequence[Descent]) -> Iterator[Outcome]:
         dealt = [chunk[0]._replace(evaluations=0)] * slots.size
         for slot, descent in zip(slots, chunk, strict=False):
             dealt[slot] = descent
-        leaves, tree = jax.tree.flatten(_fetch(_program(family, mesh)(stack(dealt)), mesh))
+        outcomes = _program(family, mesh)(stack(dealt, most_tiles))
+        leaves, tree = jax.tree.flatten(_fetch(outcomes, mesh))
         for slot in slots[: len(chunk)]:
             yield jax.tree.unflatten(tree, [leaf[slot] for leaf in leaves])
 

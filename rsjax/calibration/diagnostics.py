@@ -32,7 +32,7 @@ def conclude(problem: Problem, solution: Solution | None, seconds: float) -> Cal
     added = {"model_price": _model_prices(problem, solution.quotes[0]), "model_vol": vol}
     return Calibration(
         name=space.name,
-        model=space.model(solution.values, problem.curves),
+        model=space.model(space.values(solution.point), problem.curves),
         chain=chain,
         quotes=chain.quotes.assign(**added),
         parameters=pd.DataFrame(
@@ -81,10 +81,10 @@ def _parameters(problem: Problem, solution: Solution, errors: np.ndarray) -> dic
     parameter. Both hold the parameters at a bound where they are.
     """
     space, weight = problem.space, problem.surface.weight
-    values = solution.values[: space.family.size]
+    values = space.values(solution.point)[: space.family.size]
     at_bound = space.free & ((values == space.lower) | (values == space.upper))
     inner = space.free & ~at_bound
-    slope = np.hypot(values, space.family.units[: values.size])  # Of a value by its coordinate.
+    slope = space.stretch(solution.point)
 
     normal = solution.normal[np.ix_(inner, inner)]
     scale = max(np.trace(normal), 1e-6)

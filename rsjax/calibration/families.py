@@ -99,7 +99,7 @@ class Family:
 
     @property
     def is_ordered(self) -> bool:
-        """Whether the transform is a time-ordered product, which costs tens of times as much."""
+        """Whether the transform is a time-ordered product."""
         moving = ("theta", "beta", "rate.sigma")
         return any(field.endswith(moving) and shape for field, shape in self.leaves)
 

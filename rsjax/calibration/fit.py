@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from rsjax.calibration.diagnostics import conclude
+from rsjax.calibration.lockstep import Progress, run_together
 from rsjax.calibration.problem import Problem
 from rsjax.calibration.result import Calibration
-from rsjax.calibration.search import Progress, run_together
 from rsjax.calibration.settings import Settings
 from rsjax.calibration.space import Space
 from rsjax.market.chain import Chain
@@ -63,7 +63,7 @@ def calibrate(
         bounds: `(lower, upper)` by parameter, in place of the defaults. None keeps a default.
         penalty: with a `Model` to start from, what it costs to move a parameter by a factor of e,
             in squared volatility points of mean error.
-        starts: how many. By default 3 to 24, by the size of the family; from a `Model`, only that
+        starts: how many. By default 3 to 32, by the size of the family; from a `Model`, only that
             model in each of its regimes.
         holdout: the share of quotes that a second fit leaves out, to measure the error on them.
         seed: of the starts. The same seed gives the same result on any number of devices.

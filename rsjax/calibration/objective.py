@@ -50,6 +50,8 @@ class Objective(NamedTuple):
     penalty: Any
     tolerance: Any
     most_nodes: Any
+    differentiate: Any
+    """False where only the prices are wanted, which take a tenth of the time."""
 
 
 class Evaluation(NamedTuple):
@@ -107,7 +109,7 @@ def _residuals(
     """One tile's volatility errors, their Jacobian as (parameters, quotes), and its prices."""
     sign = jnp.where(strike >= 1, 1.0, -1.0)
 
-    def prices(parameters: Array) -> tuple[Array, tuple[Array, Array]]:
+    def prices(parameters: Array) -> tuple[Array, Array]:
         model = family.model(family.units * jnp.sinh(point.at[: family.size].set(parameters)))
         # Curves only rescale the forward and the discount, which the table has divided out.
         price, error = price_table(
@@ -120,16 +122,21 @@ def _residuals(
             tolerance=objective.tolerance,
             most_nodes=objective.most_nodes,
         )
-        return price, (price, error)
+        return price, error
 
     def volatility(price: Array) -> Array:
         return implied_vol(price, 1.0, strike, maturity[:, None], kind=sign)
 
-    derivatives, (price, error) = jax.jacfwd(prices, has_aux=True)(point[: family.size])
+    price, linear, error = jax.linearize(prices, point[: family.size], has_aux=True)
+    derivatives = lax.cond(
+        objective.differentiate,
+        lambda: jax.vmap(linear)(jnp.eye(family.size)),
+        lambda: jnp.zeros((family.size, *price.shape)),
+    )
     lifted = jnp.sqrt(jnp.stack([price, market]) ** 2 + (_FLOOR * objective.tolerance) ** 2)
     stack = jnp.concatenate([lifted, price[None]])
     vols, slopes = jax.jvp(volatility, (stack,), (jnp.ones_like(stack),))
-    jacobian = jnp.moveaxis(derivatives, -1, 0) * (POINTS * slopes[0] * price / lifted[0])
+    jacobian = derivatives * (POINTS * slopes[0] * price / lifted[0])
     residual = POINTS * (vols[0] - vols[1])
     return residual, jacobian.reshape(family.size, -1), jnp.stack([price, error, vols[2]])
 

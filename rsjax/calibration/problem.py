@@ -1,5 +1,6 @@
 """One chain and one family, checked and ready to be fitted."""
 
+import functools
 from dataclasses import dataclass
 
 import jax
@@ -9,7 +10,7 @@ from rsjax.calibration.descent import FIRST_DAMPING, Descent
 from rsjax.calibration.objective import LOSSES, Objective, Table
 from rsjax.calibration.settings import Settings
 from rsjax.calibration.space import Space
-from rsjax.calibration.surface import Surface, select, surface_of
+from rsjax.calibration.surface import ROWS, Surface, select, surface_of
 from rsjax.market.chain import Chain
 from rsjax.models import Curves
 
@@ -38,10 +39,23 @@ class Problem:
         return cls(chosen, *surface_of(chosen, settings.weights), space, settings)
 
     @property
+    def is_dear(self) -> bool:
+        """Whether the transform costs tens of times what a closed form does."""
+        return self.space.family.is_ordered or self.space.family.regimes > 2
+
+    @property
     def width(self) -> int:
         """The strikes in a row of a tile. The dearer the transform, the more should share it."""
-        family = self.space.family
-        return 48 if family.is_ordered or family.regimes > 2 else 16
+        return 48 if self.is_dear else 16
+
+    @functools.cached_property
+    def tiled(self) -> tuple[Table, np.ndarray]:
+        """All the quotes, as `Surface.tiled` gives them."""
+        return self.surface.tiled(self.width)
+
+    def sample(self, tiles: int) -> Table:
+        """Some of the quotes, standing for all."""
+        return self.surface.thinned(tiles * ROWS, self.width).tiled(self.width)[0]
 
     def descent(
         self,
@@ -55,9 +69,11 @@ class Problem:
         adam_steps: int = 0,
         damping: float = FIRST_DAMPING,
     ) -> Descent:
+        """A descent from `point`. With a single evaluation, it only prices the table."""
         space, settings = self.space, self.settings
         anchor = space.point(space.origin[: space.family.size])
         loss = np.int32(LOSSES.index(settings.loss)), settings.loss_scale
-        objective = Objective(table, *loss, anchor, settings.penalty, tolerance, most_nodes)
+        pricing = tolerance, most_nodes, evaluations > 1
+        objective = Objective(table, *loss, anchor, settings.penalty, *pricing)
         bounds = space.point(space.lower), space.point(space.upper)
         return Descent(objective, point, *bounds, damping, adam_steps, evaluations, precision)

@@ -26,8 +26,8 @@ def variances(model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 
 def calmest_first(model: Model) -> np.ndarray:
-    """The regimes by the volatility of their diffusion, and where that ties, of their jumps."""
-    return np.lexsort(variances(model)[::-1])
+    """The regimes by the volatility of their diffusion and their jumps together."""
+    return np.argsort(variances(model)[1], kind="stable")
 
 
 def describe(model: Model) -> pd.DataFrame:

@@ -1,31 +1,29 @@
 """The search for the best minimum: many starts on few quotes, then few starts on all of them.
 
 A search is a generator that yields the descents it wants and is sent their outcomes. That lets
-`run_together` put the descents of several surfaces on the devices at once.
+`lockstep.run_together` put the descents of several surfaces on the devices at once.
 """
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsjax.calibration import devices
 from rsjax.calibration.descent import Descent, Outcome
-from rsjax.calibration.objective import Table
+from rsjax.calibration.objective import POINTS, Table
 from rsjax.calibration.problem import Problem
-from rsjax.calibration.surface import ROWS
-
-Progress = Callable[[str, float], None]
-"""Told the stage, and the share of the whole work that is done."""
 
 _ADAM_STEPS = 2
 # The share of the starts that enters each round, and the evaluations that each gets there.
 _ROUNDS = ((1, 15), (1 / 2, 12), (1 / 4, 40))
 # Costs this close are one minimum, as are any two below the square of a hundredth of a point.
 _SAME, _EXACT = 1.01, 1e-4
+# A start with more than this multiple of the leader's cost is out of the running.
+_REACH = 1.4
 # A wild start may ask for millions of nodes, where a rough price would do to turn it away.
-_SEARCH_NODES, _POLISH_NODES, _FINAL_NODES = 512, 2**12, 2**17
+_SEARCH_NODES, _POLISH_NODES, _FINAL_NODES = 512, 2**11, 2**17
+_MIDDLE_TILES = 6
 
 
 class Request(NamedTuple):
@@ -38,7 +36,7 @@ class Request(NamedTuple):
 class Solution(NamedTuple):
     """What a search found. Arrays over quotes have the rows price, error and volatility."""
 
-    values: np.ndarray
+    point: np.ndarray
     normal: np.ndarray
     scatter: np.ndarray
     quotes: np.ndarray
@@ -56,7 +54,7 @@ Stage = Generator[Request, list[Outcome], Any]
 
 def default_starts(unknowns: int) -> int:
     """Local minima multiply with the parameters."""
-    return 3 if unknowns <= 5 else 12 if unknowns <= 8 else 36
+    return 3 if unknowns <= 5 else 12 if unknowns <= 8 else 32
 
 
 def search(problem: Problem) -> Stage:
@@ -65,7 +63,6 @@ def search(problem: Problem) -> Stage:
     warm = space.warm_starts()[: settings.starts]
     count = settings.starts or len(warm) or default_starts(space.unknowns)
     points = warm + space.random_starts(count - len(warm), surface.level(), settings.seed)
-    table, places = surface.tiled(problem.width)
     tolerance = float(np.clip(np.quantile(surface.price, 0.02) / 30, 3e-7, 1e-5))
 
     outcomes = yield from _explore(problem, points, len(warm), tolerance)
@@ -73,43 +70,17 @@ def search(problem: Problem) -> Stage:
     if not np.isfinite(outcomes[ranked[0]].evaluation.cost):
         return None
     winner, best = ranked[0], outcomes[ranked[0]]
-    if table.tiles > 1:
+    if problem.tiled[0].tiles > 1:
         winner, best = yield from _play_off(problem, outcomes, ranked, tolerance)
     peers = sum(_no_worse(outcome, outcomes[winner]) for outcome in outcomes)
-
-    # Resolve the cheapest quote, and unless that is dear, the model's price for it too.
-    cheapest = surface.price.min()
-    if not space.family.is_ordered:
-        cheapest = min(cheapest, _lowest_price(best))
-    tolerance = float(np.clip(cheapest / 100, 1e-10 if space.family.is_ordered else 1e-12, 1e-7))
-    polish: dict[str, Any] = {"tolerance": tolerance, "most_nodes": _POLISH_NODES}
-    evaluations = int(np.clip(2000 / table.tiles, 40, 200))
-    descent = problem.descent(
-        table, best.point, evaluations=evaluations, precision=1e-5, damping=0.01, **polish
-    )
-    (best,) = yield Request("Polishing", 0.9, [descent])
-
-    index = space.relabelling(best.point)
-    values = space.values(best.point if index is None else best.point[index])
-    exact: dict[str, Any] = {"tolerance": min(tolerance, 1e-9), "most_nodes": _FINAL_NODES}
-    last = [problem.descent(table, space.point(values), evaluations=1, precision=0.0, **exact)]
-    held_out = _held_out(problem)
-    if held_out.any():
-        seen, _ = surface._replace(weight=surface.weight * ~held_out).tiled(problem.width)
-        budget: dict[str, Any] = {"evaluations": evaluations // 5, "precision": 1e-3}
-        last.append(problem.descent(seen, best.point, damping=0.01, **budget, **polish))
-    final, *refit = yield Request("Checking", 1.0, last)
-    if not np.isfinite(final.evaluation.cost):
-        return None
-    quotes = [_by_quote(outcome, table, places) for outcome in (final, *refit)]
-    matrices = final.evaluation.normal, final.evaluation.scatter
-    verdict = bool(best.converged), index is not None, count, peers
-    return Solution(values, *matrices, quotes[0], *verdict, held_out, quotes[-1])
+    tolerance = _fine_tolerance(problem, best)
+    best = yield from _polish(problem, best, tolerance)
+    return (yield from _check(problem, best, tolerance, count, peers))
 
 
 def _explore(problem: Problem, points: list[np.ndarray], warm: int, tolerance: float) -> Stage:
     """Take every start a little way on one tile of quotes, and the better ones further."""
-    table, _ = problem.surface.thinned(ROWS, problem.width).tiled(problem.width)
+    table = problem.sample(1)
     rough: dict[str, Any] = {"tolerance": tolerance, "most_nodes": _SEARCH_NODES, "precision": 3e-4}
     descents = [
         problem.descent(
@@ -120,7 +91,12 @@ def _explore(problem: Problem, points: list[np.ndarray], warm: int, tolerance: f
     outcomes = yield Request("Searching", 0.3, descents)
     for done, (share, evaluations) in zip((0.45, 0.65), _ROUNDS[1:], strict=True):
         leaders = _ranked(problem, outcomes)[: max(math.ceil(share * len(points)), 3)]
-        going = [i for i in leaders if not outcomes[i].converged]
+        # Where starts are dear, the last round is only for those within reach of the lead.
+        last = problem.is_dear and share == _ROUNDS[-1][0]
+        reach = _REACH * outcomes[leaders[0]].evaluation.cost + _EXACT if last else np.inf
+        going = [
+            i for i in leaders if not outcomes[i].converged and outcomes[i].evaluation.cost < reach
+        ]
         descents = [
             problem.descent(table, o.point, evaluations=evaluations, damping=o.damping, **rough)
             for o in (outcomes[i] for i in going)
@@ -136,18 +112,86 @@ def _play_off(
     """The best of the leading minima on more quotes, since few may have misjudged them."""
     rivals = ranked[:1]
     for i in ranked:
-        close = outcomes[i].evaluation.cost < 1.5 * outcomes[ranked[0]].evaluation.cost
-        if close and len(rivals) < 3 and not _no_worse(outcomes[i], outcomes[rivals[-1]]):
+        close = outcomes[i].evaluation.cost < _REACH * outcomes[ranked[0]].evaluation.cost
+        if close and len(rivals) < 4 and not _no_worse(outcomes[i], outcomes[rivals[-1]]):
             rivals.append(i)
-    table, _ = problem.surface.thinned(3 * ROWS, problem.width).tiled(problem.width)
+    table = problem.sample(3)
     rough: dict[str, Any] = {"tolerance": tolerance, "most_nodes": 2 * _SEARCH_NODES}
     descents = [
-        problem.descent(table, outcomes[i].point, evaluations=15, precision=1e-3, **rough)
+        problem.descent(table, outcomes[i].point, evaluations=20, precision=1e-3, **rough)
         for i in rivals
     ]
     results = yield Request("Comparing minima", 0.75, descents)
     first = _ranked(problem, results)[0]
     return rivals[first], results[first]
+
+
+def _fine_tolerance(problem: Problem, best: Outcome) -> float:
+    """A tolerance that resolves the cheapest quote, and is small beside the errors of the fit."""
+    surface = problem.surface
+    error = np.sqrt(best.evaluation.cost) / POINTS * np.quantile(surface.vega, 0.05)
+    tolerance = min(surface.price.min() / 30, error / 10)
+    if problem.is_dear:
+        return float(np.clip(tolerance, 1e-10, 3e-6))
+    # Where accuracy costs little, resolve the model's price for every quote too.
+    price, error, _ = np.moveaxis(best.evaluation.quotes, 1, 0)
+    return float(np.clip(min(tolerance, price.min(where=error > 0, initial=1) / 100), 1e-12, 1e-7))
+
+
+def _polish(problem: Problem, best: Outcome, tolerance: float) -> Stage:
+    """Down to the minimum over all the quotes."""
+    table, _ = problem.tiled
+    work = 600 if problem.is_dear else 4000  # In evaluations of a tile.
+    passes = [(0.92, table, 1e-5)]
+    if table.tiles > _MIDDLE_TILES:
+        # Most of the way down a long valley can be made on a few strikes of every maturity.
+        last = 1e-4 if problem.is_dear else 1e-5
+        passes = [(0.82, problem.sample(_MIDDLE_TILES), 1e-5), (0.92, table, last)]
+    for done, quotes, precision in passes:
+        descent = problem.descent(
+            quotes,
+            best.point,
+            tolerance=tolerance,
+            most_nodes=_POLISH_NODES,
+            evaluations=int(np.clip(work / quotes.tiles, 12, 200)),
+            precision=precision,
+            damping=min(best.damping, 0.01),
+        )
+        (best,) = yield Request("Polishing", done, [descent])
+    return best
+
+
+def _check(problem: Problem, best: Outcome, tolerance: float, starts: int, peers: int) -> Stage:
+    """Put the regimes in order, price at full accuracy, and fit again without some quotes."""
+    space, surface, (table, places) = problem.space, problem.surface, problem.tiled
+    relabelling = space.relabelling(best.point)
+    index = np.arange(best.point.size) if relabelling is None else relabelling
+    exact: dict[str, Any] = {"tolerance": min(tolerance, 1e-9), "most_nodes": _FINAL_NODES}
+    point = best.point[index]
+    descents = [problem.descent(table, point, evaluations=1, precision=0.0, **exact)]
+    held_out = _held_out(problem)
+    if held_out.any():
+        seen, _ = surface._replace(weight=surface.weight * ~held_out).tiled(problem.width)
+        fine: dict[str, Any] = {"tolerance": tolerance, "most_nodes": _POLISH_NODES}
+        fine |= {"evaluations": max(40 // table.tiles, 3), "precision": 1e-3, "damping": 0.01}
+        descents.append(problem.descent(seen, best.point, **fine))
+    outcomes = yield Request("Checking", 1.0, descents)
+    if not all(np.isfinite(outcome.evaluation.cost) for outcome in (best, *outcomes)):
+        return None
+    quotes = [_by_quote(outcome, table, places) for outcome in outcomes]
+    square = np.ix_(*[index[: space.family.size]] * 2)
+    return Solution(
+        point=point,
+        normal=best.evaluation.normal[square],
+        scatter=best.evaluation.scatter[square],
+        quotes=quotes[0],
+        converged=bool(best.converged),
+        in_order=relabelling is not None,
+        starts=starts,
+        starts_at_best=peers,
+        held_out=held_out,
+        held_out_quotes=quotes[-1],
+    )
 
 
 def _ranked(problem: Problem, outcomes: list[Outcome]) -> list[int]:
@@ -165,11 +209,6 @@ def _no_worse(outcome: Outcome, than: Outcome) -> bool:
     return bool(outcome.evaluation.cost <= _SAME * than.evaluation.cost + _EXACT)
 
 
-def _lowest_price(outcome: Outcome) -> float:
-    price, error, _ = np.moveaxis(outcome.evaluation.quotes, 1, 0)
-    return price.min(where=error > 0, initial=1)
-
-
 def _by_quote(outcome: Outcome, table: Table, places: np.ndarray) -> np.ndarray:
     return np.moveaxis(outcome.evaluation.quotes[: table.tiles], 1, 0).reshape(3, -1)[:, places]
 
@@ -180,33 +219,3 @@ def _held_out(problem: Problem) -> np.ndarray:
     offset = np.random.default_rng(settings.seed).random()
     held = np.diff(np.floor(offset + settings.holdout * np.arange(count + 1))) > 0
     return held & (count - held.sum() > problem.space.unknowns)
-
-
-def run_together(
-    problems: Sequence[Problem], progress: Progress | None = None
-) -> list[Solution | None]:
-    """Solve problems of one family, each as if it were alone."""
-    searches = {i: search(problem) for i, problem in enumerate(problems)}
-    requests = {i: next(one) for i, one in searches.items()}
-    solutions: list[Solution | None] = [None] * len(problems)
-    report, done = progress or (lambda stage, share: None), 0.0
-    report("Compiling", done)
-    while requests:
-        stage, goal, _ = min(requests.values(), key=lambda request: request.done)
-        due = [i for i, request in requests.items() if request.done == goal]
-        descents = [descent for i in due for descent in requests[i].descents]
-        outcomes: list[Outcome] = []
-        if done:
-            report(stage, done)
-        for outcome in devices.run(problems[0].space.family, descents):
-            outcomes.append(outcome)
-            report(stage, done + (goal - done) * len(outcomes) / len(descents))
-        done = goal
-        for i in due:
-            count = len(requests.pop(i).descents)
-            own, outcomes = outcomes[:count], outcomes[count:]
-            try:
-                requests[i] = searches[i].send(own)
-            except StopIteration as finished:
-                solutions[i] = finished.value
-    return solutions

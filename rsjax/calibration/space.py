@@ -39,7 +39,9 @@ class Space:
         lower, upper = np.array([RANGES[entry.field][:2] for entry in family.parameters]).T
         if isinstance(model, Model):  # The user's own model is plausible, whatever it holds.
             own = origin[: family.size]
-            lower, upper = np.minimum(lower, own), np.maximum(upper, own)
+            # Rates and variances, unlike a correlation or a jump's size, can always go further.
+            upper = np.where(own > upper, own * np.where(upper >= 5, 2, 1), upper)
+            lower = np.where(own < lower, np.minimum(own, own / 2), lower)
         _apply_bounds(name, family, settings.bounds, lower, upper)
         for key, value in settings.fix.items():
             places, values = _find(name, family, key), np.asarray(number(f"fix: {key}", value))
@@ -75,6 +77,13 @@ class Space:
             reached = np.abs(self.point(parameters) - self.point(bound)) < 1e-9
             parameters[reached] = bound[reached]
         return values
+
+    def stretch(self, point: np.ndarray) -> np.ndarray:
+        """The derivative of each parameter by its coordinate, at a fixed sum of probabilities."""
+        units, today = self.family.units, self.family.where("regime")
+        slopes = units * np.cosh(point)
+        slopes[today] /= (units * np.sinh(point))[today].sum()
+        return slopes[: self.family.size]
 
     def model(self, values: np.ndarray, curves: Curves | None = None) -> Model:
         model = self.family.model(values)

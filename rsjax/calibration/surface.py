@@ -24,6 +24,7 @@ class Surface(NamedTuple):
     vol: np.ndarray
     price: np.ndarray
     """Of the option out of the money, undiscounted."""
+    vega: np.ndarray
     weight: np.ndarray
 
     def take(self, chosen: np.ndarray) -> "Surface":
@@ -116,13 +117,13 @@ def surface_of(chain: Chain, weights: str) -> tuple[Surface, Curves]:
     strike = strike / np.repeat(forwards, counts)
     side, d1 = np.where(strike >= 1, 1, -1), _d1(strike, vol, maturity)
     price = side * (ndtr(side * d1) - strike * ndtr(side * (d1 - vol * np.sqrt(maturity))))
-    vega = forward * discount * np.sqrt(maturity / (2 * np.pi)) * np.exp(-np.minimum(d1**2, 60) / 2)
+    vega = np.sqrt(maturity / (2 * np.pi)) * np.exp(-np.minimum(d1**2, 60) / 2)
     if weights == "spread":
-        weight = _spread_weights(chain, vega)
+        weight = _spread_weights(chain, forward * discount * vega)
     else:
         weight = vega if weights == "vega" else np.ones_like(vega)
     curves = Curves(knots, discounts, forwards / chain.spot)
-    return Surface(maturity, strike, vol, price, weight / weight.sum()), curves
+    return Surface(maturity, strike, vol, price, vega, weight / weight.sum()), curves
 
 
 def _spread_weights(chain: Chain, vega: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What `rsjax calibrate` does: one chain or a batch, with one model or several."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -7,12 +8,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from rsjax.calibration.batch import TABLE_FILE, Done, run_batch, table_of
 from rsjax.calibration.comparison import ModelComparison, compare_models, spaces_of
 from rsjax.calibration.families import name_of
 from rsjax.calibration.fit import DEFAULT_MODEL, part_of
+from rsjax.calibration.lockstep import Progress
 from rsjax.calibration.result import Calibration, as_text, files_of
-from rsjax.calibration.search import Progress
 from rsjax.calibration.settings import Settings
 from rsjax.calibration.synthetic import synthetic_chain
 from rsjax.cli import terminal
@@ -24,6 +27,7 @@ from rsjax.models import Model
 from rsjax.models.file import load_model
 from rsjax.output import write_file, write_files
 
+_MOST_CORES = 8
 _WRITTEN = ("model.json", "quotes.csv", "report.html", "comparison.csv", TABLE_FILE)
 
 
@@ -36,6 +40,7 @@ def run_job(
     out: Path | None,
     as_json: bool,
 ) -> None:
+    _use_every_core()
     models = _models(names, start)
     # Every fault in the arguments is refused before a file is read.
     spaces = [space for space, _ in spaces_of(models, dataclasses.replace(settings, penalty=0.0))]
@@ -52,6 +57,16 @@ def run_job(
         _batch(entries, models, settings, out, as_json)
     if not out:
         terminal.note("nothing was saved; --out DIR saves the model, the quotes and a report")
+
+
+def _use_every_core() -> None:
+    """Make each core a device of its own, unless the user has chosen or JAX has started."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in flags:
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with contextlib.suppress(RuntimeError):
+        jax.config.update("jax_num_cpu_devices", min(cores or 1, _MOST_CORES))
 
 
 def _models(names: list[str], start: Path | None) -> Sequence[str | Model]:

@@ -1,0 +1,42 @@
+"""Searches run side by side, so that each stage of all of them goes to the devices at once."""
+
+from collections.abc import Callable, Sequence
+
+from rsjax.calibration import devices
+from rsjax.calibration.descent import Outcome
+from rsjax.calibration.problem import Problem
+from rsjax.calibration.search import Solution, search
+
+Progress = Callable[[str, float], None]
+"""Told the stage, and the share of the whole work that is done."""
+
+
+def run_together(
+    problems: Sequence[Problem], progress: Progress | None = None
+) -> list[Solution | None]:
+    """Solve problems of one family, each as if it were alone."""
+    searches = {i: search(problem) for i, problem in enumerate(problems)}
+    requests = {i: next(one) for i, one in searches.items()}
+    solutions: list[Solution | None] = [None] * len(problems)
+    report, done = progress or (lambda stage, share: None), 0.0
+    most_tiles = max(problem.tiled[0].tiles for problem in problems)
+    report("Compiling", done)
+    while requests:
+        stage, goal, _ = min(requests.values(), key=lambda request: request.done)
+        due = [i for i, request in requests.items() if request.done == goal]
+        descents = [descent for i in due for descent in requests[i].descents]
+        outcomes: list[Outcome] = []
+        if done:
+            report(stage, done)
+        for outcome in devices.run(problems[0].space.family, descents, most_tiles):
+            outcomes.append(outcome)
+            report(stage, done + (goal - done) * len(outcomes) / len(descents))
+        done = goal
+        for i in due:
+            count = len(requests.pop(i).descents)
+            own, outcomes = outcomes[:count], outcomes[count:]
+            try:
+                requests[i] = searches[i].send(own)
+            except StopIteration as finished:
+                solutions[i] = finished.value
+    return solutions
