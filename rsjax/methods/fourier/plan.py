@@ -160,8 +160,8 @@ def _steps(
     stride = np.log(_BANDS[:, 1:] / _BANDS[:, :1])[..., None] / _PROBES
     u = cutoff * (_BANDS[:, :1, None] * np.exp(stride * (np.arange(_PROBES)[:, None] + 0.5)))
     kernel = 1 / jnp.sqrt(u**2 + 0.25) if digital else 1 / (u**2 + 0.25)
-    # So few probes only sketch the integral, hence the factor of two.
-    weight = 2 * kernel * u * stride / jnp.pi * jnp.exp(-(raw.bond + raw.prepaid) / 2)
+    # So few probes only sketch the integral, hence the factor of four.
+    weight = 4 * kernel * u * stride / jnp.pi * jnp.exp(-(raw.bond + raw.prepaid) / 2)
 
     def distance(fine: Array, coarse: Array) -> Array:
         return (jnp.sqrt(el.norm(fine - coarse)) * weight).sum(axis=1, keepdims=True)
