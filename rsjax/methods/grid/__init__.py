@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rsjax.checks import whole
-from rsjax.contracts import American, Barrier, Contract, Option
+from rsjax.contracts import Barrier, Contract, Option
 from rsjax.methods.base import Estimate, Method
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.grid import options
@@ -62,6 +62,6 @@ class Grid(Method):
         # The first term is the whole error even if convergence has dropped to first order. The
         # second guards against its being small by chance.
         error = (
-            jnp.abs(price - rougher) + jnp.abs(fine - middle) / 30 + 2 * levels.unconverged.sum()
+            jnp.abs(price - rougher) + jnp.abs(fine - middle) / 20 + 2 * levels.unconverged.sum()
         )
         return Estimate(price, error)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from rsjax.methods.grid.kinks import positive_part, share
 from rsjax.methods.grid.stencils import Bands, Coupling
 
-_TOLERANCE = 1e-8
+_TOLERANCE = 3e-9
 _MOST_ITERATIONS = 5000
 # Keeps the rounding of the exercise condition within one step's drain where nothing diffuses.
 _INERTIA = 0.25
@@ -72,12 +72,14 @@ def solve(stage: Stage, guess: Array) -> tuple[Array, Array]:
     coupling lagged by one iteration (d'Halluin, Forsyth and Labahn 2004).
     """
     rounding = 16 * jnp.finfo(guess.dtype).eps
+    # The share of a residual that the correction made from it may leave.
+    left = jnp.clip(stage.stiffness, 0 if stage.exercise is None else 0.03, 1)
 
     def improve(values: Array) -> tuple[Array, Array]:
         residual, held = stage.residual(values)
         noise = rounding * (stage.money + jnp.abs(values))
         size = (jnp.abs(residual) - noise) / (stage.scale * (stage.money + jnp.abs(values)))
-        return values - stage.jacobian(held).solve(residual), size.max()
+        return values - stage.jacobian(held).solve(residual), left * size.max()
 
     values, size = _iterate(improve, guess)
     return values, jnp.where(size <= _TOLERANCE, 0, size * stage.money)
@@ -99,7 +101,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
                 change = bands.solve(right - matrix(x))
                 size = jnp.abs(change).max() / (jnp.abs(x + change).max() + 1e-30)
                 noise = 16 * jnp.finfo(x.dtype).eps
-                return x + change, 0.1 * stage.stiffness * (size - noise)
+                return x + change, 0.003 * stage.stiffness * (size - noise)
 
             return _iterate(improve, jnp.zeros_like(right))[0]
 

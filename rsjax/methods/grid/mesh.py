@@ -40,6 +40,8 @@ def place_nodes(model: Model, option: Option, start: Array, cells: int, span: fl
         # Against a drift, the value changes within variance / drift of where the option ends.
         layer = (law.variance / (drift + 1e-12)).min()
         near_level = jnp.clip(layer, narrow / 100, narrow)
+        if isinstance(option, American):  # Gamma jumps at the boundary, which may be at the spot.
+            near_spot = narrow / 5
     centres, scales = [start, 0.0], [near_spot, near_level]
     if isinstance(option, Barrier):
         centres, scales = [*centres, jnp.log(option.strike)], [*scales, narrow]
