@@ -81,7 +81,7 @@ def next_event(
     floor: Array,
     draws: Iterator[Draw],
 ) -> Event:
-    """The first event within `reach` steps of `step` years, with rates of `floor` in all at least."""
+    """The first event within `reach` steps of `step` years. The rates share a `floor` a year."""
     clock, choice = next(draws), next(draws)
     outcomes, drag = _switches(model, regime)
     if model.jumps is not None:

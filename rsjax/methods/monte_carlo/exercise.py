@@ -16,12 +16,17 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 from rsjax import elementary as el
 from rsjax import hardware
-from rsjax.contracts import Option
+from rsjax.contracts import American, Option
 from rsjax.methods.monte_carlo.payoffs import Block, changes, shocks, wide
+from rsjax.methods.monte_carlo.randomness import Source
 from rsjax.methods.monte_carlo.smoothing import deviation, log_level
 from rsjax.methods.monte_carlo.tally import Sample
-from rsjax.methods.monte_carlo.walk import Paths
+from rsjax.methods.monte_carlo.walk import Paths, Route
 from rsjax.models import Model
+
+EXERCISE_DATES, MOST_EXERCISE_DATES = 100, 10_000
+# The fewest and the most paths that a rule is fitted on, and between them paths times dates.
+_TRAINING, _TRAINING_NUMBERS = (2**11, 2**15), 2**22
 
 
 class Scales(NamedTuple):
@@ -31,7 +36,7 @@ class Scales(NamedTuple):
     """By regime, on a last axis: the inverse deviation of the log return that is still to come."""
     centres: Array
     spreads: Array
-    """Of the log return and then the factors, on a last axis."""
+    """Of the price and then the factors, on a last axis."""
 
 
 class Policy(NamedTuple):
@@ -44,8 +49,10 @@ class _Date(NamedTuple):
     """Paths with the price drawn. The first date is today."""
 
     regime: Array
-    levels: list[Array]
-    """The log return and then the factors."""
+    returns: Array
+    price: Array
+    """Relative to today's. `returns` is its log."""
+    factors: list[Array]
     discount: Array
     gain: Array
     """The discounted gain until the next date, of a share that cost 1 today."""
@@ -58,8 +65,9 @@ def _dates(model: Model, paths: Paths, normals: Array) -> _Date:
     share = el.exp(returns[:-1] + paths.discount[:-1])
     gain = share * (el.exp(martingale[1:] - martingale[:-1]) - 1)
     gain = jnp.concatenate([gain, jnp.zeros_like(returns[:1])])
-    levels = [returns, *(getattr(paths, name) for name in model.factors)]
-    return _Date(paths.regime, levels, el.exp(paths.discount), gain, paths.weight)
+    factors = [getattr(paths, name) for name in model.factors]
+    discount = el.exp(paths.discount)
+    return _Date(paths.regime, returns, el.exp(returns), factors, discount, gain, paths.weight)
 
 
 def _by_regime(table: Array, regime: Array) -> Array:
@@ -78,10 +86,10 @@ def _regressors(
     Time value dies away with the depth in the money, measured in deviations of the return to come.
     Powers of the exponential of that depth follow it at every date, and cannot run away.
     """
-    depth = sign * (moneyness + date.levels[0]) * _by_regime(scales.sharpness, date.regime)
+    depth = sign * (moneyness + date.returns) * _by_regime(scales.sharpness, date.regime)
     q = el.exp(-0.8 * jnp.maximum(depth, -20))
     centres, spreads = scales.centres[..., None, None], scales.spreads[..., None, None]
-    levels = [el.exp(date.levels[0]), *date.levels[1:]]
+    levels = [date.price, *date.factors]
     price, *factors = (
         (x - centres[..., i, :, :]) * (1 / spreads[..., i, :, :]) for i, x in enumerate(levels)
     )
@@ -94,55 +102,70 @@ def _regressors(
 
 
 def _scales(model: Model, dates: _Date) -> Scales:
-    squares, lanes = (dates.levels[0][-1] - dates.levels[0]) ** 2, (-2, -1)
+    squares, lanes = (dates.returns[-1] - dates.returns) ** 2, (-2, -1)
     sharpness = []
     for regime in range(model.regimes):
         inside = jnp.broadcast_to(dates.regime == regime, squares.shape)
         total = (squares * inside).sum(axis=lanes) + squares.mean(axis=lanes)
         sharpness.append(1 / deviation(total / (inside.sum(axis=lanes) + 1)))
-    levels = [el.exp(dates.levels[0]), *dates.levels[1:]]
+    levels = [dates.price, *dates.factors]
     centres = jnp.stack([x.mean(axis=lanes) for x in levels], axis=-1)
     spreads = jnp.stack([x.std(axis=lanes) for x in levels], axis=-1)
     return Scales(jnp.stack(sharpness, axis=-1), centres, spreads + 1e-3 * jnp.abs(centres) + 1e-9)
 
 
-def learn(contract: Option, block: Block, allowed: Array) -> Policy:
-    """The exercise rule of every option. `allowed` says at which of the route's times it may."""
-    model, times = block.route.model, block.route.times
-    dates = _dates(model, block.walk(), block.normals())
-    scales = _scales(model, dates)
-    rows, shape = times.shape[1:], jnp.broadcast_shapes(contract.shape, block.spot.shape)
-    by_row = jax.tree.map(
-        lambda x: x.reshape(len(x), math.prod(rows), *x.shape[times.ndim :]),
-        (dates, scales, allowed),
-    )
+def learn(
+    model: Model, contract: Option, spot: Array, times: Array, steps: Array | None, seed: Array
+) -> Policy:
+    """The exercise rule of every option, from one maturity's paths at a time."""
+    rows, shape = times.shape[1:], jnp.broadcast_shapes(contract.shape, spot.shape)
+    row = np.broadcast_to(np.arange(math.prod(rows)).reshape(rows), shape).ravel()
+    by_row = np.argsort(row, kind="stable").reshape(math.prod(rows), -1)
+    terms = [
+        jnp.broadcast_to(x, shape).ravel()[by_row]
+        for x in (_moneyness(spot, contract.strike), contract.sign)
+    ]
+    # Paths that no price uses, as their numbers are beyond the most that can be asked for.
+    pairs = min(max(_TRAINING_NUMBERS // len(times), _TRAINING[0]), _TRAINING[1]) // 2
+    source = Source(seed, jnp.arange(pairs, dtype=jnp.uint32) + np.uint32(2**31), twins=True)
+    first = 0 if isinstance(contract, American) else 1
 
-    def fit(terms: tuple[Array, ...]) -> Array:
-        row, moneyness, sign = terms
-        ratio = el.exp(moneyness)
+    def one_maturity(inputs: Any) -> Policy:
+        times, terms = inputs
+        block = Block(Route(model, times, steps, weighted=False), source, spot)
+        dates = _dates(model, block.walk(), block.normals())
+        scales = _scales(model, dates)
+        allowed = (jnp.arange(len(times)) >= first) & (times < times[-1])
+        batch = None if hardware.is_cpu() else 16
+        fitted = lax.map(lambda x: _fit(dates, scales, allowed, *x), terms, batch_size=batch)
+        return Policy(scales, fitted)
 
-        def back(cash: Array, inputs: Any) -> tuple[Array, Array]:
-            date, scale, may = jax.tree.map(lambda x: x[row], inputs)
-            terms, delta = _regressors(date, scale, moneyness, sign)
-            cash = cash - delta * ratio * date.gain
-            payoff = sign * (ratio * el.exp(date.levels[0]) - 1)
-            design = jnp.stack([x.ravel() for x in jnp.broadcast_arrays(*terms)])
-            inside = (date.regime.ravel() == jnp.arange(model.regimes)[:, None]) & (
-                payoff.ravel() > 0
-            )
-            coefficients = _regress(design, (cash / date.discount - payoff).ravel(), inside & may)
-            stop = (payoff > 0) & (_time_value(coefficients, terms, date.regime) < 0)
-            return jnp.where(stop, payoff * date.discount, cash), coefficients
+    scales, fitted = lax.map(one_maturity, (times.reshape(len(times), -1).T, terms))
+    fitted = fitted.reshape(-1, *fitted.shape[2:])[np.argsort(by_row.ravel())]
 
-        end = jax.tree.map(lambda x: x[-1, row], by_row[0])
-        cash = end.discount * jnp.maximum(sign * (ratio * el.exp(end.levels[0]) - 1), 0)
-        return lax.scan(back, cash, by_row, reverse=True)[1]
+    def by_date(x: Array, shape: tuple[int, ...]) -> Array:
+        return jnp.moveaxis(x, 1, 0).reshape(len(times), *shape, *x.shape[2:])
 
-    row = np.arange(math.prod(rows)).reshape(rows)
-    terms = row, _moneyness(block.spot, contract.strike), contract.sign
-    flat = tuple(jnp.broadcast_to(x, shape).ravel() for x in terms)
-    fitted = lax.map(fit, flat, batch_size=None if hardware.is_cpu() else 16)
-    return Policy(scales, jnp.moveaxis(fitted, 1, 0).reshape(len(times), *shape, *fitted.shape[2:]))
+    return Policy(jax.tree.map(lambda x: by_date(x, rows), scales), by_date(fitted, shape))
+
+
+def _fit(dates: _Date, scales: Scales, allowed: Array, moneyness: Array, sign: Array) -> Array:
+    """Backward induction for one option, in units of its strike."""
+    ratio, regimes = el.exp(moneyness), jnp.arange(scales.sharpness.shape[-1])[:, None]
+
+    def back(cash: Array, inputs: Any) -> tuple[Array, Array]:
+        date, scale, may = inputs
+        terms, delta = _regressors(date, scale, moneyness, sign)
+        cash = cash - delta * ratio * date.gain
+        payoff = sign * (ratio * date.price - 1)
+        design = jnp.stack([x.ravel() for x in jnp.broadcast_arrays(*terms)])
+        inside = (date.regime.ravel() == regimes) & (payoff.ravel() > 0) & may
+        coefficients = _regress(design, (cash / date.discount - payoff).ravel(), inside)
+        stop = (payoff > 0) & (_time_value(coefficients, terms, date.regime) < 0)
+        return jnp.where(stop, payoff * date.discount, cash), coefficients
+
+    cash = dates.discount[-1] * jnp.maximum(sign * (ratio * dates.price[-1] - 1), 0)
+    return lax.scan(back, cash, (dates, scales, allowed), reverse=True)[1]
 
 
 def _moneyness(spot: Array, strike: Array) -> Array:
@@ -165,26 +188,29 @@ def _time_value(coefficients: Array, terms: list[Array], regime: Array) -> Array
 
 
 def exercise(contract: Option, block: Block) -> Sample:
-    """Follow the rule. Derivatives hold the exercise times still, as the envelope theorem allows."""
+    """Follow the rule. By the envelope theorem, derivatives may hold the exercise times still."""
     spot, strike, sign = wide(block.spot, contract.strike, contract.sign)
     paths, normals = block.walk(), block.normals()
     dates, today = _dates(block.route.model, paths, normals), lax.stop_gradient(spot)
     moneyness = lax.stop_gradient(_moneyness(spot, strike))
 
     def onward(carry: Any, inputs: Any) -> tuple[Any, None]:
-        (held, stock, cash, hedge, weight), (date, policy, is_last) = carry, inputs
+        held, at_once, stock, cash, hedge, weight = carry
+        date, policy, is_certain, is_last = inputs
         terms, delta = _regressors(lax.stop_gradient(date), policy.scales, moneyness, sign)
-        price = today * el.exp(date.levels[0])
+        price = today * date.price
         worthwhile = is_last | (_time_value(policy.coefficients, terms, date.regime) < 0)
         stop = held & worthwhile & ~(sign * (price - strike) <= 0)
         stock = jnp.where(stop, price * date.discount, stock)
         cash = jnp.where(stop, date.discount, cash)
         weight, held = jnp.where(held, date.weight, weight), held & ~stop
-        return (held, stock, cash, hedge + jnp.where(held, delta * date.gain, 0), weight), None
+        hedge = hedge + jnp.where(held, delta * date.gain, 0)
+        return (held, at_once | (stop & is_certain), stock, cash, hedge, weight), None
 
     zero = jnp.zeros(jnp.broadcast_shapes(moneyness.shape, sign.shape, dates.gain.shape[1:]))
-    inputs = dates, block.policy, jnp.arange(len(normals)) == len(normals) - 1
-    (_, stock, cash, hedge, weight), _ = lax.scan(onward, (zero == 0, *[zero] * 4), inputs)
+    inputs = dates, block.policy, paths.hidden == 0, jnp.arange(len(normals)) == len(normals) - 1
+    start = zero == 0, zero != 0, zero, zero, zero, zero
+    (_, at_once, stock, cash, hedge, weight), _ = lax.scan(onward, start, inputs)
     value, stock = sign * (stock - strike * cash), lax.stop_gradient(sign * stock)
 
     # Along a path the value is linear in the spot, so gamma is all in the moving exercise times.
@@ -197,5 +223,4 @@ def exercise(contract: Option, block: Block) -> Sample:
     moved = value - lax.stop_gradient(value)
     by_likelihood = stock * (1 - widening) * shift + (moved + stock * shift / 2) * score * shift
     along_path = stock * (spot / today - 1)
-    at_once = (cash == 1) & (stock == sign * today) | ~first.any(axis=0)
     return Sample(value + jnp.where(at_once, along_path, by_likelihood), weight, (today * hedge,))

@@ -28,10 +28,8 @@ from rsjax.models import Model
 from rsjax.pytree import Count, Node
 
 MOST_PATHS = 2_000_000_000
-_EXERCISE_DATES = 100
 # Paths in a block, and numbers in one of its arrays: few enough to stay in a CPU's cache.
 _BLOCK, _BLOCK_NUMBERS = 512, 2**18
-_TRAINING, _TRAINING_NUMBERS = 2**15, 2**22
 
 
 class _Run(Node):
@@ -101,7 +99,16 @@ class MonteCarlo(Method):
         check_events(model, contract.maturity)
         dates = getattr(contract, "dates", None)
         if isinstance(contract, American):
-            dates = Count(self.steps or _EXERCISE_DATES)
+            dates = Count(self.steps or exercise.EXERCISE_DATES)
+        if _product(contract).is_exercised:
+            name = "steps" if isinstance(contract, American) else "dates"
+            count = dates if isinstance(dates, int) else np.size(dates)
+            whole(
+                f"{name}, for early exercise,",
+                count,
+                at_least=1,
+                at_most=exercise.MOST_EXERCISE_DATES,
+            )
         units, directions, european = -(-self.paths // self._twins), None, None
         if self.sobol:
             directions = randomness.sobol_directions(
@@ -134,12 +141,7 @@ class MonteCarlo(Method):
             return None
         run, model, contract, spot = lax.stop_gradient((self._run, model, contract, spot))
         times = lax.stop_gradient(self._times(contract, spot))
-        count = _power_of_two(_TRAINING_NUMBERS / times.size, 2**11, _TRAINING)
-        source = Source(run.seed, jnp.arange(count // 2, dtype=jnp.uint32) + np.uint32(2**31), True)
-        place = jnp.arange(len(times)).reshape(-1, *[1] * (times.ndim - 1))
-        allowed = (place >= (not isinstance(contract, American))) & (times < times[-1])
-        route = Route(model, times, run.steps, weighted=False)
-        return exercise.learn(contract, Block(route, source, spot), allowed)
+        return exercise.learn(model, contract, spot, times, run.steps, run.seed)
 
     def _tally(
         self, model: Model, contract: Contract, spot: Array, policy: Any, groups: Array
@@ -206,7 +208,7 @@ def estimate_in_pieces(
     method: MonteCarlo,
     progress: Callable[[int, int], Any],
 ) -> Estimate:
-    """What `estimate` gives, worked out in pieces with `progress(done, total)` called after each."""
+    """What `estimate` gives, in pieces, with `progress(done, total)` called after each."""
     from rsjax.pricing import set_up
 
     prepared, model, spot = set_up(model, contract, spot, method)

@@ -13,6 +13,7 @@ from rsjax.methods.base import Estimate
 
 # With fewer independent samples than this, fitting the controls would cost more than it gains.
 _LEAST_FOR_CONTROLS = 24
+_STEEPEST, _FAINT = 100.0, 1e-3
 
 
 class Sample(NamedTuple):
@@ -108,6 +109,11 @@ def conclude(tally: Tally, unit: Array, known: Estimate | None) -> Estimate:
     rounding = 2 * eps * lax.stop_gradient(unit + jnp.abs(means))
     raw = jnp.stack([tally.scatter[i, i] for i in range(size)])
     hidden = 16 * eps * raw + (count * rounding) ** 2
+    # A control that barely varies, as at xi or rho near zero, would get a huge slope. The price
+    # can bear that, but not its derivative by xi or rho. Such a control is faded out.
+    own = jnp.stack([scatter[i, i] for i in range(size)])
+    faint = jnp.minimum(own[0] / _STEEPEST**2, count * (_FAINT * lax.stop_gradient(unit)) ** 2)
+    hidden = hidden.at[1:].add(faint * (faint / (faint + own[1:] + hidden[1:])))
     if known is not None:
         trusted = jnp.isfinite(known.price + known.error)
         error = jnp.where(trusted, lax.stop_gradient(known.error), 1e6 * lax.stop_gradient(unit))

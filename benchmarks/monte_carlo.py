@@ -1,0 +1,156 @@
+"""Monte Carlo against QuantLib and PyFENG, against its own floor, and in memory.
+
+`python -m benchmarks.monte_carlo PATHS [gradient]` prints the peak memory of one long run.
+"""
+
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+import rsjax as rs
+from benchmarks.harness import Row, Timing, measure
+from rsjax.methods.monte_carlo.randomness import Source, advance
+from rsjax.models.schemes import rough_log
+
+SPOT, RATE, STEPS = 100.0, 0.03, 32
+V0, KAPPA, THETA, XI, RHO = 0.03, 3.0, 0.05, 1.0, -0.75
+MODEL = rs.Model(rs.Heston(V0, KAPPA, THETA, XI, RHO), rate=RATE)
+CALL = rs.European(100.0, 1.0)
+
+
+def ours(paths: int, seed: int = 0) -> rs.Estimate:
+    return rs.estimate(MODEL, CALL, SPOT, rs.MonteCarlo(paths, STEPS, seed))
+
+
+def against_quantlib(exact: float) -> Row:
+    import QuantLib as ql
+
+    today = ql.Settings.instance().evaluationDate
+    rate, dividend = (
+        ql.YieldTermStructureHandle(ql.FlatForward(today, x, ql.Actual365Fixed()))
+        for x in (RATE, 0.0)
+    )
+    process = ql.HestonProcess(rate, dividend, ql.makeQuoteHandle(SPOT), V0, KAPPA, THETA, XI, RHO)
+    payoff = ql.PlainVanillaPayoff(ql.Option.Call, 100.0)
+    option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + 365))
+
+    def theirs() -> tuple[float, float]:
+        option.setPricingEngine(
+            ql.MCEuropeanHestonEngine(process, "pr", STEPS, requiredSamples=50_000, seed=1)
+        )
+        return option.NPV(), option.errorEstimate()
+
+    mine, peer = measure(lambda: ours(50_000)), measure(theirs)
+    return Row(
+        "Heston paths, 50,000 by 32 steps",
+        mine,
+        "QuantLib MCEuropeanHestonEngine",
+        peer,
+        target=5,
+        error=float(mine.result.error),
+        their_error=peer.result[1],
+        holds=all(abs(x.result[0] - exact) < 4 * x.result[1] + 1e-4 * SPOT for x in (mine, peer)),
+        note="errors are standard errors",
+    )
+
+
+def against_pyfeng(exact: float, wanted: float = 0.01) -> Row:
+    """Each side's standard error is its spread over seeds, which sets the paths that it needs."""
+    import pyfeng
+
+    peer = pyfeng.HestonMcAndersen2008(V0, vov=XI, rho=RHO, mr=KAPPA, theta=THETA, intr=RATE)
+
+    def theirs(paths: int, seed: int = 0) -> float:
+        peer.configure(n_path=paths, dt=1 / STEPS, rn_seed=seed)
+        return peer.price(100.0, SPOT, 1.0)
+
+    timings, counts, unbiased, pilot, seeds = [], [], True, 5000, 200
+    for price in (lambda *settings: ours(*settings).price), theirs:
+        prices = np.array([price(pilot, seed) for seed in range(seeds)])
+        spread = prices.std(ddof=1)
+        unbiased &= bool(abs(prices.mean() - exact) < 4 * spread / seeds**0.5 + 1e-4 * SPOT)
+        counts.append(2 * round(pilot * (spread / wanted) ** 2 / 2))
+        timings.append(measure(lambda price=price: price(counts[-1])))
+    return Row(
+        "Heston Monte Carlo, time to a standard error of 0.01",
+        timings[0],
+        "PyFENG QE",
+        timings[1],
+        target=5,
+        error=wanted,
+        their_error=wanted,
+        holds=unbiased,
+        note=f"{counts[0]:,} paths against {counts[1]:,}",
+    )
+
+
+def against_paths() -> list[Row]:
+    rows = []
+    for paths in 10_000, 100_000, 1_000_000:
+        timing = measure(lambda paths=paths: ours(paths), budget=0.5)
+        note = f"{timing.seconds / (paths * STEPS) * 1e9:.1f} ns a step"
+        rows.append(
+            Row(f"Heston, {paths:,} paths", timing, error=float(timing.result.error), note=note)
+        )
+    return rows
+
+
+def against_the_floor(paths: int = 102_400, block: int = 512) -> Row:
+    """A step takes a normal for each pair of paths, and two roots and two logs for each path."""
+
+    @jax.jit
+    def floor(seed: jax.Array) -> jax.Array:
+        source = Source(seed, jnp.arange(block // 2), twins=True)
+
+        def step(_: jax.Array, carry: tuple) -> tuple:
+            (streams, total), (draw,) = carry, source.step_draws(carry[0], jnp.int32(-1))
+            roots = jnp.sqrt(draw.uniform) + jnp.sqrt(6 + draw.normal)
+            logs = rough_log(draw.uniform) + rough_log(1 - draw.uniform)
+            return advance(streams), total + roots + logs
+
+        start = source.streams(1), jnp.zeros(source.shape)
+        return lax.fori_loop(0, paths // block * STEPS, step, start)[1]
+
+    mine, least = measure(lambda: ours(paths)), measure(lambda: floor(np.uint32(0)))
+    note = f"the whole price costs {mine.seconds / least.seconds:.1f} times this floor"
+    return Row(
+        "The Heston path kernel", mine, "its random numbers, roots and logs", least, note=note
+    )
+
+
+def peak_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, `ru_maxrss` starts from the parent's.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def memory(paths: int, *what: str) -> Row:
+    """In a process of its own, so that the peak is this run's, with JAX and the compiler in it."""
+    command = [sys.executable, "-m", "benchmarks.monte_carlo", str(paths), *what]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    peak, seconds = map(float, output.split())
+    work = f"Heston {'gradient' if what else 'price'}, {paths:,} paths by 250 steps"
+    return Row(work, Timing(None, seconds, 0.0), holds=peak < 1, note=f"peak memory {peak:.2f} GB")
+
+
+def run() -> list[Row]:
+    exact = float(rs.price(MODEL, CALL, SPOT))
+    peers = [against_quantlib(exact), against_pyfeng(exact), against_the_floor()]
+    # The count of paths is only a loop's bound, so the shorter gradient is the same program.
+    return [*peers, *against_paths(), memory(10_000_000), memory(500_000, "gradient")]
+
+
+if __name__ == "__main__":
+    function = jax.grad(rs.price) if "gradient" in sys.argv else rs.price
+    jax.block_until_ready(function(MODEL, CALL, SPOT, rs.MonteCarlo(100, 250)))
+    began = time.perf_counter()
+    jax.block_until_ready(function(MODEL, CALL, SPOT, rs.MonteCarlo(int(sys.argv[1]), 250)))
+    print(peak_bytes() / 1e9, time.perf_counter() - began)

@@ -1,0 +1,182 @@
+"""European prices against the references, and the honesty of the standard error."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rsjax as rs
+from rsjax import hardware
+from rsjax.methods.monte_carlo import estimate_in_pieces, method
+from tests.cases import CASES, each_case, random_generator
+
+HESTON = CASES["lewis-one-year"]
+QUICK = (
+    "lewis-one-year",
+    "lewis-four-days",
+    "andersen-case1",
+    "mittal-table2",
+    "fitted-curves",
+    "switch-jumps-uncertain-regime",
+    "zero-vol-of-vol",
+    "crash-surface",
+    "yao-table1-1.000",
+)
+
+
+def five(case):
+    """The case's contract and values at five strikes, so that cases share their programs."""
+    contract = case.contract
+    strikes = np.resize(contract.strike, 5)
+    return rs.European(strikes, contract.maturity, contract.kind), np.resize(case.value, 5)
+
+
+def check(model, contract, spot, value, paths):
+    steps = max(32, round(24 * float(contract.maturity)))
+    result = rs.estimate(model, contract, spot, rs.MonteCarlo(paths, steps))
+    np.testing.assert_array_less(abs(result.price - value), 4 * result.error + 1e-4 * spot)
+
+
+@each_case(lambda case: case.name in QUICK)
+def test_reference_prices(case):
+    contract, value = five(case)
+    check(case.model, contract, case.spot, value, 50_000)
+
+
+@pytest.mark.slow
+@each_case(lambda case: type(case.contract) is rs.European)
+def test_every_reference_price(case):
+    contract, value = five(case)
+    check(case.model, contract, case.spot, value, 200_000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("regimes", [2, 3, 4, 5, 8])
+def test_random_models_agree_with_fourier(regimes):
+    rng, calls = np.random.default_rng(regimes), rs.European([80, 100, 125], 1.5)
+
+    def each(low, high):
+        return rng.uniform(low, high, regimes)
+
+    for _ in range(3):
+        heston = rs.Heston(0.05, rng.uniform(1, 5), each(0.02, 0.1), rng.uniform(0.2, 1), -0.7)
+        model = rs.Model(
+            heston if regimes < 8 else rs.BlackScholes(each(0.1, 0.4)),
+            generator=random_generator(rng, regimes),
+            regime=rng.dirichlet(np.ones(regimes)),
+            jumps=rs.KouJumps(each(0, 3), each(0, 1), each(0.02, 0.1), each(0.02, 0.2)),
+            rate=each(-0.01, 0.08),
+            dividend=each(0, 0.04),
+            switch_jumps=rng.uniform(-0.1, 0.1, (regimes, regimes)) * (1 - np.eye(regimes)),
+        )
+        check(model, calls, 100.0, rs.price(model, calls, 100.0), 200_000)
+
+
+def test_a_chain_that_switches_many_times_in_a_step():
+    case = CASES["fast-chain-long-expiry"]
+    contract, value = five(case)
+    check(case.model, contract, case.spot, value, 4000)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"antithetic": False, "controls": False}, {"sobol": True}], ids=str
+)
+def test_the_error_is_a_standard_error(options):
+    contract, value = five(HESTON)
+    results = [
+        rs.estimate(HESTON.model, contract, 100.0, rs.MonteCarlo(4096, 32, seed, **options))
+        for seed in range(100)
+    ]
+    scores = np.array([(result.price - value) / result.error for result in results])
+    assert np.all(abs(scores.std(axis=0) - 1) < 0.25)
+    assert np.all(abs(scores.mean(axis=0)) < 0.5)
+
+
+def test_each_reduction_of_variance_helps():
+    def error(**options):
+        settings = rs.MonteCarlo(32768, 32, **options)
+        return rs.estimate(HESTON.model, five(HESTON)[0], 100.0, settings).error
+
+    plain = error(antithetic=False, controls=False)
+    assert np.all(error() < plain / 3)
+    assert np.all(error(sobol=True) < plain / 3)
+
+
+def test_constant_coefficients_take_no_steps():
+    case = CASES["switch-jumps-uncertain-regime"]
+    one, many = (
+        rs.price(case.model, five(case)[0], 100.0, rs.MonteCarlo(2000, steps)) for steps in (1, 500)
+    )
+    np.testing.assert_array_equal(one, many)
+
+
+def test_maturities_in_any_order_share_paths():
+    maturity = np.array([1.0, 0.0, 0.02, 3.0, 1.0])
+    contract = rs.European([95, 90, 101, 120, 95], maturity, ["put", "call", "call", "put", "put"])
+    result = rs.estimate(HESTON.model, contract, 100.0, rs.MonteCarlo(40_000))
+    exact = rs.price(HESTON.model, contract, 100.0)
+    np.testing.assert_array_less(abs(result.price - exact), 4 * result.error + 1e-3)
+    assert result.price[0] == result.price[4]
+    assert result.price[1] == pytest.approx(10, abs=1e-10)
+
+
+def test_bonds_under_a_square_root_rate_and_digitals():
+    model = rs.Model(rs.BlackScholes(0.2), rate=rs.CIR(0.02, 0.4, 0.05, 0.3))
+    for contract in rs.ZeroCouponBond([1.0, 10.0]), rs.Digital([90, 110], 2.0, ["put", "call"]):
+        result = rs.estimate(model, contract, 100.0, rs.MonteCarlo(20_000))
+        exact = rs.price(model, contract, 100.0)
+        np.testing.assert_array_less(abs(result.price - exact), 4 * result.error)
+
+
+def test_the_result_depends_on_the_seed_and_not_on_the_schedule(monkeypatch):
+    case = CASES["crash-surface"]
+    arguments = case.model, five(case)[0], 100.0, rs.MonteCarlo(20_001, 32, 7)
+    whole, reports = rs.estimate(*arguments), []
+    pieces = estimate_in_pieces(*arguments, lambda done, total: reports.append(done / total))
+    np.testing.assert_allclose(pieces, whole, rtol=1e-11)
+    assert reports == sorted(set(reports)) and reports[-1] == 1 and len(reports) > 4
+
+    prepared, model, spot = rs.pricing.set_up(*arguments)
+    monkeypatch.setattr(method, "_BLOCK", 64)
+    smaller = jax.jit(lambda: prepared.evaluate(model, arguments[1], spot))()
+    np.testing.assert_allclose(smaller, whole, rtol=1e-11)
+    # The form for other devices takes the library's logarithm, so it differs in the last digits.
+    monkeypatch.setattr(hardware, "is_cpu", lambda: False)
+    side_by_side = jax.jit(lambda: prepared.evaluate(model, arguments[1], spot))()
+    np.testing.assert_allclose(side_by_side, whole, rtol=1e-4)
+
+    other = rs.price(*arguments[:3], rs.MonteCarlo(20_001, 32, 8))
+    assert np.all(other != whole.price)
+
+
+def test_vmap_over_seeds_and_models():
+    def price(seed, intensity):
+        model = rs.Model(rs.BlackScholes(0.2), jumps=rs.MertonJumps(intensity, -0.1, 0.1))
+        return rs.price(model, rs.European(100, 1), 100.0, rs.MonteCarlo(1000, seed=seed))
+
+    prices = jax.vmap(price)(jnp.array([1, 2, 3]), jnp.array([1.0, 30.0, 1e9]))
+    np.testing.assert_allclose(prices[:2], [price(1, 1.0), price(2, 30.0)], rtol=1e-10)
+    assert np.isnan(prices[2]), "too many jumps to simulate must not be cut short"
+    with pytest.raises(ValueError, match="at most 100,000 switches and jumps"):
+        price(3, 1e9)
+
+
+def test_a_step_too_long_for_the_martingale_correction_is_not_a_number():
+    model = rs.Model(rs.Heston(0.04, 0.1, 0.04, 3.0, 0.95))
+    assert np.isnan(rs.price(model, five(HESTON)[0], 100.0, rs.MonteCarlo(1000, 1))).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"paths": 0}, "paths must be at least 1"),
+        ({"paths": 10.5}, "paths must be a whole number"),
+        ({"paths": 1e12}, "paths must be at most"),
+        ({"steps": 0}, "steps must be at least 1"),
+        ({"seed": -1}, "seed must be at least 0"),
+        ({"sobol": "yes"}, "sobol must be True or False"),
+    ],
+)
+def test_bad_settings(options, message):
+    with pytest.raises(ValueError, match=message):
+        rs.MonteCarlo(**options)

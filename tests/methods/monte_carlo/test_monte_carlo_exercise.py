@@ -1,0 +1,63 @@
+"""Early exercise by least squares."""
+
+import numpy as np
+import pytest
+
+import rsjax as rs
+from tests.cases import CASES, MODELS, each_case
+from tests.methods.monte_carlo import closed_forms as exact
+
+# The price is a lower bound. This is how far below it may be, as a share of the price.
+BIAS = 3e-3
+
+
+def check(result, value, slack=0.0):
+    value, noise = np.array(value), 4 * result.error + slack
+    np.testing.assert_array_less(result.price, value + noise)
+    np.testing.assert_array_less(value * (1 - BIAS) - noise, result.price)
+
+
+@each_case(lambda case: case.name.startswith("ikonen"))
+def test_heston_puts_by_default(case):
+    price = rs.price(case.model, case.contract, case.spot)
+    np.testing.assert_allclose(price, case.value, atol=case.tolerance)
+
+
+@pytest.mark.slow
+@each_case(lambda case: isinstance(case.contract, rs.American))
+def test_every_reference_price(case):
+    check(rs.estimate(case.model, case.contract, case.spot, rs.MonteCarlo()), case.value)
+
+
+def test_switches_and_jumps():
+    case = CASES["costabile-table11-jumps-regime1"]
+    check(rs.estimate(case.model, case.contract, 100.0, rs.MonteCarlo(40_000, 50)), case.value)
+
+
+def test_puts_and_calls_of_several_maturities():
+    strike, kind = np.array([100, 100, 170, 60]), ["put", "call", "put", "put"]
+    maturity = np.array([[1.0], [0.25]])
+    value = [
+        [exact.american(*terms, maturity=t) for terms in zip(strike, kind, strict=True)]
+        for t in maturity[:, 0]
+    ]
+    contract = rs.American(strike, maturity, kind)
+    result = rs.estimate(exact.MODEL, contract, 100.0, rs.MonteCarlo(30_000, 50))
+    check(result, value, slack=2e-4)
+    np.testing.assert_allclose(result.price[:, 2], 70, rtol=1e-12)
+
+
+def test_a_bermudan_waits_for_its_dates():
+    contract = rs.Bermudan([100, 170], 1, "put", [0.25, 0.5])
+    value = [exact.bermudan(strike, "put", [90, 180, 360]) for strike in (100, 170)]
+    check(rs.estimate(exact.MODEL, contract, 100.0, rs.MonteCarlo(50_000)), value, slack=1e-3)
+
+
+@pytest.mark.slow
+def test_the_hybrid_call_is_never_exercised_and_the_put_is():
+    model, kinds = MODELS["rs-hybrid"], ["call", "put"]
+    european = rs.price(model, rs.European(100, 1, kinds), 100.0)
+    result = rs.estimate(model, rs.American(100, 1, kinds), 100.0)
+    assert european[1] + 0.1 < result.price[1] < european[1] + 1
+    # Rates may turn negative, which gives even the call a small premium.
+    assert -4 * result.error[0] < result.price[0] - european[0] < 0.15

@@ -1,0 +1,127 @@
+"""Path-dependent contracts, against QuantLib where the regimes are equal."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import rsjax as rs
+from rsjax.contracts import KNOCKS
+from tests.cases import CASES, each_case
+from tests.methods.monte_carlo import closed_forms as exact
+from tests.methods.monte_carlo.closed_forms import DIVIDEND, MODEL, RATE, SIGMA
+
+STRIKES, KINDS = np.array([85.0, 100.0, 115.0] * 2), ["call"] * 3 + ["put"] * 3
+# Without controls, the prices are independent of Fourier and nothing more is compiled.
+PLAIN = rs.MonteCarlo(200_000, 20, controls=False)
+
+
+def agree(contract, value, method=PLAIN, model=MODEL, spot=100.0, slack=1e-9):
+    result = rs.estimate(model, contract, spot, method)
+    np.testing.assert_array_less(abs(result.price - np.array(value)), 4 * result.error + slack)
+    return result
+
+
+def each_option(formula, **terms):
+    return [formula(strike, kind, **terms) for strike, kind in zip(STRIKES, KINDS, strict=True)]
+
+
+@pytest.mark.parametrize("knock", KNOCKS)
+def test_continuous_barriers(knock):
+    level = 90 if knock.startswith("down") else 110
+    value = each_option(exact.barrier, level=level, knock=knock)
+    agree(rs.Barrier(STRIKES, 1, KINDS, level, knock), value)
+
+
+@pytest.mark.parametrize("knock", ["down-and-out", "down-and-in"])
+def test_a_barrier_already_crossed_gives_the_knocked_value(knock):
+    value = np.array(each_option(exact.european)) * knock.endswith("in")
+    for level in 100, 105:
+        agree(rs.Barrier(STRIKES, 1, KINDS, level, knock), value)
+
+
+@pytest.mark.parametrize(("knock", "level"), [("down-and-out", 90), ("up-and-out", 110)])
+@pytest.mark.parametrize("dates", [[0.4, 1.0], [0.4, 0.7]])
+def test_discrete_barriers_against_quadrature(knock, level, dates):
+    edges = np.linspace(np.log(level), np.log(level) + (2 if "down" in knock else -2), 1001)
+    logs, here, mass = (edges[1:] + edges[:-1]) / 2, np.log([100.0]), np.ones(1)
+    for dt in np.diff(dates, prepend=0):
+        law = norm(here + (RATE - DIVIDEND - SIGMA**2 / 2) * dt, SIGMA * np.sqrt(dt))
+        here, mass = logs, 0.002 * law.pdf(logs[:, None]) @ mass
+    left = 1 - dates[-1]
+    forwards = np.exp(logs[:, None] + (RATE - DIVIDEND) * left)
+    value = mass @ rs.black(SIGMA, forwards, STRIKES, left, np.exp(-RATE), KINDS)
+    agree(rs.Barrier(STRIKES, 1, KINDS, level, knock, dates), value, slack=3e-4)
+
+
+@each_case(lambda case: isinstance(case.contract, rs.Barrier))
+def test_reference_barriers_with_switches_and_jumps(case):
+    agree(case.contract, case.value, model=case.model, slack=case.tolerance)
+
+
+def test_continuous_lookbacks():
+    agree(rs.Lookback(STRIKES, 1, KINDS), each_option(exact.lookback))
+    floating = [exact.lookback(None, kind) for kind in ("call", "put")]
+    agree(rs.Lookback(None, 1, ["call", "put"]), floating)
+
+
+def test_a_discrete_lookback_against_spitzers_identity():
+    count = 12
+    times = np.arange(1, count + 1) / count
+    forwards = np.exp((RATE - DIVIDEND) * times)
+    floors = 1 + np.asarray(rs.black(SIGMA, forwards, 1.0, times))  # E[max(S_k / S_0, 1)]
+    highest = [1.0]
+    for n in range(1, count + 1):
+        highest.append(np.dot(floors[:n], highest[::-1]) / n)
+    agree(rs.Lookback(95, 1, "call", count), np.exp(-RATE) * (100 * highest[-1] - 95))
+
+
+def test_asians():
+    agree(rs.Asian(STRIKES, 1, KINDS, 12, "geometric"), each_option(exact.asian, geometric=True))
+    value = each_option(exact.asian, geometric=False)
+    plain = agree(rs.Asian(STRIKES, 1, KINDS, 12), value, slack=1e-4)
+    controlled = agree(rs.Asian(STRIKES, 1, KINDS, 12), value, rs.MonteCarlo(), slack=1e-4)
+    assert np.all(controlled.error < plain.error / 4)
+
+
+def test_an_asian_that_averages_today_and_maturity_is_half_a_european():
+    value = [exact.european(2 * k - 100, kind) / 2 for k, kind in zip(STRIKES, KINDS, strict=True)]
+    agree(rs.Asian(STRIKES, 1, KINDS, [0, 1]), value)
+
+
+def test_forward_starts():
+    start, maturity = np.array([0, 0.5, 0.25]), np.array([0.5, 1, 1])
+    value = [exact.european(105, "call", maturity=t) for t in maturity - start]
+    agree(rs.ForwardStart(1.05, maturity, "call", start), np.exp(-DIVIDEND * start) * value)
+
+
+def test_several_maturities_and_spots_with_dates_of_their_own():
+    maturity, spot = np.array([[1.0], [0.5]]), np.array([90.0, 100.0, 110.0])
+    value = [
+        [exact.asian(100, "put", geometric=False, maturity=t, spot=s) for s in spot]
+        for t in maturity[:, 0]
+    ]
+    agree(rs.Asian(100, maturity, "put", 12), value, spot=spot, slack=1e-4)
+    average = rs.PathPayoff(lambda spots: jnp.maximum(100 - spots.mean(), 0), maturity, 12)
+    agree(average, value, rs.MonteCarlo(50_000), spot=spot)
+
+
+def test_a_payoff_may_be_an_array():
+    calls = rs.PathPayoff(lambda spots: jnp.maximum(spots[-1] - STRIKES[:3], 0), 1, [0.3, 1])
+    agree(calls, each_option(exact.european)[:3])
+
+
+def test_the_bridge_follows_the_curves():
+    """Flat curves that replace the model's own rates leave Black-Scholes."""
+    times = np.array([0.3, 2.0])
+    curves = rs.Curves(times, np.exp(-RATE * times), np.exp((RATE - DIVIDEND) * times))
+    model = rs.Model(rs.BlackScholes(SIGMA), rate=-0.2, curves=curves)
+    value = exact.barrier(100, "call", level=90, knock="down-and-out")
+    agree(rs.Barrier(100, 1, "call", 90, "down-and-out"), value, model=model)
+
+
+def test_a_heston_barrier_with_the_european_control():
+    model, contract = CASES["lewis-one-year"].model, rs.Barrier(100, 1, "call", 80, "down-and-out")
+    value = exact.heston_barrier(model, 100, 80)
+    controlled = agree(contract, value, rs.MonteCarlo(40_000), model, slack=0.02)
+    assert controlled.error < 0.06

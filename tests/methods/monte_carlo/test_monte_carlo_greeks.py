@@ -1,0 +1,175 @@
+"""Derivatives, of the kinds that plain differentiation of a path gets wrong."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rsjax as rs
+from tests.cases import CASES
+from tests.methods.monte_carlo import closed_forms as exact
+
+slow = partial(pytest.param, marks=pytest.mark.slow)
+ONE_REGIME = rs.Model(rs.BlackScholes(exact.SIGMA), rate=exact.RATE, dividend=exact.DIVIDEND)
+
+
+def over_seeds(function, seeds=12):
+    """The mean of a function of the seed, and its standard error."""
+    values = np.array([function(seed) for seed in range(seeds)])
+    return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(seeds)
+
+
+def agree(mean, error, value, bias=0.0, noise=0.1):
+    np.testing.assert_array_less(abs(mean - value), 4.5 * error + bias * np.abs(value) + 1e-9)
+    np.testing.assert_array_less(error, noise * np.abs(value))
+
+
+def step_up(spots):
+    return spots[-1] > 105
+
+
+@pytest.mark.parametrize(
+    ("model", "contract", "formula"),
+    [
+        (
+            exact.MODEL,
+            rs.Barrier(100, 1, "call", 85, "down-and-in"),
+            partial(exact.barrier, 100, "call", 85, "down-and-in"),
+        ),
+        (ONE_REGIME, rs.PathPayoff(step_up, 1, [0.5, 1]), partial(exact.digital, 105, "call")),
+        slow(exact.MODEL, rs.Digital(120, 1), partial(exact.digital, 120, "call")),
+        slow(
+            exact.MODEL,
+            rs.Barrier(100, 1, "call", 130, "up-and-out"),
+            partial(exact.barrier, 100, "call", 130, "up-and-out"),
+        ),
+        slow(exact.MODEL, rs.Lookback(110, 1), partial(exact.lookback, 110, "call")),
+        slow(exact.MODEL, rs.Asian(110, 1, "put", 12), partial(exact.asian, 110, "put", False)),
+    ],
+    ids=["knock-in", "payoff-with-a-step", "digital", "knock-out", "lookback", "asian"],
+)
+def test_greeks_of_exotics(model, contract, formula):
+    expected = exact.greeks(formula)
+
+    def greeks(seed):
+        result = rs.greeks(
+            model, contract, 100.0, rs.MonteCarlo(100_000, seed=seed, controls=False)
+        )
+        return [getattr(result, name) for name in expected]
+
+    agree(*over_seeds(greeks), np.array(list(expected.values())), bias=5e-3, noise=0.2)
+
+
+def test_greeks_of_early_exercise():
+    days = range(30, 361, 30)
+    expected = exact.greeks(partial(exact.bermudan, 110, "put", days), h=0.05)
+    del expected["volga"]
+    contract = rs.Bermudan(110, 1, "put", 12)
+    results = [
+        rs.greeks(ONE_REGIME, contract, 100.0, rs.MonteCarlo(50_000, seed=n)) for n in range(12)
+    ]
+    mean, error = over_seeds(lambda seed: [getattr(results[seed], name) for name in expected])
+    agree(mean, error, np.array(list(expected.values())), bias=0.02, noise=0.2)
+    assert np.isnan(results[0].volga)
+
+
+def test_a_discrete_barrier_is_smooth_in_the_spot():
+    """So differences on one set of paths, which are unbiased, meet the derivatives."""
+    contract, method = (
+        rs.Barrier(100, 1, "call", 95, "down-and-out", 12),
+        rs.MonteCarlo(2000, controls=False),
+    )
+
+    def price(spot):
+        return rs.price(ONE_REGIME, contract, spot, method)
+
+    low, middle, high = (float(price(100 + h)) for h in (-0.01, 0.0, 0.01))
+    delta, gamma = jax.value_and_grad(jax.grad(price))(100.0)
+    assert float(delta) == pytest.approx((high - low) / 0.02, rel=1e-5)
+    assert float(gamma) == pytest.approx((high - 2 * middle + low) / 1e-4, rel=1e-3)
+
+
+def test_derivatives_by_rates_and_probabilities_that_are_zero():
+    model = rs.Model(
+        rs.BlackScholes([0.15, 0.4]),
+        generator=[[0, 0], [1, -1]],
+        regime=[1.0, 0.0],
+        jumps=rs.KouJumps(0.5, 0.0, 0.1, 0.15),
+    )
+
+    @partial(jax.jit, static_argnums=1)
+    def gradient(model, simulated, seed=0):
+        method = rs.MonteCarlo(50_000, seed=seed) if simulated else None
+        slopes = jax.grad(rs.price)(model, rs.European(100, 1), 100.0, method)
+        jumps = slopes.jumps
+        return jnp.array([slopes.generator[0, 1], slopes.regime[1], jumps.p_up, jumps.intensity])
+
+    agree(*over_seeds(partial(gradient, model, True)), gradient(model, False), noise=0.2)
+
+
+def test_each_strike_start_and_maturity_has_its_own_derivative():
+    """The first option ends as the second starts, so their times must part when differentiated."""
+    contract = rs.ForwardStart([1.0, 1.1, 1.0], [0.5, 1, 1], "call", [0.25, 0.5, 0.5])
+
+    def formula(contract):
+        life = contract.maturity - contract.start
+        forward, discount = (
+            jnp.exp((exact.RATE - exact.DIVIDEND) * life),
+            jnp.exp(-exact.RATE * life),
+        )
+        option = rs.black(exact.SIGMA, forward, contract.strike, life, discount)
+        return (100 * jnp.exp(-exact.DIVIDEND * contract.start) * option).sum()
+
+    simulated = jax.grad(lambda x: rs.price(ONE_REGIME, x, 100.0, rs.MonteCarlo(100)).sum())(
+        contract
+    )
+    np.testing.assert_allclose(
+        jax.tree.leaves(simulated), jax.tree.leaves(jax.grad(formula)(contract)), rtol=1e-8
+    )
+
+
+def test_a_payoff_may_close_over_what_is_differentiated():
+    def price(strike):
+        call = rs.PathPayoff(lambda spots: jnp.maximum(spots[0] - strike, 0), 1, 1)
+        return rs.price(ONE_REGIME, call, 100.0, rs.MonteCarlo())
+
+    assert float(jax.grad(price)(100.0)) == pytest.approx(-exact.digital(100, "call"), abs=5e-3)
+
+
+def _chosen(greeks):
+    slopes = greeks.parameters
+    return [
+        *(getattr(greeks, name) for name in ("delta", "gamma", "vega", "theta", "rho", "vanna")),
+        slopes.diffusion.kappa,
+        slopes.jumps.intensity[0],
+        slopes.generator[0, 1],
+    ]
+
+
+@pytest.mark.slow
+def test_two_regime_heston_with_kou_and_switch_jumps():
+    model = rs.Model(
+        rs.Heston(0.03, 2.0, [0.05, 0.12], 0.6, -0.6),
+        generator=[[-1, 1], [2, -2]],
+        jumps=rs.KouJumps([0.5, 2.0], 0.3, 0.04, 0.1),
+        switch_jumps=[[0, -0.08], [0.03, 0]],
+        rate=0.03,
+    )
+    call = rs.European(100, 1)
+    mean, error = over_seeds(
+        lambda seed: _chosen(rs.greeks(model, call, 100.0, rs.MonteCarlo(40_000, 32, seed))), 10
+    )
+    agree(mean, error, np.array(_chosen(rs.greeks(model, call, 100.0))))
+
+
+@pytest.mark.slow
+def test_volga_where_the_variance_reaches_zero():
+    model, call = CASES["andersen-case1"].model, rs.European(100, 0.5)
+
+    def second(method):
+        result = rs.greeks(model, call, 100.0, method)
+        return [result.vega, result.volga, result.parameters.diffusion.xi]
+
+    agree(*over_seeds(lambda seed: second(rs.MonteCarlo(seed=seed))), np.array(second(None)), 0.03)
