@@ -23,7 +23,8 @@ MISSING = "\N{EN DASH}"
 
 def render(template: str, **context: Any) -> str:
     """A page from one of the files in `templates`."""
-    return _environment().get_template(template).render(context)
+    page = _environment().get_template(template).render(context)
+    return page.encode(errors="replace").decode()  # A file's name need not be valid Unicode.
 
 
 @contextlib.contextmanager

@@ -76,11 +76,12 @@ def test_monte_carlo_has_its_settings_and_shows_progress(price, monkeypatch):
     bar = contextlib.nullcontext(lambda done, total: updates.append(done / total))
     monkeypatch.setattr(valuation, "progress", lambda title: bar)
     line = "--spot 100 --strike 100 --maturity 1 --method Monte_Carlo --no-greeks --json"
-    line += " --contract asian --dates 2 --average geometric --set controls=false"
-    # The log of the geometric average is normal.
-    mean, deviation = 0.75 * (RATE - SIGMA**2 / 2), SIGMA * np.sqrt(0.625)
-    gain = np.exp(mean + deviation**2 / 2) * norm.cdf(mean / deviation + deviation)
-    exact = 100 * np.exp(-RATE) * (gain - norm.cdf(mean / deviation))
+    line += " --contract asian --dates 2 --set controls=false"
+    # Given the first fixing, what is left is half a European call.
+    shocks, weights = np.polynomial.hermite_e.hermegauss(80)
+    first = 100 * np.exp((RATE - SIGMA**2 / 2) / 2 + SIGMA * np.sqrt(0.5) * shocks)
+    rest = closed_form("call", np.maximum(200 - first, 1e-9), 0.5, first)["price"] / 2
+    exact = np.exp(-RATE / 2) * np.average(rest + np.maximum(first / 2 - 100, 0), weights=weights)
     few, many = (price(line, "--paths", paths) for paths in ("1e4", 160_000))
     assert updates[0] < updates[1] < updates[-1] == 1
     (few,), (many,) = few.json()["rows"], many.json()["rows"]

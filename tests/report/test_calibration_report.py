@@ -113,6 +113,10 @@ def test_three_regimes_of_which_one_is_never_left():
     assert third.endswith("never leaves.")
 
 
+def test_a_name_that_is_not_unicode():
+    assert b"caf?.csv" in page.table(pd.DataFrame(["caf\udce9.csv"], dtype=object)).encode()
+
+
 def test_tables():
     frame = pd.DataFrame({"<b>": [1234.5678, np.nan, 1.234e-7], "n": [1000, 2, 3], "ok": True})
     cells = re.findall("<t[dh]>(.*?)</t[dh]>", page.table(frame))
