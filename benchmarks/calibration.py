@@ -1,0 +1,117 @@
+"""Calibration: Heston beside QuantLib, the command's wait, and the cost of more quotes."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import QuantLib as ql
+
+import rsjax as rs
+from benchmarks.harness import Row, measure
+
+DAX = Path(__file__).resolve().parents[2] / "shared" / "market" / "dax_2002-07-05.csv"
+LIBRARIES = "import jax, equinox, optax, pandas, scipy.special, matplotlib.figure, jinja2, typer"
+COMMAND = "import sys, rsjax.cli; sys.exit(rsjax.cli.main())"
+HESTON = rs.Model(rs.Heston(v0=0.19, kappa=8.0, theta=0.07, xi=1.5, rho=-0.5), rate=0.03)
+
+
+def run() -> list[Row]:
+    """Where the DAX file is absent, a synthetic surface of the same size takes its place."""
+    label = "the DAX surface" if DAX.exists() else "a synthetic surface"
+    chain = rs.read_chain(DAX) if DAX.exists() else rs.synthetic_chain(HESTON, noise=0.01)
+    return [beside_quantlib(chain, label), repeated_command(chain, label), more_quotes()]
+
+
+def beside_quantlib(chain: rs.Chain, label: str) -> Row:
+    """QuantLib is set up as in its own test of this surface, and gets a single start."""
+    today, count = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
+    quotes = chain.quotes.assign(days=(365 * chain.quotes["maturity"]).round().astype(int))
+    knots = quotes.drop_duplicates("days")
+    dates = [today, *(today + int(days) for days in knots["days"])]
+    rate, dividend = (
+        ql.YieldTermStructureHandle(ql.DiscountCurve(dates, [1.0, *factors], count))
+        for factors in (knots["discount"], knots["discount"] * knots["forward"] / chain.spot)
+    )
+    spot = ql.QuoteHandle(ql.SimpleQuote(chain.spot))
+    helpers = [
+        ql.HestonModelHelper(
+            ql.Period(quote.days, ql.Days),
+            ql.NullCalendar(),
+            chain.spot,
+            quote.strike,
+            ql.QuoteHandle(ql.SimpleQuote(quote.implied_vol)),
+            rate,
+            dividend,
+            ql.BlackCalibrationHelper.ImpliedVolError,
+        )
+        for quote in quotes.itertuples()
+    ]
+
+    def quantlib() -> float:
+        model = ql.HestonModel(ql.HestonProcess(rate, dividend, spot, 0.1, 1.0, 0.1, 0.5, -0.5))
+        engine = ql.AnalyticHestonEngine(model, 64)
+        for helper in helpers:
+            helper.setPricingEngine(engine)
+        stop = ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8)
+        model.calibrate(helpers, ql.LevenbergMarquardt(1e-8, 1e-8, 1e-8), stop)
+        return float(np.sqrt(np.mean([(100 * h.calibrationError()) ** 2 for h in helpers])))
+
+    ours, theirs = measure(lambda: rs.calibrate(chain, "heston").rmse_vol), measure(quantlib)
+    return Row(
+        f"Heston calibration to {label}",
+        ours,
+        "QuantLib Levenberg-Marquardt",
+        theirs,
+        target=3,
+        error=ours.result,
+        their_error=theirs.result,
+        holds=ours.result <= 1.001 * theirs.result,
+        note="errors are of the fit, in volatility points; ours includes 3 starts and diagnostics",
+    )
+
+
+def repeated_command(chain: rs.Chain, label: str) -> Row:
+    with tempfile.TemporaryDirectory() as folder:
+        environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+        environment["XDG_CACHE_HOME"] = folder
+        chain.quotes.to_csv(file := Path(folder, "chain.csv"), index=False)
+
+        def python(*arguments: str | Path) -> None:
+            line = [sys.executable, "-c", *arguments]
+            subprocess.run(line, env=environment, check=True, capture_output=True)
+
+        options = "--model", "heston", "--out", Path(folder, "fit")
+        ours = measure(lambda: python(COMMAND, "calibrate", file, *options))
+        imports = measure(lambda: python(LIBRARIES))
+    work = f"A repeated `rsjax calibrate` of Heston on {label}, with its report"
+    return Row(work, ours, "importing its libraries", imports, target=1 / 4)
+
+
+def more_quotes() -> Row:
+    def chain(strikes: int) -> rs.Chain:
+        maturity = np.geomspace(0.05, 3, 25)[:, None]
+        strike = 100 * np.exp(0.3 * np.sqrt(maturity) * np.linspace(-2, 1.5, strikes))
+        forward, discount = 100 * np.exp(0.03 * maturity), np.exp(-0.03 * maturity)
+        prices = rs.price(HESTON, rs.European(strike, maturity), 100.0)
+        vol = rs.implied_vol(prices, forward, strike, maturity, discount)
+        vol += 0.003 * np.random.default_rng(0).standard_normal(vol.shape)
+        names = "maturity", "strike", "implied_vol", "forward", "discount"
+        columns = np.broadcast_arrays(maturity, strike, vol, forward, discount)
+        table = {name: column.ravel() for name, column in zip(names, columns, strict=True)}
+        return rs.read_chain(pd.DataFrame(table), spot=100.0)
+
+    few, many = chain(40), chain(400)
+    small = measure(lambda: rs.calibrate(few, "heston").rmse_vol)
+    large = measure(lambda: rs.calibrate(many, "heston").rmse_vol)
+    return Row(
+        "Heston calibration to 10,000 quotes",
+        large,
+        "our own time for 1,000",
+        small,
+        target=1 / 10,
+        holds=abs(large.result - 0.3) < 0.02,
+    )
