@@ -25,15 +25,12 @@ class Stage(NamedTuple):
     step: Array
     right: Array
     exercise: Array | None
+    scale: Array
+    """The weight of each equation: see `balance`."""
     stiffness: Array
     """Jumps and switches in one step. Each iteration leaves stiffness / (1 + stiffness)."""
     money: Array
     """The size of value that the tolerance is relative to."""
-
-    @property
-    def scale(self) -> Array:
-        """The residual's weight at which just one node at a time is near the boundary."""
-        return 2 / (2 * _INERTIA + jnp.abs(self.bands.middle - 1))
 
     def margin(self, values: Array) -> tuple[Array, Array]:
         """How far holding beats exercise, and the band around zero where the boundary is near.
@@ -47,7 +44,7 @@ class Stage(NamedTuple):
         coupled = self.step * self.coupling(values)
         margin = values - self.exercise - self.scale * (self.bands(values) - coupled - self.right)
         drain = self.bands(self.exercise) - lax.stop_gradient(coupled) - self.exercise
-        width = drain / (_INERTIA + jnp.abs(self.bands.middle - 1))
+        width = drain / _firmness(self.bands)
         return margin, jnp.where((self.exercise > 0) & (drain > 0), width, 0)
 
     def residual(self, values: Array) -> tuple[Array, Array]:
@@ -62,6 +59,21 @@ class Stage(NamedTuple):
         """The derivative of the residual, but for the coupling."""
         below, middle, above = (held * self.scale * band for band in self.bands)
         return Bands(below, middle + 1 - held, above)
+
+
+def balance(bands: Bands, sign: Array) -> Array:
+    """Weights for the equations, with which one node enters the boundary's band as the last leaves.
+
+    Otherwise the band would now and then hold two nodes or none, and volga would be noisy.
+    """
+    firmness = _firmness(bands)
+    held = jnp.where(sign > 0, bands.below, bands.above)
+    beside = jnp.where(sign > 0, jnp.roll(firmness, 1, -1), jnp.roll(firmness, -1, -1))
+    return 1 / (firmness * jnp.clip(1 + held / beside, 0.1, 1))
+
+
+def _firmness(bands: Bands) -> Array:
+    return _INERTIA + jnp.abs(bands.middle - 1)
 
 
 @eqx.filter_custom_jvp

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from rsjax.contracts import American, Barrier, Bermudan, Option
 from rsjax.methods.grid.dynamics import Dynamics, Landing
-from rsjax.methods.grid.implicit import Stage, solve
+from rsjax.methods.grid.implicit import Stage, balance, solve
 from rsjax.methods.grid.kinks import half_cell, positive_part
 from rsjax.methods.grid.mesh import Steps, place_steps
 from rsjax.methods.grid.options import is_watched, surviving
@@ -65,12 +65,15 @@ def _march(
             -alive * (now.time * band + now.growth * slope)
             for band, slope in zip(local, nodes.slope, strict=True)
         )
+        bands = Bands(below, 1 + middle - alive * now.discount, above)
+        scale = balance(bands, option.sign)
         stage = Stage(
-            Bands(below, 1 + middle - alive * now.discount, above),
+            bands,
             coupling,
             step=alive * now.time,
             right=values + now.memory * (values - before),
             exercise=exercise if isinstance(option, American) else None,
+            scale=scale if isinstance(option, American) else lax.stop_gradient(scale),
             stiffness=busiest * lax.stop_gradient(now.time),
             money=money,
         )

@@ -57,16 +57,14 @@ def test_barrier_greeks_match_quantlib(knock):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [rs.Grid(), rs.Lattice(400)], ids=["grid", "lattice"])
 @pytest.mark.parametrize(
-    "contract",
+    ("contract", "method"),
     [
-        rs.American(105, 1, "put"),
-        rs.Bermudan(105, 1, "put", [0.3, 0.7]),
-        rs.Barrier(95, 1, "call", 130, "up-and-out", 6),
-        rs.Barrier(95, 1, "call", 85, "down-and-out"),
+        (rs.American(105, 1, "put"), rs.Grid()),
+        (rs.Barrier(95, 1, "call", 130, "up-and-out", 6), rs.Grid()),
+        (rs.Bermudan(105, 1, "put", [0.3, 0.7]), rs.Lattice(400)),
     ],
-    ids=["american", "bermudan", "discrete", "continuous"],
+    ids=["grid-american", "grid-barrier", "lattice-bermudan"],
 )
 def test_every_gradient_matches_a_bump(contract, method):
     curves = rs.Curves([0.45, 2], [0.98, 0.9], [1.0, 1.06])

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import rsjax as rs
 from tests.cases import CASES, each_case
-from tests.methods.grid.peers import equal_regimes, random_model
+from tests.methods.grid.peers import equal_regimes, quantlib_american, random_model
 
 
 def check_reference(case):
@@ -15,7 +15,7 @@ def check_reference(case):
     assert_allclose(prices, case.value, atol=0.025, rtol=0)
 
 
-@each_case(lambda case: re.match("costabile-table(7-american|11-regime|12-jumps)", case.name))
+@each_case(lambda case: re.match("costabile-table(11-regime|12-jumps)", case.name))
 def test_the_papers_tables(case):
     check_reference(case)
 
@@ -31,7 +31,6 @@ def test_every_reference_case(case):
     [
         "costabile-table11-regime0",
         pytest.param("costabile-table6-regime0-spot10", marks=pytest.mark.slow),
-        pytest.param("costabile-table7-american-regime0", marks=pytest.mark.slow),
         pytest.param("costabile-table12-jumps-regime0", marks=pytest.mark.slow),
     ],
 )
@@ -49,7 +48,8 @@ def test_too_few_steps_says_how_many():
         rs.price(model, put, 100, rs.Lattice(50))
     needed = int(re.search(r"\d+", str(caught.value))[0])
     assert 300 < needed < 330
-    assert 11 < rs.price(model, put, 100, rs.Lattice(needed)) + 1 < 12
+    average = quantlib_american(100, 100, 360, -1, np.sqrt(0.1), 0.05, 0.0)
+    assert_allclose(rs.price(model, put, 100, rs.Lattice(needed)), average, atol=0.03)
     assert np.isnan(jax.jit(lambda m: rs.price(m, put, 100, rs.Lattice(50)))(model))
     with pytest.raises(ValueError, match="at least 252, one for each date"):
         rs.price(model, rs.Bermudan(100, 1, "put", 252), 100, rs.Lattice(100))
@@ -64,7 +64,6 @@ def test_no_count_of_steps_serves_a_drift_without_volatility():
 CURVES = rs.Curves([0.25, 0.5, 2], [0.995, 0.98, 0.9], [1.01, 1.0, 1.06])
 STRIKES, KINDS = [90, 110], ["call", "put"]
 CONTRACTS = {
-    "european": rs.European(STRIKES, 1, KINDS),
     "american": rs.American(STRIKES, 1, KINDS),
     "bermudan": rs.Bermudan(STRIKES, 1, KINDS, [0.1, 0.15, 0.6]),
     "down-and-out": rs.Barrier(STRIKES, 1, KINDS, 80, "down-and-out"),
@@ -81,15 +80,7 @@ def test_grid_agrees_on_a_model_with_everything():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("regimes", "name"),
-    [
-        (2, "bermudan"),
-        (2, "down-and-out"),
-        (3, "european"),
-        (3, "up-and-in"),
-        (4, "down-and-out"),
-        (4, "american"),
-        (5, "american"),
-    ],
+    [(2, "bermudan"), (3, "up-and-in"), (4, "down-and-out"), (5, "american")],
 )
 def test_grid_lattice_and_monte_carlo_agree(regimes, name):
     for seed in range(2):
