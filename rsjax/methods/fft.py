@@ -137,7 +137,7 @@ class FFT(Vanilla):
         sizes = jnp.abs(lax.stop_gradient(terms))
         # Beyond the last node, the terms fall at least as fast as their weights, like 1 / u^2.
         cut_off = sizes[-self.nodes // 16 :].max() * self.nodes
-        rounding = (64 * jnp.finfo(float).eps + raw.error) * sizes.sum()
+        rounding = (64 * jnp.finfo(k.dtype).eps + raw.error) * sizes.sum()
         error = jnp.where(has_moment(model, 1 + alpha, maturity), cut_off + stepping, jnp.inf)
         span = jnp.maximum(lowest, k[0]), jnp.minimum(highest, k[-1])
         return _Grid(first, spacing, calls, alpha, span, tails, error + rounding)
@@ -218,7 +218,7 @@ def _steps(
     def distance(fine: Array, coarse: Array) -> Array:
         return (jnp.abs(fine - coarse) * lax.stop_gradient(shares)).sum(keepdims=True)
 
-    tolerance = max(1e-9, float(jnp.finfo(float).eps))
+    tolerance = max(1e-9, float(jnp.finfo(z.dtype).eps))
     steps, error = choose_steps(model, z[probes], maturity, tolerance, distance)
     return steps, 2 * error[0]  # So few probes only sketch the sum.
 

@@ -168,7 +168,7 @@ def _fixed_point(operator: Operator, source: Array, most: int) -> tuple[Array, A
 
     Derivatives solve an equation of the same form, so no iterate needs to be stored for them.
     """
-    tolerance = max(1e-9, 10 * float(jnp.finfo(float).eps))
+    tolerance = max(1e-9, 10 * float(jnp.finfo(source.dtype).eps))
     State = tuple[Array, Array, Array]
 
     def iterate(shortfall: Operator, source: Array) -> tuple[Array, Array]:

@@ -21,5 +21,6 @@ def by_parity(values: Estimate, asset: Array, cash: Array, sign: Array) -> Estim
     value, most = asset * values.price, jnp.where(side > 0, asset, cash)
     value = jnp.where(value < 0, 0, jnp.where(value > most, most, value))
     price = value + jnp.where(sign == side, 0, sign * (asset - cash))
-    error = jnp.minimum(asset * values.error, most) + 16 * jnp.finfo(float).eps * (asset + price)
+    rounding = 16 * jnp.finfo(price.dtype).eps * (asset + price)
+    error = jnp.minimum(asset * values.error, most) + rounding
     return Estimate(price, lax.stop_gradient(error))

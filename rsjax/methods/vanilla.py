@@ -43,7 +43,7 @@ class Vanilla(Method):
         return self._with(_layout=group(contract.maturity, shape))
 
     def allowance(self, contract: Contract, spot: Array) -> Array:
-        return max(self._promise(), 1e3 * float(jnp.finfo(float).eps)) * spot
+        return max(self._promise(), 1e3 * float(jnp.finfo(spot.dtype).eps)) * spot
 
     def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
         assert isinstance(contract, European)

@@ -239,3 +239,23 @@ def test_refusals_give_the_reason(method, name, reason):
 def test_bad_settings_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "tolerance"),
+    [
+        (rs.FFT(), 1e-5),
+        (rs.OccupationTime(), 1e-5),
+        (rs.FixedPoint(), 1e-4),
+        (rs.Saddlepoint(), 2e-2),
+    ],
+    ids=["fft", "occupation-time", "fixed-point", "saddlepoint"],
+)
+def test_greeks_match_fouriers(method, tolerance):
+    model = dataclasses.replace(CASES["costabile-table10-regime0"].model, curves=CURVES)
+    puts = rs.European([0.0, 85.0, 100.0, 120.0, 1e6], 0.8, "put")
+    found, expected = (rs.greeks(model, puts, 100.0, m) for m in (method, rs.Fourier()))
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        size = np.abs(theirs[:4]).max()
+        np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance * size + 1e-6)
