@@ -71,10 +71,7 @@ def checked_price(
 def error_ratio(result: Estimate, method: Method, contract: Contract, spot: Array) -> Array | None:
     """The errors as multiples of what the method allows, if it makes a promise."""
     allowance = method.allowance(contract, spot)
-    if allowance is None:
-        return None
-    ratio = jnp.where(jnp.isfinite(result.price), result.error / allowance, jnp.inf)
-    return jax.lax.stop_gradient(ratio)
+    return None if allowance is None else jax.lax.stop_gradient(result.error / allowance)
 
 
 _estimate = jax.jit(evaluate)
@@ -82,14 +79,14 @@ _price = jax.jit(checked_price)
 
 
 def vouch(results: Any, excess: Array | None, method: Method) -> Any:
-    """`results`, after telling the user of any that missed the tolerance."""
+    """`results`, whose first leaf is the price, after telling of any that missed the tolerance."""
     if excess is None:
         return results
     if is_traced(results, excess):
         # A product, unlike a `where`, spoils the derivatives too.
         poison = jnp.where(excess <= 1, 1.0, jnp.nan)
         return jax.tree.map(lambda x: (x.T * poison.T).T, results)
-    ratios = np.asarray(excess)
+    ratios = np.where(np.isfinite(jax.tree.leaves(results)[0]), excess, np.inf)
     if missed := np.count_nonzero(~(ratios <= 1)):
         warnings.warn(
             f"{type(method).__name__} missed its tolerance on {missed} of {ratios.size} prices, "

@@ -48,8 +48,7 @@ def price_table(
     target = jnp.maximum(tolerance / 8 / strictness, rounding / 4)
     plan = plan_quadrature(model, maturity, raw, target, digital, most_nodes)
     inside = (k > plan.lowest[:, None]) & (k < plan.highest[:, None])
-    integral = _integral(model, maturity, raw, jnp.where(inside, k, 0), plan, digital)
-    correction = gain * integral
+    correction = _integral(model, maturity, raw, jnp.where(inside, k, 0), gain, plan, digital)
 
     # Price the option that is out of the money, where nothing cancels, then apply parity.
     side = jnp.where(k >= 0, 1.0, -1.0)
@@ -76,22 +75,24 @@ def price_table(
 
 
 def _clip(value: Array, most: Array) -> Array:
-    return jnp.where(value < 0, 0, jnp.where(value > most, most, value))
+    """Noise clipped off the value, but not off its derivative, which then has no need of it."""
+    return lax.stop_gradient(jnp.clip(value, 0, most)) + (value - lax.stop_gradient(value))
 
 
 def _integral(
-    model: Model, maturity: Array, raw: Forwards, k: Array, plan: Plan, digital: bool
+    model: Model, maturity: Array, raw: Forwards, k: Array, gain: Array, plan: Plan, digital: bool
 ) -> Array:
-    """The blocks of all maturities stand in one queue, which is worked off a tile at a time.
+    """The integral times its gain.
 
-    They queue band by band, so that the blocks of a tile need about the same number of steps.
+    The blocks of all maturities stand in one queue, which is worked off a tile at a time. They
+    queue band by band, so that the blocks of a tile need about the same number of steps.
     """
     rows = maturity.size
     # A CPU wants a tile that stays in its cache, and a GPU one that fills it.
     size = max(min(4 * rows, 16), rows // 4) if hardware.is_cpu() else max(8 * rows, 64)
     ends = jnp.cumsum(jnp.diff(plan.blocks, axis=0, prepend=0))
     tile = partial(_tile, size=size, digital=digital)
-    return total(tile, -(-ends[-1] // size), k, model, maturity, raw, k, plan, ends)
+    return total(tile, -(-ends[-1] // size), k, model, maturity, raw, k, gain, plan, ends)
 
 
 def _tile(
@@ -100,6 +101,7 @@ def _tile(
     maturity: Array,
     raw: Forwards,
     k: Array,
+    gain: Array,
     plan: Plan,
     ends: Array,
     *,
@@ -124,4 +126,5 @@ def _tile(
     # Horner's rule in exp(-ihk): two sines a block and strike, not one a node and strike.
     angle = el.keep(-spacing[:, None] * k[row])
     sums = el.polynomial(el.cis(angle), list(coefficients[..., None]))
-    return jnp.zeros_like(k).at[row].add(el.keep((sums * el.cis(first[:, None] * angle)).real))
+    integral = el.keep((sums * el.cis(first[:, None] * angle)).real)
+    return gain * jnp.zeros_like(k).at[row].add(integral)
