@@ -69,9 +69,13 @@ class Option(Contract):
 class European(Option):
     """Pays the excess of the spot over the strike at maturity, or for a put the shortfall."""
 
+    __init__ = Option.__init__  # Or type checkers would make one up from the fields.
+
 
 class Digital(Option):
     """Pays 1 at maturity if the spot ends above the strike, or for a put at or below it."""
+
+    __init__ = Option.__init__
 
     def payoff(self, underlying: Array) -> Array:
         return ((underlying > self.strike) == (self.sign > 0)).astype(float)
@@ -79,6 +83,8 @@ class Digital(Option):
 
 class American(Option):
     """May be exercised at any time up to maturity."""
+
+    __init__ = Option.__init__
 
 
 class Bermudan(Option):

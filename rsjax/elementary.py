@@ -6,9 +6,11 @@ polynomial into everything that reads it, which costs compile time.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rsjax import hardware
@@ -19,6 +21,11 @@ _ARTANH = [2 / (2 * k + 1) for k in range(10)]
 _ARCTAN = [(-1) ** k / (2 * k + 1) for k in range(11)]
 # Pi in three parts, the first two short enough for their multiples to be exact.
 _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
+
+
+def precision() -> np.finfo:
+    """Of the floats in use. `finfo(float)` would describe 64-bit ones in any case."""
+    return np.finfo(jnp.result_type(float))
 
 
 def _is_tuned(x: Array) -> bool:
@@ -52,7 +59,7 @@ def _sincos(angle: Array) -> tuple[Array, Array]:
 
 
 @_sincos.defjvp
-def _sincos_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _sincos_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     sine, cosine = _sincos(*primals)
     return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
 

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from rsjax import elementary as el
 from rsjax.checks import Numbers, scalar, switching
 from rsjax.models.exponent import Exponent, Riccati, by_regime
 from rsjax.models.schemes import Draw, Reversion, SquareRootStep, in_regime
@@ -115,7 +116,7 @@ class Heston(Diffusion):
 
     def shift_volatility(self, shift: Array) -> Self:
         # Expanded, so that the derivative by v0 stays finite at zero.
-        volatility = jnp.sqrt(jnp.maximum(self.v0, jnp.finfo(float).tiny))
+        volatility = jnp.sqrt(jnp.maximum(self.v0, el.precision().tiny))
         return self._with(v0=self.v0 + shift * (2 * volatility + shift))
 
     def step(self, variance: Array, regime: Array, dt: Array, draw: Draw) -> Diffused:

@@ -56,7 +56,7 @@ def ordered_product(
         return state[0] + log, vector
 
     ones = jnp.ones((regimes, *shape), constant.dtype)
-    state = jnp.zeros(shape, constant.dtype), tuple(ones) if regimes == 2 else ones
+    state: State = jnp.zeros(shape, constant.dtype), tuple(ones) if regimes == 2 else ones
     return repeat(step, state, steps, most_steps(regimes))
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rsjax import elementary as el
 from rsjax.checks import Numbers, broadcast_shape, is_traced, number, show
 from rsjax.models import ordered
 from rsjax.models.diffusions import BlackScholes
@@ -163,7 +164,7 @@ def resolved(model: Model, z: Array, maturity: Array) -> tuple[Scaled, Array]:
     def distance(fine: Array, coarse: Array) -> Array:
         return jnp.abs(fine - coarse) / jnp.maximum(jnp.abs(fine), 1e-3)
 
-    tolerance = max(1e-11, 30 * float(jnp.finfo(float).eps))
+    tolerance = max(1e-11, 30 * float(el.precision().eps))
     steps, error = choose_steps(model, z, maturity, tolerance, distance)
     return raw_transform(model, z, maturity, steps), error
 
@@ -249,5 +250,5 @@ def characteristic_function(model: Model, u: Numbers, maturity: Numbers) -> Arra
 def _characteristic_function(model: Model, z: Array, maturity: Array) -> Array:
     raw, error = resolved(model, z, maturity)
     discount, growth = curve_shift(model, maturity)
-    good = has_moment(model, z.real, maturity) & (error < max(1e-7, 1e3 * jnp.finfo(float).eps))
+    good = has_moment(model, z.real, maturity) & (error < max(1e-7, 1e3 * el.precision().eps))
     return jnp.where(good, jnp.exp(raw.log + discount + z * growth) * raw.factor, jnp.nan)

@@ -39,8 +39,7 @@ def model_vols(model: Model, maturity: float, strikes: np.ndarray, spot: float) 
     forward, discount = forward_and_discount(model, maturity, spot)
     blocks = np.pad(strikes, (0, -len(strikes) % POINTS), "edge").reshape(-1, POINTS)
     signs = np.where(blocks >= forward, 1.0, -1.0)
-    european: Any = European
-    options = (european(k, maturity, sign) for k, sign in zip(blocks, signs, strict=True))
+    options = (European(k, maturity, sign) for k, sign in zip(blocks, signs, strict=True))
     results = np.hstack([np.asarray(estimate(model, option, spot)) for option in options])
     price, error = results
     terms = {"forward": forward, "maturity": maturity, "discount": discount}

@@ -10,7 +10,7 @@ from rsjax.estimation import Comparison, ReturnsFit
 from rsjax.estimation.comparison import verdict
 from rsjax.estimation.result import describe, written_forecast, written_regimes, written_table
 from rsjax.plot import style
-from rsjax.report.page import figure, image, render
+from rsjax.report.page import default_style, figure, image, render
 
 _MEANINGS = {
     "rs": "regimes without jumps",
@@ -21,6 +21,7 @@ _MEANINGS = {
 _DRAWN_AS_LINES = 5_000
 
 
+@default_style()
 def history_report(fits: Comparison) -> str:
     """A page on the fit with the lowest BIC and, if there are others, on how they compare."""
     fit = fits.best

@@ -77,7 +77,7 @@ def _has_mornings(terms: pd.DataFrame) -> bool:
 
 def _require_symbols(table: Table, columns: list[int], symbols: list[pd.DataFrame]) -> None:
     for texts, terms in zip(map(table.text, columns), symbols, strict=True):
-        for position in np.flatnonzero(terms["expiry"].isna()):
+        for position in np.flatnonzero(terms["expiry"].isna()).tolist():
             if not is_blank(texts[position]):
                 raise table.error(position, f"{quoted(texts[position])} is not an option symbol")
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rsjax import elementary as el
 from rsjax.checks import number, whole
 from rsjax.contracts import BondOption, Contract, Digital, European, ZeroCouponBond
 from rsjax.methods.base import Estimate, Method
@@ -69,7 +70,7 @@ class Fourier(Method):
         if not isinstance(contract, European | Digital):
             market = forwards(model, contract.maturity)
             bond = jnp.exp(market.bond)
-            return Estimate(bond, bond * (market.error + 16 * jnp.finfo(float).eps))
+            return Estimate(bond, bond * (market.error + 16 * el.precision().eps))
         shape = jnp.broadcast_shapes(contract.shape, spot.shape)
         if math.prod(shape) == 0:
             return Estimate(jnp.zeros(shape), jnp.zeros(shape))

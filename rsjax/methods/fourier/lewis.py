@@ -43,7 +43,7 @@ def price_table(
     # An error in the integral, times this, is the error in the price.
     gain = bond * jnp.exp(-k / 2) if digital else prepaid * jnp.exp(k / 2)
 
-    rounding = 4 * float(jnp.finfo(float).eps)
+    rounding = 4 * float(el.precision().eps)
     strictness = jnp.clip((gain if digital else gain / spot).max(axis=1), 1.5, 1e4)
     target = jnp.maximum(tolerance / 8 / strictness, rounding / 4)
     plan = plan_quadrature(model, maturity, raw, target, digital, most_nodes)

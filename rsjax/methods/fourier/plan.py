@@ -149,7 +149,7 @@ def log_envelope(model: Model, z: Array, maturity: Array, raw: Forwards) -> Arra
         # Raising a regime that is out of the running keeps the bound and tames the norm.
         diagonal = jnp.maximum(diagonal, diagonal.max(axis=0) - 1e6)
         scale, vector = grown(diagonal, coupling(model, z.real) * maturity)
-        bound = scale + jnp.log(jnp.maximum(today(model, vector), jnp.finfo(float).eps))
+        bound = scale + jnp.log(jnp.maximum(today(model, vector), el.precision().eps))
     return jnp.where(jnp.isnan(bound), jnp.inf, bound - raw.log_scale(z[0].real))
 
 
