@@ -41,14 +41,14 @@ def quantlib(make_engine=ql.ExponentialFittingHestonEngine):
     return reprice
 
 
-def cos(name, parameters):
+def cos(name, parameters, grid=lambda forward: None):
     """The same for fourier-option-pricer, which prices a maturity at a time."""
     forwards = [
         foureng.ForwardSpec(S0=SPOT, r=RATE, q=0.0, T=days / 365) for days in surface.days()
     ]
     return lambda: np.array(
         [
-            foureng.price_strip(name, "cos", strikes, forward, parameters)
+            foureng.price_strip(name, "cos", strikes, forward, parameters, grid=grid(forward))
             for forward, strikes in zip(forwards, STRIKES, strict=True)
         ]
     )
