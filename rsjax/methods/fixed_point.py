@@ -107,7 +107,7 @@ class FixedPoint(Vanilla):
         # T psi0 + (exp(q_ii t) - 1) psi0 is one integral, which vanishes for equal regimes.
         start = black_scholes(times, y)
         source = integrate(_mix(model.switching_rates, start) - leaving * start)
-        correction, change = _fixed_point(operator, source, self.iterations)
+        correction = _fixed_point(operator, source, self.iterations)
 
         fine, middle, coarse = jnp.einsum("mry,r->my", correction[-1], model.probabilities)
         position = self.nodes // 2 - k / spacing
@@ -117,10 +117,12 @@ class FixedPoint(Vanilla):
         call = model.probabilities @ black_scholes(maturity, -jnp.where(inside, k, 0)) + extra
         value = call * jnp.exp(-raw.prepaid) + jnp.where(k >= 0, 0, jnp.expm1(k))
 
-        # The iterations still to come add at most rho / (1 - rho) = exp(q t) - 1 times the last
-        # change. That sharpens to q t: T^n needs n switches, so its norm is at most the chance
-        # that a Poisson count with the mean q t reaches n.
-        remaining = leaving.max() * maturity * jnp.exp(maturity * jnp.maximum(-dividend.min(), 0))
+        # The iterations still to come add at most 1 / (1 - rho) = exp(q t) times the next change.
+        # That sharpens to 1 + q t: T^n needs n switches, so its norm is at most the chance that a
+        # Poisson count with the mean q t reaches n. A negative dividend raises every norm.
+        change = jnp.abs(operator(lax.stop_gradient(correction)) + source - correction).max()
+        remaining = 1 + leaving.max() * maturity
+        remaining *= jnp.exp(maturity * jnp.maximum(-dividend.min(), 0))
         error = (remaining * change + jnp.abs(extra - lesser) / 2 + rough) * jnp.exp(-raw.prepaid)
         return Estimate(jnp.where(inside, value, 0), jnp.where(inside, error, 0) + 1e-8)
 
@@ -163,15 +165,15 @@ def _integrator(exponent: Array, lengths: Array) -> Operator:
     return integrate
 
 
-def _fixed_point(operator: Operator, source: Array, most: int) -> tuple[Array, Array]:
-    """The solution of f = operator(f) + source, and the last iteration's largest change.
+def _fixed_point(operator: Operator, source: Array, most: int) -> Array:
+    """The solution of f = operator(f) + source, after at most `most` iterations from zero.
 
     Derivatives solve an equation of the same form, so no iterate needs to be stored for them.
     """
     tolerance = max(1e-9, 10 * float(jnp.finfo(source.dtype).eps))
     State = tuple[Array, Array, Array]
 
-    def iterate(shortfall: Operator, source: Array) -> tuple[Array, Array]:
+    def iterate(shortfall: Operator, source: Array) -> Array:
         size = jnp.abs(source).max()
 
         def step(state: State) -> State:
@@ -182,9 +184,6 @@ def _fixed_point(operator: Operator, source: Array, most: int) -> tuple[Array, A
         def unsettled(state: State) -> Array:
             return (state[1] > tolerance * size) & (state[2] < most)
 
-        return lax.while_loop(unsettled, step, (source, size, jnp.asarray(1)))[:2]
+        return lax.while_loop(unsettled, step, (source, size, jnp.asarray(1)))[0]
 
-    solution, change = lax.custom_linear_solve(
-        lambda f: f - operator(f), source, iterate, iterate, has_aux=True
-    )
-    return solution, lax.stop_gradient(change)
+    return lax.custom_linear_solve(lambda f: f - operator(f), source, iterate, iterate)
