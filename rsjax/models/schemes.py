@@ -14,7 +14,6 @@ from jax import Array, lax
 from rsjax import elementary as el
 from rsjax import hardware
 
-TINY = 1e-30
 # Andersen's switch from the quadratic to the exponential law, in variance over squared mean.
 _CRITICAL = 1.5
 _SLACK_SERIES = [1 / 12, -1 / 120, 17 / 20160, -31 / 362880, 691 / 79833600]
@@ -26,6 +25,16 @@ class Draw(NamedTuple):
     uniform: Array
     normal: Array
     exponential: Array
+
+
+def precision() -> np.finfo:
+    """Of the floats in use. `finfo(float)` would describe 64-bit ones in any case."""
+    return np.finfo(jnp.result_type(float))
+
+
+def tiny() -> float:
+    """A variance too small to matter, whose inverse can still be differentiated twice."""
+    return float(precision().eps) ** 1.65
 
 
 def in_regime(parameter: Array, regime: Array) -> Array:
@@ -115,7 +124,7 @@ class SquareRootStep:
 
     def __init__(self, start: Array, theta: Array, xi: Array, over: Reversion, draw: Draw) -> None:
         mean = over.expected(start, theta)
-        mean = jnp.where(mean < TINY, TINY, mean)
+        mean = jnp.where(mean < tiny(), tiny(), mean)
         inverse = 1 / mean
         variance = over.settled * (start * over.decay + theta * over.pull / 2)
         psi = xi * xi * (variance * inverse) * inverse

@@ -96,11 +96,11 @@ def next_event(
     wait = clock.exponential / edges[-1]
     happens, span = wait < reach, jnp.minimum(wait, reach)
 
-    chosen = rates[0], sampled[0], outcomes[0].move, outcomes[0].regime
+    chosen = [rates[0], sampled[0], outcomes[0].move, outcomes[0].regime]
     for k, outcome in enumerate(outcomes[1:], start=1):
         later = choice.uniform * edges[-1] > edges[k - 1]
         other = rates[k], sampled[k], outcome.move, outcome.regime
-        chosen = tuple(jnp.where(later, new, old) for new, old in zip(other, chosen, strict=True))
+        chosen = [jnp.where(later, new, old) for new, old in zip(other, chosen, strict=True)]
     return Event(
         span=span,
         regime=jnp.where(happens, chosen[3], regime),

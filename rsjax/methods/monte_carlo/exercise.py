@@ -17,12 +17,13 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from rsjax import elementary as el
 from rsjax import hardware
 from rsjax.contracts import American, Option
-from rsjax.methods.monte_carlo.payoffs import Block, changes, shocks, wide
+from rsjax.methods.monte_carlo.payoffs import Block, by_regime, changes, shocks, wide
 from rsjax.methods.monte_carlo.randomness import Source
 from rsjax.methods.monte_carlo.smoothing import deviation, log_level
 from rsjax.methods.monte_carlo.tally import Sample
 from rsjax.methods.monte_carlo.walk import Paths, Route
 from rsjax.models import Model
+from rsjax.models.schemes import precision
 
 EXERCISE_DATES, MOST_EXERCISE_DATES = 100, 10_000
 # The fewest and the most paths that a rule is fitted on, and between them paths times dates.
@@ -70,14 +71,6 @@ def _dates(model: Model, paths: Paths, normals: Array) -> _Date:
     return _Date(paths.regime, returns, el.exp(returns), factors, discount, gain, paths.weight)
 
 
-def _by_regime(table: Array, regime: Array) -> Array:
-    """From a table with the regime on its last axis, each path's entry."""
-    value = table[..., 0, None, None]
-    for index in range(1, table.shape[-1]):
-        value = jnp.where(regime == index, table[..., index, None, None], value)
-    return value
-
-
 def _regressors(
     date: _Date, scales: Scales, moneyness: Array, sign: Array
 ) -> tuple[list[Array], Array]:
@@ -86,7 +79,7 @@ def _regressors(
     Time value dies away with the depth in the money, measured in deviations of the return to come.
     Powers of the exponential of that depth follow it at every date, and cannot run away.
     """
-    depth = sign * (moneyness + date.returns) * _by_regime(scales.sharpness, date.regime)
+    depth = sign * (moneyness + date.returns) * by_regime(scales.sharpness, date.regime)
     q = el.exp(-0.8 * jnp.maximum(depth, -20))
     centres, spreads = scales.centres[..., None, None], scales.spreads[..., None, None]
     levels = [date.price, *date.factors]
@@ -178,13 +171,14 @@ def _regress(design: Array, target: Array, inside: Array) -> Array:
     both = jnp.concatenate([design, target[None]])
     moments = jnp.einsum("rip,jp->rij", design * inside[:, None], both, precision="highest")
     gram, count = moments[..., :-1], moments[:, :1, 0]
-    ridge = max(1e-9, 100 * float(jnp.finfo(float).eps)) * (gram + 1e-3) * jnp.eye(size)
+    ridge = max(1e-9, 100 * float(precision().eps)) * (gram + 1e-3) * jnp.eye(size)
     solution = cho_solve(cho_factor(gram + ridge), moments[..., -1:])[..., 0]
     return jnp.where((count > 3 * size) & jnp.isfinite(solution), solution, 0)
 
 
 def _time_value(coefficients: Array, terms: list[Array], regime: Array) -> Array:
-    return sum(_by_regime(coefficients[..., i], regime) * x for i, x in enumerate(terms))
+    parts = (by_regime(coefficients[..., i], regime) * x for i, x in enumerate(terms))
+    return sum(parts, jnp.zeros(()))
 
 
 def exercise(contract: Option, block: Block) -> Sample:
@@ -208,7 +202,7 @@ def exercise(contract: Option, block: Block) -> Sample:
         return (held, at_once | (stop & is_certain), stock, cash, hedge, weight), None
 
     zero = jnp.zeros(jnp.broadcast_shapes(moneyness.shape, sign.shape, dates.gain.shape[1:]))
-    inputs = dates, block.policy, paths.hidden == 0, jnp.arange(len(normals)) == len(normals) - 1
+    inputs = dates, block.known, paths.hidden == 0, jnp.arange(len(normals)) == len(normals) - 1
     start = zero == 0, zero != 0, zero, zero, zero, zero
     (_, at_once, stock, cash, hedge, weight), _ = lax.scan(onward, start, inputs)
     value, stock = sign * (stock - strike * cash), lax.stop_gradient(sign * stock)

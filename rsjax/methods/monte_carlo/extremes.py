@@ -8,7 +8,15 @@ from jax.scipy.special import ndtri
 
 from rsjax import elementary as el
 from rsjax.contracts import Barrier, Lookback
-from rsjax.methods.monte_carlo.payoffs import Block, at, changes, forward_control, shocks, wide
+from rsjax.methods.monte_carlo.payoffs import (
+    Block,
+    at,
+    changes,
+    forward_control,
+    related_european,
+    shocks,
+    wide,
+)
 from rsjax.methods.monte_carlo.smoothing import (
     bandwidth,
     black,
@@ -21,7 +29,7 @@ from rsjax.methods.monte_carlo.smoothing import (
 from rsjax.methods.monte_carlo.tally import Sample
 from rsjax.methods.monte_carlo.timeline import nearness
 from rsjax.methods.monte_carlo.walk import Watcher
-from rsjax.models.schemes import TINY, Draw, root
+from rsjax.models.schemes import Draw, precision, root, tiny
 
 
 def barrier(contract: Barrier, block: Block) -> Sample:
@@ -48,7 +56,7 @@ def _watch_always(
 
     def update(alive: Array, start: Array, end: Array, variance: Array, _: Draw) -> Array:
         near, far = (ramp(side * (room + x), bandwidth(variance)) for x in (start, end))
-        return alive * (1 - el.exp(-2 * near * far / (variance + TINY)))
+        return alive * (1 - el.exp(-2 * near * far / (variance + tiny())))
 
     paths, alive = block.route.walk(block.source, Watcher(jnp.ones(room.shape), update))
     end = at(paths, -1)
@@ -76,7 +84,7 @@ def _watch_at_dates(
     """
     paths, normals = block.walk(), block.normals()
     drifts, variances, end = changes(paths.forward), changes(paths.hidden), at(paths, -1)
-    edge, eps = el.log(level), jnp.finfo(float).eps
+    edge, eps = el.log(level), precision().eps
 
     def step(carry: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, None]:
         (free, held, alive), (drift, variance, normal) = carry, inputs
@@ -99,7 +107,7 @@ def _watch_at_dates(
 
     further = jnp.where(side * (strike - level) > 0, log_level(strike), edge)
     last = sign * jnp.where(sign * side > 0, beyond(further), beyond(edge) - beyond(further))
-    if not isinstance(contract.dates, int):
+    if contract.dates is not None and not isinstance(contract.dates, int):
         (maturity,) = wide(contract.maturity)
         unwatched = contract.dates[-1] < maturity - nearness(maturity)
         last = jnp.where(unwatched, black(held, variances[-1], strike, sign), last)
@@ -134,7 +142,7 @@ def lookback(contract: Lookback, block: Block) -> Sample:
         record, _ = lax.scan(lambda x, new: (extend(x, way * new[0], new[1]), None), start, inputs)
 
     extreme, final = spot * el.exp(way * record), spot * el.exp(end.forward + noise)
-    (strike,) = wide(related_strike(contract, block.spot))
+    (strike,) = wide(related_european(contract, block.spot).strike)
     width, discount = strike * bandwidth(end.total), el.exp(end.discount)
     if contract.strike is None:
         paid = sign * (final - extreme)
@@ -144,8 +152,3 @@ def lookback(contract: Lookback, block: Block) -> Sample:
     vanilla = discount * ramp(sign * (final - strike), width)
     controls = forward_control(end.martingale + noise, spot), vanilla
     return Sample(discount * paid, end.weight, controls)
-
-
-def related_strike(contract: Any, spot: Array) -> Array:
-    """The strike of the European option that serves as a control."""
-    return spot if contract.strike is None else contract.strike

@@ -10,12 +10,27 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax import elementary as el
-from rsjax.contracts import Asian, Digital, ForwardStart, Option, PathPayoff, ZeroCouponBond
+from rsjax.contracts import (
+    Asian,
+    BondOption,
+    Digital,
+    European,
+    ForwardStart,
+    Option,
+    PathPayoff,
+    ZeroCouponBond,
+)
 from rsjax.methods.monte_carlo.randomness import Source
-from rsjax.methods.monte_carlo.smoothing import black, deviation, log_level, normal_cdf
+from rsjax.methods.monte_carlo.smoothing import black, deviation, log_level, normal_cdf, ramp
 from rsjax.methods.monte_carlo.tally import Sample
 from rsjax.methods.monte_carlo.walk import Paths, Route
-from rsjax.models.schemes import root
+from rsjax.models import Model
+from rsjax.models.bonds import FutureBond
+from rsjax.models.schemes import in_regime, root
+from rsjax.models.transform import curve_shift
+
+# The change in the short rate over which a bond option's kink is spread.
+_RATE_BANDWIDTH = 0.002
 
 
 class Block(NamedTuple):
@@ -24,7 +39,8 @@ class Block(NamedTuple):
     route: Route
     source: Source
     spot: Array
-    policy: Any = None
+    known: Any = None
+    """What was worked out beforehand for all blocks, such as an exercise rule."""
 
     def walk(self) -> Paths:
         return self.route.walk(self.source)[0]
@@ -43,6 +59,14 @@ def wide(*terms: Array) -> list[Array]:
 
 def at(paths: Paths, index: int) -> Paths:
     return jax.tree.map(lambda x: x[index], paths)
+
+
+def by_regime(table: Array, regime: Array) -> Array:
+    """From a table with the regime on its last axis, each path's entry."""
+    value = table[..., 0, None, None]
+    for index in range(1, table.shape[-1]):
+        value = jnp.where(regime == index, table[..., index, None, None], value)
+    return value
 
 
 def changes(levels: Array) -> Array:
@@ -68,6 +92,12 @@ def factor_controls(block: Block, end: Paths, unit: Array) -> tuple[Array, ...]:
     """The forward and, if it is random, the integrated variance."""
     forward = forward_control(end.martingale, unit)
     return (forward, unit * end.excess) if block.route.model.diffusion.has_state else (forward,)
+
+
+def related_european(contract: Any, spot: Array) -> European:
+    """The option that serves as a control. For a floating strike, it is at the money."""
+    strike = spot if contract.strike is None else contract.strike
+    return European(strike=strike, maturity=contract.maturity, kind=contract.kind)
 
 
 def european_value(end: Paths, spot: Array, strike: Array, sign: Array) -> Array:
@@ -102,6 +132,28 @@ def bond(contract: ZeroCouponBond, block: Block) -> Sample:
     return Sample(el.exp(end.discount), end.weight)
 
 
+def future_bond(model: Model, contract: BondOption) -> tuple[Array, Array, Array]:
+    """The bond's log price at expiry by regime at today's rate, its duration, and its price now."""
+
+    def one(expiry: Array, maturity: Array) -> tuple[Array, Array, Array]:
+        future = FutureBond.of(model, expiry, maturity)
+        logs = future.raw.bond + curve_shift(model, jnp.stack([expiry, maturity]))[0]
+        return future.levels + logs[1] - logs[0], future.duration, jnp.exp(logs[1])
+
+    return jnp.vectorize(one, signature="(),()->(r),(),()")(
+        contract.maturity, contract.bond_maturity
+    )
+
+
+def bond_option(contract: BondOption, block: Block) -> Sample:
+    end, (levels, *rest) = at(block.walk(), -1), block.known
+    duration, today, strike, sign = wide(*rest, contract.strike, contract.sign)
+    rise = end.rate - in_regime(block.route.model.short_rate.initial_level(), end.regime)
+    price, discount = el.exp(by_regime(levels, end.regime) - duration * rise), el.exp(end.discount)
+    paid = ramp(sign * (price - strike), strike * duration * _RATE_BANDWIDTH)
+    return Sample(discount * paid, end.weight, (discount * price - today,))
+
+
 def forward_start(contract: ForwardStart, block: Block) -> Sample:
     paths, (spot, strike, sign) = block.walk(), wide(block.spot, contract.strike, contract.sign)
     start, end = at(paths, 0), at(paths, 1)
@@ -128,7 +180,7 @@ def asian(contract: Asian, block: Block) -> Sample:
         centre = logs + drawn + (variances * (reach**2 - reach)).sum(axis=0) / 2
         return discount * black(centre, (variances * reach**2).sum(axis=0), strike, sign)
 
-    average = forward_control(dated.martingale, 1.0).mean(axis=0) * spot
+    average = (el.exp(dated.martingale).mean(axis=0) - 1) * spot
     controls = average, european_value(end, spot, strike, sign)
     if contract.average == "geometric":
         return Sample(geometric(steps, 0.0), end.weight, controls)

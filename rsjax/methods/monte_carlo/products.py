@@ -10,6 +10,7 @@ from rsjax import contracts as c
 from rsjax.methods.monte_carlo import exercise, extremes, payoffs
 from rsjax.methods.monte_carlo.tally import Sample
 from rsjax.methods.monte_carlo.timeline import nearness
+from rsjax.models import Model
 
 
 class Product(NamedTuple):
@@ -20,12 +21,15 @@ class Product(NamedTuple):
     """Whether the last control is a European option, whose mean Fourier gives."""
     is_extreme: bool = False
     is_exercised: bool = False
+    set_up: Callable[[Model, Any], Any] | None = None
+    """Work that all blocks share."""
 
 
 PRODUCTS: dict[type, Product] = {
     c.European: Product(payoffs.european),
     c.Digital: Product(payoffs.digital, pays_cash=True),
     c.ZeroCouponBond: Product(payoffs.bond, pays_cash=True),
+    c.BondOption: Product(payoffs.bond_option, pays_cash=True, set_up=payoffs.future_bond),
     c.ForwardStart: Product(payoffs.forward_start),
     c.Asian: Product(payoffs.asian, has_european=True),
     c.PathPayoff: Product(payoffs.path_payoff),
@@ -36,8 +40,8 @@ PRODUCTS: dict[type, Product] = {
 }
 
 
-def product_of(contract: c.Contract) -> Product | None:
-    return next((x for kind, x in PRODUCTS.items() if isinstance(contract, kind)), None)
+def product_of(contract: c.Contract) -> Product:
+    return next(product for kind, product in PRODUCTS.items() if isinstance(contract, kind))
 
 
 def loosen(contract: Any, dates: int | Array | None) -> tuple[dict[str, Array], Callable]:
@@ -46,7 +50,9 @@ def loosen(contract: Any, dates: int | Array | None) -> tuple[dict[str, Array], 
     All prices share one timeline, where times that coincide must not part when differentiated. So
     maturities move together, in a way that keeps such ties: by stretching the time axis.
     """
-    names = [x for x in ("strike", "barrier") if getattr(contract, x, None) is not None]
+    names = [
+        x for x in ("strike", "barrier", "bond_maturity") if getattr(contract, x, None) is not None
+    ]
     own = {name: getattr(contract, name) for name in names}
     fixed = lax.stop_gradient(contract)
     maturity, start = fixed.maturity, getattr(fixed, "start", None)
@@ -59,9 +65,9 @@ def loosen(contract: Any, dates: int | Array | None) -> tuple[dict[str, Array], 
         gap = maturity - start
         own["bend"] = (stretch("maturity") - stretch("start")) / jnp.where(gap > 0, gap, jnp.inf)
         own["scale"] = stretch("maturity") - own["bend"] * maturity
-    elif isinstance(dates, int):
+    elif dates is None or isinstance(dates, int):
         own["scale"] = stretch("maturity")
-    else:
+    else:  # Listed dates stay put.
         own["maturity"] = contract.maturity
 
     def restore(own: dict[str, Array]) -> Any:
@@ -75,21 +81,22 @@ def loosen(contract: Any, dates: int | Array | None) -> tuple[dict[str, Array], 
     return own, restore
 
 
-def observation_times(contract: Any, dates: int | Array | None, ndim: int) -> Array:
-    """Along a first axis, before `ndim` that broadcast to the prices. The last is the maturity."""
-    maturity = contract.maturity.reshape(
-        (1,) * (ndim - contract.maturity.ndim) + contract.maturity.shape
-    )
+def observation_times(contract: Any, dates: int | Array | None, spot: Array) -> Array:
+    """Along a first axis, before axes that broadcast to the prices. The last is the maturity."""
+    missing = max(len(contract.shape), spot.ndim) - contract.maturity.ndim
+    maturity = contract.maturity[(None,) * missing]
     if isinstance(contract, c.ForwardStart):
         return jnp.stack(jnp.broadcast_arrays(contract.start, maturity))
     if dates is None:
         return maturity[None]
     times = jnp.moveaxis(c.schedule(dates, maturity), -1, 0)
     if not isinstance(dates, int):
-        # A date at maturity moves with it. A barrier's is watched in the last leg, not before it.
-        final = times >= maturity - nearness(maturity)
-        earlier = jnp.concatenate([jnp.zeros_like(times[:1]), times[:-1]])
-        times = jnp.where(final, earlier if isinstance(contract, c.Barrier) else maturity, times)
+        # A date at the first maturity moves with it.
+        first = maturity.min()
+        times = jnp.where(times >= first - nearness(first), first, times)
+        if isinstance(contract, c.Barrier):  # It is watched at maturity in the last leg alone.
+            earlier = jnp.concatenate([jnp.zeros_like(times[:1]), times[:-1]])
+            times = jnp.where(times >= maturity - nearness(maturity), earlier, times)
         # Out of order or past maturity, which under `jit` no constructor could see.
         sound = jnp.all(jnp.diff(dates) >= 0) & (dates[-1] <= maturity + 2 * nearness(maturity))
         times = jnp.concatenate([times, maturity[None]]) * jnp.where(sound, 1, jnp.nan)

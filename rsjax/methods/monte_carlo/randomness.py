@@ -16,7 +16,7 @@ from jax.extend.random import threefry2x32_p
 
 from rsjax import elementary as el
 from rsjax.checks import is_traced, whole
-from rsjax.models.schemes import Draw, rough_log
+from rsjax.models.schemes import Draw, precision, rough_log
 
 GROUPS = 32
 """Paths are summed in this many groups. With Sobol points, each is scrambled independently."""
@@ -160,5 +160,5 @@ class Source(NamedTuple):
             signs = np.array([[1], [-1]], np.float32)
             centred, normal = centred * signs, normal * signs
         exponential = jnp.maximum(-rough_log((1 - centred) / 2), 2.0**-25)
-        uniform = jnp.minimum((1 + centred.astype(float)) / 2, 1 - jnp.finfo(float).epsneg)
+        uniform = jnp.minimum((1 + centred.astype(float)) / 2, 1 - precision().epsneg)
         return Draw(uniform, normal.astype(float), exponential.astype(float))

@@ -11,14 +11,14 @@ from jax import Array
 
 from rsjax import elementary as el
 from rsjax.checks import Numbers, is_traced, number, show, whole
-from rsjax.contracts import MOST_DATES
 from rsjax.methods.monte_carlo.columns import by_columns
 from rsjax.methods.monte_carlo.payoffs import Block, changes, shocks
 from rsjax.methods.monte_carlo.randomness import Source, seed_word
 from rsjax.methods.monte_carlo.tally import spread_out
-from rsjax.methods.monte_carlo.timeline import check_events
+from rsjax.methods.monte_carlo.timeline import MOST_STEPS, check_events
 from rsjax.methods.monte_carlo.walk import Route
 from rsjax.models import Model
+from rsjax.models.schemes import precision
 from rsjax.models.transform import curve_shift
 
 _BLOCK = 1024
@@ -70,7 +70,7 @@ def simulate(
     _check_memory(paths, times.size)
     check_events(model, times)
     count = (
-        None if steps is None else np.int32(whole("steps", steps, at_least=1, at_most=MOST_DATES))
+        None if steps is None else np.int32(whole("steps", steps, at_least=1, at_most=MOST_STEPS))
     )
     if isinstance(model.regime, int):
         model = model._with(regime=np.eye(model.regimes, dtype=spot.dtype)[model.regime])
@@ -79,7 +79,7 @@ def simulate(
 
 def _check_memory(paths: int, times: int) -> None:
     # The blocks and the arrays that they are joined into exist side by side.
-    needed = 2 * len(Simulation._fields) * paths * times * jnp.finfo(float).bits // 8
+    needed = 2 * len(Simulation._fields) * paths * times * precision().bits // 8
     if needed > (memory := _memory()):
         raise ValueError(
             f"paths times times must fit in memory, but {paths:,} by {times:,} needs "

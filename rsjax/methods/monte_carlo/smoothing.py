@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rsjax import elementary as el
-from rsjax.models.schemes import TINY, bend, root
+from rsjax.models.schemes import bend, root, tiny
 
 # A rational fit of the normal tail times exp(x^2 / 2). It leaves 5e-16, or 3e-7 of a far tail.
 _ABOVE = [
@@ -33,12 +33,12 @@ normal_cdf.defjvps(lambda dx, _, x: dx * (el.exp(-x * x / 2) / math.sqrt(2 * mat
 
 def deviation(variance: Array) -> Array:
     """A standard deviation that is safe to divide by."""
-    return jnp.sqrt(variance + jnp.finfo(float).eps ** 2 * 100)
+    return jnp.sqrt(variance + tiny())
 
 
 def log_level(level: Array) -> Array:
     """The log of a strike, which may be zero."""
-    return el.log(level + TINY)
+    return el.log(level + 1e-30)
 
 
 def black(log_forward: Array, variance: Array, strike: Array, sign: Array) -> Array:

@@ -10,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from rsjax import hardware
 from rsjax.methods.base import Estimate
+from rsjax.models.schemes import precision
 
 # With fewer independent samples than this, fitting the controls would cost more than it gains.
 _LEAST_FOR_CONTROLS = 24
@@ -28,7 +29,7 @@ class Sample(NamedTuple):
 class Tally(NamedTuple):
     """Moments of the weighted value, the weighted controls and the weight, along a first axis."""
 
-    count: Array
+    units: Array
     mean: Array
     scatter: Array
     """Sums of products of the deviations from `mean`, along two first axes."""
@@ -51,9 +52,9 @@ def measure(sample: Sample, counted: Array) -> Tally:
 
 def merge(one: Tally, other: Tally) -> Tally:
     """Chan, Golub and LeVeque's update, which loses no digits to a large mean or count."""
-    count, gap = one.count + other.count, other.mean - one.mean
-    share = other.count / jnp.maximum(count, 1)
-    between = lax.stop_gradient(gap[:, None] * gap) * (one.count * share)
+    count, gap = one.units + other.units, other.mean - one.mean
+    share = other.units / jnp.maximum(count, 1)
+    between = lax.stop_gradient(gap[:, None] * gap) * (one.units * share)
     return Tally(count, one.mean + gap * share, one.scatter + other.scatter + between)
 
 
@@ -79,7 +80,7 @@ def spread_out(work: Callable[[Array], Any], jobs: Array) -> Any:
 
 def pool(groups: Tally, *, as_samples: bool) -> Tally:
     """One tally of all groups, which `as_samples` are themselves the independent samples."""
-    counts = groups.count.reshape((-1,) + (1,) * (groups.mean.ndim - 1))
+    counts = groups.units.reshape((-1,) + (1,) * (groups.mean.ndim - 1))
     counts = (counts > 0).astype(float) if as_samples else counts
     first = lax.stop_gradient(groups.mean[0])
     mean = first + ((groups.mean - first) * counts).sum(axis=0) / counts.sum()
@@ -97,7 +98,7 @@ def conclude(tally: Tally, unit: Array, known: Estimate | None) -> Estimate:
         unit: the size of the amounts paid, which sets the rounding error.
         known: the mean of the last control. Its own error lowers the trust put in that control.
     """
-    count, eps = tally.count, jnp.finfo(float).eps
+    count, eps = tally.units, precision().eps
     means = tally.mean[:-1] / tally.mean[-1]
     size = len(means)
     # Linearised, a ratio of means is the mean of (x - ratio * weight) / mean weight.

@@ -11,7 +11,9 @@ from rsjax.checks import is_traced
 from rsjax.contracts import SAME_DATE
 from rsjax.methods.monte_carlo import events
 from rsjax.models import Model
+from rsjax.models.schemes import precision
 
+MOST_STEPS = 100_000
 MOST_EVENTS = 100_000
 """The most switches and jumps that a path may expect."""
 
@@ -50,7 +52,7 @@ def check_events(model: Model, times: Array) -> None:
 
 def nearness(horizon: Array) -> Array:
     """The gap below which two times are the same."""
-    return jnp.maximum(SAME_DATE, 4 * jnp.finfo(float).eps * lax.stop_gradient(horizon))
+    return jnp.maximum(SAME_DATE, 4 * precision().eps * lax.stop_gradient(horizon))
 
 
 def legs(model: Model, stops: Array, maturity: Array, steps: Array | None, watched: bool) -> Leg:
@@ -76,8 +78,8 @@ def _longest_step(
         if model.jumps is not None:
             pace = jnp.maximum(pace, model.jumps.arrivals.pace())
         total = jnp.clip(pace * stops[-1], _LEAST_CHOSEN_STEPS, _MOST_CHOSEN_STEPS)
-        # A bridge holds the variance still, an error of first order in the step.
-        total, least = jnp.ceil(total) * (1 + 2 * watched), _LEAST_CHOSEN_STEPS * (1 + 2 * watched)
+        finer = 3 if watched else 1  # A bridge holds the variance still: an error of first order.
+        total, least = jnp.ceil(total) * finer, jnp.asarray(_LEAST_CHOSEN_STEPS * finer)
     else:
         total, least = steps, jnp.minimum(steps, _LEAST_STEPS_TO_A_MATURITY)
     ordered = jnp.sort(maturity.ravel())

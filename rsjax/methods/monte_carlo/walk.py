@@ -8,7 +8,7 @@ The price's own Brownian motion stays undrawn unless a `Watcher` needs it. Given
 the log price is then Gaussian, which payoffs use to cut their variance and to smooth their kinks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -225,11 +225,11 @@ class Route:
         return state._replace(martingale=state.martingale * jnp.where(left == 0, 1, jnp.nan))
 
     def _turn(
-        self, old: _State, leg: Leg, left: Array, draws: Any, watcher: Watcher | None
+        self, old: _State, leg: Leg, left: Array, draws: Iterator[Draw], watcher: Watcher | None
     ) -> tuple[Array, _State]:
         """One move of every path. A path that has finished the leg moves by exactly nothing."""
         model, regime, span, event = self.model, old.regime, jnp.ones(()), None
-        own = next(draws) if model.diffusion.has_state else None
+        own = next(draws) if model.diffusion.has_state else Draw(*jnp.zeros(3))
         if events.has_events(model):
             reach = jnp.minimum(left, 1)
             event = events.next_event(

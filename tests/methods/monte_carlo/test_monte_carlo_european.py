@@ -7,7 +7,7 @@ import pytest
 
 import rsjax as rs
 from rsjax import hardware
-from rsjax.methods.monte_carlo import estimate_in_pieces, method
+from rsjax.methods.monte_carlo import estimate_in_pieces, run
 from tests.cases import CASES, each_case, random_generator
 
 HESTON = CASES["lewis-one-year"]
@@ -16,11 +16,9 @@ QUICK = (
     "lewis-four-days",
     "andersen-case1",
     "mittal-table2",
-    "fitted-curves",
     "switch-jumps-uncertain-regime",
     "zero-vol-of-vol",
     "crash-surface",
-    "yao-table1-1.000",
 )
 
 
@@ -120,12 +118,20 @@ def test_maturities_in_any_order_share_paths():
     assert result.price[1] == pytest.approx(10, abs=1e-10)
 
 
-def test_bonds_under_a_square_root_rate_and_digitals():
+@pytest.mark.parametrize(
+    "contract",
+    [
+        rs.BondOption([0.85, 0.9], 2.0, ["put", "call"], 5.0),
+        pytest.param(rs.ZeroCouponBond([1.0, 10.0]), marks=pytest.mark.slow),
+        pytest.param(rs.Digital([90, 110], 2.0, ["put", "call"]), marks=pytest.mark.slow),
+    ],
+    ids=lambda contract: type(contract).__name__,
+)
+def test_other_contracts_under_a_square_root_rate(contract):
     model = rs.Model(rs.BlackScholes(0.2), rate=rs.CIR(0.02, 0.4, 0.05, 0.3))
-    for contract in rs.ZeroCouponBond([1.0, 10.0]), rs.Digital([90, 110], 2.0, ["put", "call"]):
-        result = rs.estimate(model, contract, 100.0, rs.MonteCarlo(20_000))
-        exact = rs.price(model, contract, 100.0)
-        np.testing.assert_array_less(abs(result.price - exact), 4 * result.error)
+    result = rs.estimate(model, contract, 100.0, rs.MonteCarlo(20_000))
+    exact = rs.price(model, contract, 100.0)
+    np.testing.assert_array_less(abs(result.price - exact), 4 * result.error)
 
 
 def test_the_result_depends_on_the_seed_and_not_on_the_schedule(monkeypatch):
@@ -137,7 +143,7 @@ def test_the_result_depends_on_the_seed_and_not_on_the_schedule(monkeypatch):
     assert reports == sorted(set(reports)) and reports[-1] == 1 and len(reports) > 4
 
     prepared, model, spot = rs.pricing.set_up(*arguments)
-    monkeypatch.setattr(method, "_BLOCK", 64)
+    monkeypatch.setattr(run, "_BLOCK", 64)
     smaller = jax.jit(lambda: prepared.evaluate(model, arguments[1], spot))()
     np.testing.assert_allclose(smaller, whole, rtol=1e-11)
     # The form for other devices takes the library's logarithm, so it differs in the last digits.

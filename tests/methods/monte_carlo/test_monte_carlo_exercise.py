@@ -29,6 +29,7 @@ def test_every_reference_price(case):
     check(rs.estimate(case.model, case.contract, case.spot, rs.MonteCarlo()), case.value)
 
 
+@pytest.mark.slow
 def test_switches_and_jumps():
     case = CASES["costabile-table11-jumps-regime1"]
     check(rs.estimate(case.model, case.contract, 100.0, rs.MonteCarlo(40_000, 50)), case.value)
@@ -47,6 +48,7 @@ def test_puts_and_calls_of_several_maturities():
     np.testing.assert_allclose(result.price[:, 2], 70, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_bermudan_waits_for_its_dates():
     contract = rs.Bermudan([100, 170], 1, "put", [0.25, 0.5])
     value = [exact.bermudan(strike, "put", [90, 180, 360]) for strike in (100, 170)]

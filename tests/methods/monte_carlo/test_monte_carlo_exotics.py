@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import rsjax as rs
 from rsjax.contracts import KNOCKS
-from tests.cases import CASES, each_case
+from tests.cases import CASES, MODELS, each_case
 from tests.methods.monte_carlo import closed_forms as exact
 from tests.methods.monte_carlo.closed_forms import DIVIDEND, MODEL, RATE, SIGMA
 
@@ -111,6 +111,28 @@ def test_a_payoff_may_be_an_array():
     agree(calls, each_option(exact.european)[:3])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("contract", "value"),
+    [
+        (rs.American(105, 0, "put"), 5),
+        (rs.Bermudan(105, 0, "put", 3), 5),
+        (rs.Digital(100, 0, "put"), 1),
+        (rs.Asian(105, 0, "put", 3), 5),
+        (rs.Barrier(95, 0, "call", 90, "down-and-out"), 5),
+        (rs.Barrier(95, 0, "call", 90, "down-and-out", 3), 5),
+        (rs.Lookback(95, 0), 5),
+        (rs.ForwardStart(0.95, 0, "call", 0), 5),
+        (rs.PathPayoff(jnp.max, 0, 2), 100),
+    ],
+    ids=lambda x: type(x).__name__,
+)
+def test_a_contract_that_expires_today_pays_its_payoff(contract, value):
+    result = rs.estimate(MODELS["heston"], contract, 100.0, rs.MonteCarlo(100))
+    np.testing.assert_allclose(result, [value, 0], atol=1e-9)
+
+
+@pytest.mark.slow
 def test_the_bridge_follows_the_curves():
     """Flat curves that replace the model's own rates leave Black-Scholes."""
     times = np.array([0.3, 2.0])
@@ -120,6 +142,7 @@ def test_the_bridge_follows_the_curves():
     agree(rs.Barrier(100, 1, "call", 90, "down-and-out"), value, model=model)
 
 
+@pytest.mark.slow
 def test_a_heston_barrier_with_the_european_control():
     model, contract = CASES["lewis-one-year"].model, rs.Barrier(100, 1, "call", 80, "down-and-out")
     value = exact.heston_barrier(model, 100, 80)

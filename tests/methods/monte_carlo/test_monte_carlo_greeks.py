@@ -75,6 +75,7 @@ def test_greeks_of_early_exercise():
     assert np.isnan(results[0].volga)
 
 
+@pytest.mark.slow
 def test_a_discrete_barrier_is_smooth_in_the_spot():
     """So differences on one set of paths, which are unbiased, meet the derivatives."""
     contract, method = (
@@ -136,6 +137,18 @@ def test_a_payoff_may_close_over_what_is_differentiated():
         return rs.price(ONE_REGIME, call, 100.0, rs.MonteCarlo())
 
     assert float(jax.grad(price)(100.0)) == pytest.approx(-exact.digital(100, "call"), abs=5e-3)
+
+
+@pytest.mark.slow
+def test_derivatives_where_a_control_all_but_vanishes():
+    def slopes(xi, rho, method):
+        model = rs.Model(rs.Heston(0.04, 2.0, 0.06, xi, rho))
+        part = jax.grad(rs.price)(model, rs.European(110, 1), 100.0, method).diffusion
+        return np.array([part.xi, part.rho])
+
+    for xi, rho in (0.0, -0.7), (1e-4, -0.7), (0.01, -0.7), (0.5, 1e-4):
+        simulated = slopes(xi, rho, rs.MonteCarlo())
+        np.testing.assert_allclose(simulated, slopes(xi, rho, None), atol=0.1)
 
 
 def _chosen(greeks):
