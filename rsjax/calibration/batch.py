@@ -148,7 +148,7 @@ def _plan(space: Space, settings: Settings, previous: Model | None) -> tuple[Spa
         return space, settings if space.has_start else dataclasses.replace(settings, penalty=0.0)
     warm = dataclasses.replace(space, origin=space.family.vector(previous), has_start=True)
     # Fresh starts keep one odd day from trapping all that follow it in its minimum.
-    fresh = (settings.starts or default_starts(space.unknowns)) // 3
+    fresh = (settings.starts or default_starts(space)) // 3
     return warm, dataclasses.replace(settings, starts=len(warm.warm_starts()) + fresh)
 
 

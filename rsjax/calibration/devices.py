@@ -16,6 +16,7 @@ from rsjax import hardware
 from rsjax.calibration.descent import Descent, Outcome, descend
 from rsjax.calibration.families import Family
 from rsjax.calibration.objective import Table
+from rsjax.methods.fourier.layout import padded
 
 
 def program(family: Family, mesh: Mesh) -> Callable[[Descent], Outcome]:
@@ -41,9 +42,7 @@ def all_devices() -> Mesh:
 
 def stack(descents: Sequence[Descent], most_tiles: int) -> Descent:
     """Descents as one, with room for `most_tiles`, rounded up to one of very few sizes."""
-    capacity = 32
-    while capacity < most_tiles:
-        capacity *= 8
+    capacity = 32 if most_tiles <= 32 else max(256, padded(most_tiles))
     tables = [descent.objective.table for descent in descents]
     fields = [np.zeros((len(tables), capacity, *field.shape[1:])) for field in tables[0][:4]]
     for slot, table in enumerate(tables):
@@ -67,8 +66,11 @@ def run(family: Family, descents: Sequence[Descent], most_tiles: int) -> Iterato
             dealt[slot] = descent
         outcomes = _program(family, mesh)(stack(dealt, most_tiles))
         leaves, tree = jax.tree.flatten(_fetch(outcomes, mesh))
-        for slot in slots[: len(chunk)]:
-            yield jax.tree.unflatten(tree, [leaf[slot] for leaf in leaves])
+        for slot, descent in zip(slots, chunk, strict=False):
+            outcome = jax.tree.unflatten(tree, [leaf[slot] for leaf in leaves])
+            # A view would keep the whole padded stack alive.
+            quotes = outcome.evaluation.quotes[: descent.objective.table.tiles].copy()
+            yield outcome._replace(evaluation=outcome.evaluation._replace(quotes=quotes))
 
 
 def _fetch(outcomes: Outcome, mesh: Mesh) -> Outcome:

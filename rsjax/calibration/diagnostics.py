@@ -135,7 +135,7 @@ def _warnings(
         (loose, f"Not identified, since very different values fit as well: {loose}."),
         (
             errors.size < 3 * space.unknowns,
-            f"There are only {errors.size} quotes for {space.unknowns} parameters.",
+            "There are fewer than three quotes for each parameter.",
         ),
         (
             held_out_rmse and held_out_rmse > 1.5 * rms(errors) + _LEAST_NOISE,

@@ -54,10 +54,10 @@ class Entry(NamedTuple):
     """One number of a model: a field, and the regimes that index it."""
 
     field: str
-    index: tuple[int, ...]
+    regimes: tuple[int, ...]
 
     def __str__(self) -> str:
-        return self.field + "".join(f"[{i}]" for i in self.index)
+        return self.field + "".join(f"[{i}]" for i in self.regimes)
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Family:
     def parameters(self) -> tuple[Entry, ...]:
         return self.entries[: self.size]
 
-    @property
+    @functools.cached_property
     def units(self) -> np.ndarray:
         return np.array([RANGES[e.field].unit if e.field in RANGES else 1.0 for e in self.entries])
 
@@ -114,20 +114,25 @@ class Family:
 
     def model(self, vector: Any) -> Model:
         """The model of a NumPy or JAX vector, unchecked, with zeros on the generator's diagonal."""
-        places = {entry: i for i, entry in enumerate(self.entries)}
-        leaves = []
-        for field, shape in self.leaves:
-            slots = [places.get(Entry(field, index), -1) for index in np.ndindex(shape)]
-            leaf = vector[np.reshape(slots, shape)]
-            leaves.append(leaf * (1 - np.eye(self.regimes)) if len(shape) == 2 else leaf)
+        leaves = [vector[at] * (at >= 0) if at.ndim == 2 else vector[at] for at in self._slots]
         return jax.tree.unflatten(self.tree, leaves)
 
     def relabelling(self, order: np.ndarray) -> np.ndarray:
         """The index into a vector that puts its regimes in `order`."""
-        places = {entry: i for i, entry in enumerate(self.entries)}
-        return np.array(
-            [places[Entry(e.field, tuple(int(order[i]) for i in e.index))] for e in self.entries]
-        )
+        moved = (Entry(e.field, tuple(int(order[i]) for i in e.regimes)) for e in self.entries)
+        return np.array([self._places[entry] for entry in moved])
+
+    @functools.cached_property
+    def _places(self) -> dict[Entry, int]:
+        return {entry: place for place, entry in enumerate(self.entries)}
+
+    @functools.cached_property
+    def _slots(self) -> list[np.ndarray]:
+        """For each leaf, the places of its numbers, with -1 on the diagonal of a matrix."""
+        return [
+            np.reshape([self._places.get(Entry(field, at), -1) for at in np.ndindex(shape)], shape)
+            for field, shape in self.leaves
+        ]
 
 
 def _bare(model: Model) -> Model:

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsjax.calibration.descent import Descent, Outcome
-from rsjax.calibration.objective import POINTS, Table
+from rsjax.calibration.objective import POINTS
 from rsjax.calibration.problem import Problem
+from rsjax.calibration.space import Space
 
 _ADAM_STEPS = 2
 # The share of the starts that enters each round, and the evaluations that each gets there.
@@ -52,16 +53,18 @@ class Solution(NamedTuple):
 Stage = Generator[Request, list[Outcome], Any]
 
 
-def default_starts(unknowns: int) -> int:
-    """Local minima multiply with the parameters."""
-    return 3 if unknowns <= 5 else 12 if unknowns <= 8 else 32
+def default_starts(space: Space) -> int:
+    """Local minima come with jumps and regimes, and multiply with the parameters."""
+    if space.name in ("black-scholes", "heston"):
+        return 3
+    return 12 if space.unknowns <= 8 else 32
 
 
 def search(problem: Problem) -> Stage:
     """Gives a `Solution`, or None if no start could be priced."""
     space, settings, surface = problem.space, problem.settings, problem.surface
     warm = space.warm_starts()[: settings.starts]
-    count = settings.starts or len(warm) or default_starts(space.unknowns)
+    count = settings.starts or len(warm) or default_starts(space)
     points = warm + space.random_starts(count - len(warm), surface.level(), settings.seed)
     tolerance = float(np.clip(np.quantile(surface.price, 0.02) / 30, 3e-7, 1e-5))
 
@@ -134,8 +137,8 @@ def _fine_tolerance(problem: Problem, best: Outcome) -> float:
     if problem.is_dear:
         return float(np.clip(tolerance, 1e-10, 3e-6))
     # Where accuracy costs little, resolve the model's price for every quote too.
-    price, error, _ = np.moveaxis(best.evaluation.quotes, 1, 0)
-    return float(np.clip(min(tolerance, price.min(where=error > 0, initial=1) / 100), 1e-12, 1e-7))
+    lowest = best.evaluation.quotes[:, 0].min()
+    return float(np.clip(min(tolerance, lowest / 100), 1e-12, 1e-7))
 
 
 def _polish(problem: Problem, best: Outcome, tolerance: float) -> Stage:
@@ -178,7 +181,7 @@ def _check(problem: Problem, best: Outcome, tolerance: float, starts: int, peers
     outcomes = yield Request("Checking", 1.0, descents)
     if not all(np.isfinite(outcome.evaluation.cost) for outcome in (best, *outcomes)):
         return None
-    quotes = [_by_quote(outcome, table, places) for outcome in outcomes]
+    quotes = [_by_quote(outcome, places) for outcome in outcomes]
     square = np.ix_(*[index[: space.family.size]] * 2)
     return Solution(
         point=point,
@@ -209,8 +212,8 @@ def _no_worse(outcome: Outcome, than: Outcome) -> bool:
     return bool(outcome.evaluation.cost <= _SAME * than.evaluation.cost + _EXACT)
 
 
-def _by_quote(outcome: Outcome, table: Table, places: np.ndarray) -> np.ndarray:
-    return np.moveaxis(outcome.evaluation.quotes[: table.tiles], 1, 0).reshape(3, -1)[:, places]
+def _by_quote(outcome: Outcome, places: np.ndarray) -> np.ndarray:
+    return np.moveaxis(outcome.evaluation.quotes, 1, 0).reshape(3, -1)[:, places]
 
 
 def _held_out(problem: Problem) -> np.ndarray:

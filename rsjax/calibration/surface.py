@@ -67,9 +67,9 @@ class Surface(NamedTuple):
         cells[places] = np.arange(places.size)
         weight = np.zeros(cells.size)
         weight[places] = self.weight / self.weight.sum()
-        cells = cells.reshape(tiles, ROWS, width)
-        maturity, weight = self.maturity[cells[..., 0]], weight.reshape(cells.shape)
-        return Table(maturity, self.strike[cells], self.price[cells], weight, tiles), places
+        grid = cells.reshape(tiles, ROWS, width)
+        quotes = self.maturity[grid[..., 0]], self.strike[grid], self.price[grid]
+        return Table(*quotes, weight.reshape(grid.shape), tiles), places
 
 
 def _groups(maturity: np.ndarray, weight: np.ndarray, count: int) -> list[np.ndarray]:
