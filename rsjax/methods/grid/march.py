@@ -126,10 +126,15 @@ class _Stages(NamedTuple):
     @classmethod
     def of(cls, model: Model, steps: Steps) -> "_Stages":
         times = jnp.stack([steps.begin, steps.end])
-        changes = (_STAGE * (late - early) for late, early in (times, *curve_shift(model, times)))
+        time, discount, growth = (
+            jnp.repeat(_STAGE * (late - early), 2)
+            for late, early in (times, *curve_shift(model, times))
+        )
         second = jnp.tile(jnp.array([False, True]), len(steps.live))
         return cls(
-            *(jnp.repeat(change, 2) for change in changes),
+            time=time,
+            discount=discount,
+            growth=growth,
             memory=jnp.where(second, 1 / _STAGE - 2, 0),
             trend=jnp.where(second, 1 / _STAGE - 1, _STAGE / (1 - _STAGE)),
             event=jnp.repeat(steps.event, 2) & second,

@@ -33,8 +33,7 @@ def place_nodes(model: Model, option: Option, start: Array, cells: int, span: fl
 
     near_spot = near_level = narrow
     if (dates := dates_of(option)) is not None:
-        first = jnp.where(dates > 0, dates, maturity).min()
-        near_spot = narrow * jnp.maximum(first / maturity, 1e-6) ** 0.25
+        near_spot = narrow * jnp.maximum(_first_date(dates, maturity) / maturity, 1e-6) ** 0.25
         near_level = narrow * (2 / (len(dates) + 1)) ** 0.5
     elif isinstance(option, American | Barrier):
         # Against a drift, the value changes within variance / drift of where the option ends.
@@ -59,6 +58,10 @@ def place_nodes(model: Model, option: Option, start: Array, cells: int, span: fl
         low = zero - gap * COARSEST * jnp.round((zero - low) / (gap * COARSEST))
     ranks = low + gap * jnp.arange(cells + 1)
     return jnp.where(jnp.abs(ranks - zero) < gap * 1e-3, 0, crowding.invert(ranks, far))
+
+
+def _first_date(dates: Array, maturity: Array) -> Array:
+    return jnp.where(dates > 0, dates, maturity).min()
 
 
 class _Crowding(NamedTuple):
@@ -109,7 +112,10 @@ def place_steps(model: Model, option: Option, steps: int, stride: Array | int) -
         event, live = jnp.zeros(stops.shape, bool), jnp.ones(stops.shape, bool)
     else:
         parts = max(COARSEST * -(-steps // (COARSEST * len(dates))), _LEAST_STEPS_A_DATE)
-        stops, event, live = dates, is_event(option, dates), jnp.ones(dates.shape, bool)
+        # No later steps smooth out the errors of those before the first date, so they are finer.
+        extra = _first_date(dates, maturity) * np.array([0.25, 0.5, 0.75])
+        stops, event = jnp.append(dates, extra), jnp.pad(is_event(option, dates), (0, len(extra)))
+        live = jnp.ones(stops.shape, bool)
     if model.curves is not None:
         knots = model.curves.maturity[:-1]
         passed = knots < maturity - SAME_DATE

@@ -34,14 +34,15 @@ class Bands(NamedTuple):
         return Bands(shift(self.above, 1), self.middle, shift(self.below, -1))
 
     def solve(self, right: Array) -> Array:
-        bands = (band.ravel() for band in self)
-        return lax.linalg.tridiagonal_solve(*bands, right.reshape(-1, 1)).reshape(right.shape)
+        below, middle, above = (band.ravel() for band in self)
+        flat = lax.linalg.tridiagonal_solve(below, middle, above, right.reshape(-1, 1))
+        return flat.reshape(right.shape)
 
 
 class Points(NamedTuple):
     """Places between the nodes, as four weights on the values and their curvatures."""
 
-    index: Array
+    places: Array
     weight: Array
 
 
@@ -159,7 +160,8 @@ class Coupling(NamedTuple):
 
     def __call__(self, values: Array) -> Array:
         if self.after_switch is None:
-            total = sum(self.switching[:, j, None] * values[j] for j in range(len(values)))
+            parts = [self.switching[:, j, None] * row for j, row in enumerate(values)]
+            total = sum(parts[1:], start=parts[0])
         else:
             index, weight = self.after_switch
             table = self.nodes.table(values).ravel()

@@ -66,7 +66,7 @@ def branches(model: Model, option: Option, steps: int) -> tuple[Branches, Array,
     up = (gain - moving * jnp.expm1(-spacing)) / (2 * jnp.sinh(spacing))
     down = moving - up
 
-    rounding = 8 * jnp.finfo(float).eps / spacing
+    rounding = 8 * jnp.finfo(spacing.dtype).eps / spacing
     events = jnp.maximum(law.intensity, law.switching.sum(axis=1)).max() * time.max()
     negative = jnp.minimum(up, down) < -rounding
     forecast = jnp.where(negative, (mean * spacing / variance) ** 2, 3 * (mean / spacing) ** 2)

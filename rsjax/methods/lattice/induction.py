@@ -97,7 +97,7 @@ def _jump(law: Dynamics, spacing: Array, tilt: Array, half: int) -> Operator | N
     """
     if law.jumps is None:
         return None
-    sizes = np.arange(-half, half + 1) * spacing
+    sizes = jnp.arange(-half, half + 1) * spacing
     mass, _, growth, whole = Landing.of(law.jumps, sizes)
     chance = jnp.pad(jnp.diff(mass), ((0, 0), (0, 1)))
     grown = jnp.pad(jnp.diff(growth), ((0, 0), (0, 1)))
