@@ -51,7 +51,7 @@ if TYPE_CHECKING:
         compare_models,
         synthetic_chain,
     )
-    from rsjax.estimation import ReturnsFit, compare_returns, fit_returns
+    from rsjax.estimation import ReturnsComparison, ReturnsFit, compare_returns, fit_returns
     from rsjax.market.chain import Chain
     from rsjax.market.read import read_chain, read_chains
 
@@ -65,6 +65,7 @@ _LAZY = {
     "calibrate_batch": "rsjax.calibration",
     "compare_models": "rsjax.calibration",
     "synthetic_chain": "rsjax.calibration",
+    "ReturnsComparison": "rsjax.estimation",
     "ReturnsFit": "rsjax.estimation",
     "compare_returns": "rsjax.estimation",
     "fit_returns": "rsjax.estimation",
@@ -102,10 +103,11 @@ __all__ = [
     "Lookback",
     "MertonJumps",
     "Model",
-    "MonteCarlo",
     "ModelComparison",
+    "MonteCarlo",
     "OccupationTime",
     "PathPayoff",
+    "ReturnsComparison",
     "ReturnsFit",
     "Saddlepoint",
     "Simulation",

@@ -13,7 +13,7 @@ from rsjax.models.file import model_to_json
 from rsjax.output import write_files
 
 if TYPE_CHECKING:
-    from rsjax.estimation import Comparison
+    from rsjax.estimation import ReturnsComparison
 
 _FILES = ("model.json", "probabilities.csv", "report.html")
 
@@ -97,7 +97,7 @@ def _check_folder(out: Path, file: Path) -> None:
         raise ValueError(f"--out is {out}, where the results would replace {file.name} itself")
 
 
-def _write(fits: "Comparison", out: Path, rate: float, dividend: float) -> None:
+def _write(fits: "ReturnsComparison", out: Path, rate: float, dividend: float) -> None:
     from rsjax.market.csv_text import to_csv
     from rsjax.report.history import history_report
 

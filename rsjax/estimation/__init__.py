@@ -1,7 +1,7 @@
 """Regimes and jumps from a price history, by maximum likelihood."""
 
-from rsjax.estimation.comparison import Comparison
+from rsjax.estimation.comparison import ReturnsComparison
 from rsjax.estimation.fit import compare_returns, fit_returns
 from rsjax.estimation.result import ReturnsFit
 
-__all__ = ["Comparison", "ReturnsFit", "compare_returns", "fit_returns"]
+__all__ = ["ReturnsComparison", "ReturnsFit", "compare_returns", "fit_returns"]

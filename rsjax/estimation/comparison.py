@@ -11,7 +11,7 @@ _ORDER = ("mu", "sigma", "intensity", "jump_mean", "jump_std", "transition")
 _CRITERIA = ("log_likelihood", "aic", "bic")
 
 
-class Comparison(Mapping[str, ReturnsFit]):
+class ReturnsComparison(Mapping[str, ReturnsFit]):
     """The fits of one history, by model name."""
 
     def __init__(self, fits: Mapping[str, ReturnsFit]) -> None:
@@ -72,15 +72,15 @@ class Comparison(Mapping[str, ReturnsFit]):
         return f"Fits to {describe(self.best)}"
 
 
-def verdict(comparison: Comparison) -> str:
+def verdict(comparison: ReturnsComparison) -> str:
     by_aic, by_bic = min(comparison.values(), key=lambda fit: fit.aic), comparison.best
     if by_aic is by_bic:
         return f"AIC and BIC both prefer {by_bic.model}."
     return f"BIC prefers {by_bic.model}, and AIC {by_aic.model}."
 
 
-def _written(comparison: Comparison) -> pd.DataFrame:
-    """`Comparison.table` as text: blank where a model lacks a parameter."""
+def _written(comparison: ReturnsComparison) -> pd.DataFrame:
+    """`ReturnsComparison.table` as text: blank where a model lacks a parameter."""
     table = comparison.table()
     text = table.map(figure)
     for model, fit in comparison.items():

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from rsjax.checks import AccuracyWarning, choice, whole
-from rsjax.estimation.comparison import Comparison
+from rsjax.estimation.comparison import ReturnsComparison
 from rsjax.estimation.coordinates import Layout
 from rsjax.estimation.doubts import strike_out_errors
 from rsjax.estimation.maximum import Sample, maximise
@@ -82,7 +82,7 @@ def compare_returns(
     starts: int | None = None,
     seed: int = 0,
     **reading: Any,
-) -> Comparison:
+) -> ReturnsComparison:
     """Fit all four models to one history. The options are those of `fit_returns`."""
     return fit_models(read_history(source, **reading), MODELS, regimes, sigma_floor, starts, seed)
 
@@ -95,14 +95,14 @@ def fit_models(
     starts: int | None,
     seed: int,
     progress: Callable[[int, int], None] = lambda done, total: None,
-) -> Comparison:
+) -> ReturnsComparison:
     """Fit some of the models to a history that has been read."""
     fits: dict[str, ReturnsFit] = {}
     # The largest first, since it is the one that a short history cannot support.
     for model in reversed(models):
         progress(len(fits), len(models))
         fits[model] = _fit(history, model, regimes, sigma_floor, starts, seed)
-    return Comparison({model: fits[model] for model in models})
+    return ReturnsComparison({model: fits[model] for model in models})
 
 
 def _fit(

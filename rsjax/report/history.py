@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from rsjax import plot
-from rsjax.estimation import Comparison, ReturnsFit
+from rsjax.estimation import ReturnsComparison, ReturnsFit
 from rsjax.estimation.comparison import verdict
 from rsjax.estimation.result import describe, written_forecast, written_regimes, written_table
 from rsjax.plot import style
@@ -22,7 +22,7 @@ _DRAWN_AS_LINES = 5_000
 
 
 @default_style()
-def history_report(fits: Comparison) -> str:
+def history_report(fits: ReturnsComparison) -> str:
     """A page on the fit with the lowest BIC and, if there are others, on how they compare."""
     fit = fits.best
     criteria = fits.criteria().map("{:,.2f}".format)

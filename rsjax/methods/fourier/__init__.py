@@ -40,9 +40,10 @@ class Fourier(Method):
     _layout: Layout | None = eqx.field(init=False)
 
     def __init__(self, tolerance: float = 1e-8, *, max_nodes: int | None = None) -> None:
-        if not (isinstance(tolerance, float) and 1e-14 <= tolerance <= 1e-2):
-            if number("tolerance", tolerance, at_least=1e-14, at_most=1e-2).ndim:
-                raise ValueError(f"tolerance must be one number, got {tolerance}")
+        # The default is made for every price, so a plain, valid number skips the full check.
+        is_plain = isinstance(tolerance, float) and 1e-14 <= tolerance <= 1e-2
+        if not is_plain and number("tolerance", tolerance, at_least=1e-14, at_most=1e-2).ndim:
+            raise ValueError(f"tolerance must be one number, got {tolerance}")
         if max_nodes is not None:
             max_nodes = whole("max_nodes", max_nodes, at_least=BLOCK, at_most=2**30)
         self.tolerance, self.max_nodes, self._layout = float(tolerance), max_nodes, None

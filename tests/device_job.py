@@ -1,0 +1,59 @@
+"""Work for test_devices.py to run in processes of their own. Prints its results as JSON."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+
+import rsjax as rs
+
+
+def sharded():
+    model = rs.Model(rs.BlackScholes([0.15, 0.4]), generator=[[-1, 1], [3, -3]], rate=0.03)
+    method = rs.MonteCarlo(paths=70_000, seed=3, controls=False)
+    paths = rs.estimate(model, rs.Asian([90, 110], 1.0, dates=4), 100.0, method)
+    maturity, strike = np.repeat([0.25, 1.0], 5), np.tile([80.0, 90, 100, 110, 120], 2)
+    smile = 0.2 + 0.3 * np.log(strike / 105) ** 2 / np.sqrt(maturity)
+    quotes = {"maturity": maturity, "strike": strike, "implied_vol": smile}
+    table = pd.DataFrame(quotes).assign(forward=100.0, discount=1.0, spot=100.0)
+    fit = rs.calibrate(table, "merton", starts=6, seed=3)
+    return {
+        "devices": jax.device_count(),
+        "paths": np.asarray(paths).tolist(),
+        "fit": fit.parameters["value"].tolist(),
+    }
+
+
+def single_precision():
+    from tests.cases import CASES  # It makes arrays, which must wait for `jax.distributed`.
+
+    results = {}
+    for name, method in (
+        ("lewis-one-year", rs.Fourier()),
+        ("crash-surface", rs.Fourier()),
+        ("lewis-one-year", rs.MonteCarlo(paths=400_000, steps=64)),
+    ):
+        case = CASES[name]
+        found = rs.estimate(case.model, case.contract, case.spot, method)
+        results[f"{type(method).__name__} {name}"] = {
+            "dtype": str(found.price.dtype),
+            "miss": np.abs(np.asarray(found.price, float) - case.value).tolist(),
+            "error": found.error.tolist(),
+        }
+    return results
+
+
+if __name__ == "__main__":
+    job, *cluster = sys.argv[1:]
+    if cluster:
+        address, rank = cluster
+        jax.distributed.initialize(
+            address,
+            num_processes=2,
+            process_id=int(rank),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+    print(json.dumps({"sharded": sharded, "single": single_precision}[job]()))

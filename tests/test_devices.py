@@ -1,0 +1,130 @@
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import rsjax as rs
+from rsjax import hardware
+from rsjax.calibration import devices
+from tests.cases import CASES, MODELS
+
+
+def start(*arguments, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-m", "tests.device_job", *arguments],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"JAX_PLATFORMS": "cpu"} | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(*jobs):
+    try:
+        outputs = [job.communicate(timeout=600)[0] for job in jobs]
+    finally:
+        for job in jobs:
+            job.kill()
+    assert [job.returncode for job in jobs] == [0] * len(jobs)
+    return [json.loads(re.search(r"^\{.*\}$", output, re.MULTILINE)[0]) for output in outputs]
+
+
+@pytest.fixture(scope="module")
+def one_device():
+    return finish(start("sharded"))[0]
+
+
+def assert_same(result, expected):
+    np.testing.assert_allclose(result["paths"], expected["paths"], rtol=1e-12)
+    np.testing.assert_allclose(result["fit"], expected["fit"], rtol=1e-9)
+
+
+def test_four_devices_give_the_result_of_one(one_device):
+    (result,) = finish(start("sharded", JAX_NUM_CPU_DEVICES="4"))
+    assert (one_device["devices"], result["devices"]) == (1, 4)
+    assert_same(result, one_device)
+
+
+def test_two_processes_give_the_result_of_one(one_device):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    for result in finish(*(start("sharded", address, str(rank)) for rank in range(2))):
+        assert result["devices"] == 2
+        assert_same(result, one_device)
+
+
+def test_single_precision_is_accurate_and_honest():
+    for name, result in finish(start("single", JAX_ENABLE_X64="0"))[0].items():
+        miss, error = np.array(result["miss"]), np.array(result["error"])
+        assert result["dtype"] == "float32"
+        if name.startswith("Fourier"):
+            assert np.all(miss <= error) and error.max() <= 2e-5 * 100, name
+        else:
+            assert np.all(miss <= 4 * error + 1e-4 * 100) and error.max() < 0.05, name
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Kernels in the form that they take off the CPU."""
+
+    def forget():
+        jax.clear_caches()
+        devices._program.cache_clear()
+
+    forget()
+    monkeypatch.setattr(hardware, "is_cpu", lambda: False)
+    yield
+    forget()
+
+
+def assert_lowers_for_cuda(function, *arguments):
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert not re.search("callback|infeed|outfeed|is_host_transfer|lapack", text)
+
+
+def test_the_check_would_catch_a_host_callback():
+    with pytest.raises((AssertionError, ValueError)):
+        assert_lowers_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2))
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["price", "gradient"])
+@pytest.mark.parametrize(
+    ("model", "contract"),
+    [
+        ("rs-hybrid", rs.European([90, 100], 1.0)),
+        ("rs-hybrid", rs.Asian(100, 1.0, dates=4)),
+        ("rs-switch-jumps", rs.American(100, 1.0, "put")),
+    ],
+    ids=["fourier", "monte-carlo", "grid"],
+)
+def test_pricing_lowers_for_cuda(as_on_a_gpu, transform, model, contract):
+    assert_lowers_for_cuda(transform(lambda m: rs.price(m, contract, 100.0).sum()), MODELS[model])
+
+
+def test_calibration_lowers_for_cuda(as_on_a_gpu, monkeypatch):
+    class Lowered(Exception):
+        pass
+
+    def lower_instead(family, descents, most_tiles):
+        program = devices.program(family, devices.all_devices())
+        assert_lowers_for_cuda(program, devices.stack(descents, most_tiles))
+        raise Lowered
+
+    chain = rs.synthetic_chain()
+    monkeypatch.setattr(devices, "run", lower_instead)
+    with pytest.raises(Lowered):
+        rs.calibrate(chain, "rs-bates")
+
+
+def test_the_gpu_form_of_fourier_gives_the_reference_price(as_on_a_gpu):
+    case = CASES["crash-surface"]
+    found = rs.price(case.model, case.contract, case.spot)
+    np.testing.assert_allclose(found, case.value, rtol=0, atol=case.tolerance)
