@@ -57,7 +57,9 @@ def evaluate(method: Method, model: Model, contract: Contract, spot: Array) -> E
     result = method.evaluate(model, contract, spot)
     # A PathPayoff may pay an array, which widens the shape.
     shape = jnp.broadcast_shapes(contract.shape, spot.shape, result.price.shape)
-    return Estimate(*(jnp.broadcast_to(array, shape) for array in result))
+    # Traced terms have not been checked.
+    poison = jnp.where((contract.maturity >= 0) & (spot > 0), 1.0, jnp.nan)
+    return Estimate(*(jnp.broadcast_to(array * poison, shape) for array in result))
 
 
 def checked_price(

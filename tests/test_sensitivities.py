@@ -83,6 +83,7 @@ def test_greeks_agree_with_central_differences(model):
 EDGES = {
     "no volatility of volatility": {"diffusion": rs.Heston(0.04, 2.0, [0.03, 0.1], 0.0, -0.6)},
     "no mean reversion": {"diffusion": rs.Heston(0.04, 0.0, [0.03, 0.1], 0.3, -0.6)},
+    "a constant variance": {"diffusion": rs.Heston(0.04, 0.0, [0.03, 0.1], 0.0, -0.6)},
     "no variance today": {"diffusion": rs.Heston(0.0, 2.0, [0.03, 0.1], 0.3, -0.6)},
     "no jumps": {"jumps": rs.MertonJumps([0.0, 0.0], -0.4, 0.3)},
     "negative rate": {"rate": -0.02},

@@ -68,7 +68,7 @@ class Riccati(Term):
     d: Array
     root: Array
     bend: Array
-    """c r."""
+    """c r, as (b - d) / 2. In that form B depends on d only through its square."""
 
     def __init__(self, a: Array, b: Array, c: Array, *, loading: Array, initial: Array) -> None:
         # The offset keeps d from zero, where its derivative is infinite though B's is not.
@@ -77,7 +77,7 @@ class Riccati(Term):
         # Of the two forms of the root, take the one that does not cancel.
         stable = b.real >= 0
         self.root = el.divide(jnp.where(stable, 2 * a, b - d), jnp.where(stable, b + d, 2 * c))
-        self.a, self.d, self.bend = a, d, c * self.root
+        self.a, self.d, self.bend = a, d, (b - d) / 2
         self.loading, self.initial = by_regime(loading, a), initial
 
     def _settled(self, time: Array) -> Array:

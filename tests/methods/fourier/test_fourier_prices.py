@@ -125,6 +125,14 @@ def test_switching_heston_keeps_its_promises_on_random_models(regimes, draws):
         assert np.all(slopes <= 1e-6) and np.all(np.diff(slopes) >= -1e-6)
 
 
+@pytest.mark.parametrize("maturity", [HOUR, 1.0, 30.0])
+@pytest.mark.parametrize("tiny", [0, 1e-12, 1e-7])
+def test_a_variance_that_never_moves_is_black_scholes(tiny, maturity):
+    model = rs.Model(rs.Heston(0.04, tiny, 0.04, tiny, 0.0))
+    found = rs.estimate(model, rs.European(STRIKES, maturity), 100.0)
+    assert np.all(np.abs(found.price - rs.black(0.2, 100.0, STRIKES, maturity)) <= found.error)
+
+
 def test_equal_regimes_are_one_regime():
     one = rs.Model(rs.Heston(0.04, 2, 0.05, 0.8, -0.7), rate=0.03)
     two = rs.Model(
@@ -180,5 +188,8 @@ def test_the_default_is_right_where_everything_is_traced():
     cases = [CASES["lewis-four-days"], CASES["andersen-case1"]]
     models = jax.tree.map(lambda *leaves: np.stack(leaves), *(case.model for case in cases))
     calls = rs.European([case.contract.strike[:4] for case in cases], [[0.01], [10.0]])
-    found = jax.jit(jax.vmap(rs.price, (0, 0, None)))(models, calls, 100.0)
+    traced = jax.jit(jax.vmap(rs.price, (0, 0, None)))
+    found = traced(models, calls, 100.0)
     np.testing.assert_allclose(found, [case.value[:4] for case in cases], rtol=0, atol=1e-6)
+    expired = jax.tree.map(lambda x: x * (-1 if x.shape == (2, 1) else 1), calls)
+    assert np.isnan(traced(models, expired, 100.0)).all()
