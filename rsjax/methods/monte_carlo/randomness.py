@@ -40,7 +40,9 @@ def seed_word(seed: int | Array) -> Array | np.uint32:
 
 def _hash(*words: Array | int) -> Streams:
     """Threefry of a key and a counter, two words each."""
-    return tuple(threefry2x32_p.bind(*jnp.broadcast_arrays(*map(_word, words))))
+    # The primitive needs four arrays of one shape, also along the axes that `vmap` adds.
+    zero = functools.reduce(jnp.bitwise_and, map(_word, words), jnp.uint32(0))
+    return tuple(threefry2x32_p.bind(*(zero | _word(word) for word in words)))
 
 
 def _rotated(word: Array, bits: int) -> Array:

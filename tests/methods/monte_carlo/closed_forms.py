@@ -1,5 +1,7 @@
 """QuantLib's prices, for a model whose two regimes are the same Black-Scholes market."""
 
+import functools
+
 import pytest
 
 import rsjax as rs
@@ -82,6 +84,7 @@ def lookback(strike, kind, spot=100.0, **market):
     return _value(option, ql.AnalyticContinuousFixedLookbackEngine, spot, **market)
 
 
+@functools.cache
 def asian(strike, kind, geometric, **market):
     """On twelve equally spaced dates."""
     dates = [_today() + 30 * month for month in range(1, 13)]
@@ -91,7 +94,7 @@ def asian(strike, kind, geometric, **market):
             ql.AnalyticDiscreteGeometricAveragePriceAsianEngine,
         )
     else:
-        average, engine = (ql.Average.Arithmetic, 0.0), lambda x: ql.ChoiAsianEngine(x, 6, 2**9)
+        average, engine = (ql.Average.Arithmetic, 0.0), lambda x: ql.ChoiAsianEngine(x, 10, 2**14)
     option = ql.DiscreteAveragingAsianOption(*average, 0, dates, *_terms(strike, kind))
     return _value(option, engine, **market)
 

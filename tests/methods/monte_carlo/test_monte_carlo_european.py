@@ -168,8 +168,10 @@ def test_vmap_over_seeds_and_models():
 
 
 def test_a_step_too_long_for_the_martingale_correction_is_not_a_number():
-    model = rs.Model(rs.Heston(0.04, 0.1, 0.04, 3.0, 0.95))
-    assert np.isnan(rs.price(model, five(HESTON)[0], 100.0, rs.MonteCarlo(1000, 1))).all()
+    model = rs.Model(rs.Heston(0.04, 1.0, 0.04, 3.0, 0.95))
+    assert np.isnan(
+        rs.price(model, rs.European([100] * 5, 50), 100.0, rs.MonteCarlo(1000, 1))
+    ).all()
 
 
 @pytest.mark.parametrize(
