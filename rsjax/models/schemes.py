@@ -27,14 +27,9 @@ class Draw(NamedTuple):
     exponential: Array
 
 
-def precision() -> np.finfo:
-    """Of the floats in use. `finfo(float)` would describe 64-bit ones in any case."""
-    return np.finfo(jnp.result_type(float))
-
-
 def tiny() -> float:
     """A variance too small to matter, whose inverse can still be differentiated twice."""
-    return float(precision().eps) ** 1.65
+    return float(el.precision().eps) ** 1.65
 
 
 def in_regime(parameter: Array, regime: Array) -> Array:
@@ -73,19 +68,9 @@ def rough_log(x: Array) -> Array:
 rough_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
-@jax.custom_jvp
 def bend(x: Array, curvature: Array) -> Array:
     """Zero, with zero slope in x but the given second derivative. It stands in for a kink's."""
-    return jnp.zeros_like(x * curvature)
-
-
-@jax.custom_jvp
-def _slope(x: Array, curvature: Array) -> Array:
-    return jnp.zeros_like(x * curvature)
-
-
-bend.defjvps(lambda tangent, _, x, curvature: tangent * _slope(x, curvature), None)
-_slope.defjvps(lambda tangent, _, x, curvature: tangent * curvature, None)
+    return lax.stop_gradient(curvature / 2) * (x - lax.stop_gradient(x)) ** 2
 
 
 class Reversion:

@@ -23,7 +23,6 @@ from rsjax.methods.monte_carlo.smoothing import deviation, log_level
 from rsjax.methods.monte_carlo.tally import Sample
 from rsjax.methods.monte_carlo.walk import Paths, Route
 from rsjax.models import Model
-from rsjax.models.schemes import precision
 
 EXERCISE_DATES, MOST_EXERCISE_DATES = 100, 10_000
 # The fewest and the most paths that a rule is fitted on, and between them paths times dates.
@@ -171,7 +170,7 @@ def _regress(design: Array, target: Array, inside: Array) -> Array:
     both = jnp.concatenate([design, target[None]])
     moments = jnp.einsum("rip,jp->rij", design * inside[:, None], both, precision="highest")
     gram, count = moments[..., :-1], moments[:, :1, 0]
-    ridge = max(1e-9, 100 * float(precision().eps)) * (gram + 1e-3) * jnp.eye(size)
+    ridge = max(1e-9, 100 * float(el.precision().eps)) * (gram + 1e-3) * jnp.eye(size)
     solution = cho_solve(cho_factor(gram + ridge), moments[..., -1:])[..., 0]
     return jnp.where((count > 3 * size) & jnp.isfinite(solution), solution, 0)
 

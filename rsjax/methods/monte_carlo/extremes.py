@@ -29,7 +29,7 @@ from rsjax.methods.monte_carlo.smoothing import (
 from rsjax.methods.monte_carlo.tally import Sample
 from rsjax.methods.monte_carlo.timeline import nearness
 from rsjax.methods.monte_carlo.walk import Watcher
-from rsjax.models.schemes import Draw, precision, root, tiny
+from rsjax.models.schemes import Draw, root, tiny
 
 
 def barrier(contract: Barrier, block: Block) -> Sample:
@@ -84,7 +84,7 @@ def _watch_at_dates(
     """
     paths, normals = block.walk(), block.normals()
     drifts, variances, end = changes(paths.forward), changes(paths.hidden), at(paths, -1)
-    edge, eps = el.log(level), precision().eps
+    edge, eps = el.log(level), el.precision().eps
 
     def step(carry: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, None]:
         (free, held, alive), (drift, variance, normal) = carry, inputs

@@ -2,7 +2,7 @@
 
 Each path has short streams of its own, from xoroshiro64** (Blackman and Vigna 2021, "Scrambled
 linear pseudorandom number generators"), which Threefry seeds from the path's number. The numbers
-are made in single precision, which vectorises twice as wide and gives both precisions one path.
+are made in single which vectorises twice as wide and gives both precisions one path.
 """
 
 import functools
@@ -16,7 +16,7 @@ from jax.extend.random import threefry2x32_p
 
 from rsjax import elementary as el
 from rsjax.checks import is_traced, whole
-from rsjax.models.schemes import Draw, precision, rough_log
+from rsjax.models.schemes import Draw, rough_log
 
 GROUPS = 32
 """Paths are summed in this many groups. With Sobol points, each is scrambled independently."""
@@ -162,5 +162,5 @@ class Source(NamedTuple):
             signs = np.array([[1], [-1]], np.float32)
             centred, normal = centred * signs, normal * signs
         exponential = jnp.maximum(-rough_log((1 - centred) / 2), 2.0**-25)
-        uniform = jnp.minimum((1 + centred.astype(float)) / 2, 1 - precision().epsneg)
+        uniform = jnp.minimum((1 + centred.astype(float)) / 2, 1 - el.precision().epsneg)
         return Draw(uniform, normal.astype(float), exponential.astype(float))

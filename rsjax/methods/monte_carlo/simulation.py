@@ -18,7 +18,6 @@ from rsjax.methods.monte_carlo.tally import spread_out
 from rsjax.methods.monte_carlo.timeline import MOST_STEPS, check_events
 from rsjax.methods.monte_carlo.walk import Route
 from rsjax.models import Model
-from rsjax.models.schemes import precision
 from rsjax.models.transform import curve_shift
 
 _BLOCK = 1024
@@ -79,7 +78,7 @@ def simulate(
 
 def _check_memory(paths: int, times: int) -> None:
     # The blocks and the arrays that they are joined into exist side by side.
-    needed = 2 * len(Simulation._fields) * paths * times * precision().bits // 8
+    needed = 2 * len(Simulation._fields) * paths * times * el.precision().bits // 8
     if needed > (memory := _memory()):
         raise ValueError(
             f"paths times times must fit in memory, but {paths:,} by {times:,} needs "

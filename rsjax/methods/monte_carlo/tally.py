@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from rsjax import elementary as el
 from rsjax import hardware
 from rsjax.methods.base import Estimate
-from rsjax.models.schemes import precision
 
 # With fewer independent samples than this, fitting the controls would cost more than it gains.
 _LEAST_FOR_CONTROLS = 24
@@ -98,7 +98,7 @@ def conclude(tally: Tally, unit: Array, known: Estimate | None) -> Estimate:
         unit: the size of the amounts paid, which sets the rounding error.
         known: the mean of the last control. Its own error lowers the trust put in that control.
     """
-    count, eps = tally.units, precision().eps
+    count, eps = tally.units, el.precision().eps
     means = tally.mean[:-1] / tally.mean[-1]
     size = len(means)
     # Linearised, a ratio of means is the mean of (x - ratio * weight) / mean weight.

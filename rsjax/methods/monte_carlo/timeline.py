@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rsjax import elementary as el
 from rsjax.checks import is_traced
 from rsjax.contracts import SAME_DATE
 from rsjax.methods.monte_carlo import events
 from rsjax.models import Model
-from rsjax.models.schemes import precision
 
 MOST_STEPS = 100_000
 MOST_EVENTS = 100_000
@@ -52,7 +52,7 @@ def check_events(model: Model, times: Array) -> None:
 
 def nearness(horizon: Array) -> Array:
     """The gap below which two times are the same."""
-    return jnp.maximum(SAME_DATE, 4 * precision().eps * lax.stop_gradient(horizon))
+    return jnp.maximum(SAME_DATE, 4 * el.precision().eps * lax.stop_gradient(horizon))
 
 
 def legs(model: Model, stops: Array, maturity: Array, steps: Array | None, watched: bool) -> Leg:

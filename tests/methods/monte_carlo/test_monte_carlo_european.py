@@ -146,13 +146,26 @@ def test_the_result_depends_on_the_seed_and_not_on_the_schedule(monkeypatch):
     monkeypatch.setattr(run, "_BLOCK", 64)
     smaller = jax.jit(lambda: prepared.evaluate(model, arguments[1], spot))()
     np.testing.assert_allclose(smaller, whole, rtol=1e-11)
-    # The form for other devices takes the library's logarithm, so it differs in the last digits.
-    monkeypatch.setattr(hardware, "is_cpu", lambda: False)
-    side_by_side = jax.jit(lambda: prepared.evaluate(model, arguments[1], spot))()
-    np.testing.assert_allclose(side_by_side, whole, rtol=1e-4)
 
     other = rs.price(*arguments[:3], rs.MonteCarlo(20_001, 32, 8))
     assert np.all(other != whole.price)
+
+
+def test_the_form_for_other_devices_gives_the_same_price_and_gradient(monkeypatch):
+    contract = rs.European(100, 0.25)
+    method, model, spot = rs.pricing.set_up(
+        CASES["andersen-case1"].model, contract, 100.0, rs.MonteCarlo(3000, 8)
+    )
+
+    def both():
+        function = jax.value_and_grad(lambda x: method.evaluate(x, contract, spot).price)
+        price, slopes = jax.jit(function)(model)
+        return [price, *jax.tree.leaves(slopes.diffusion)]
+
+    one_by_one = both()
+    monkeypatch.setattr(hardware, "is_cpu", lambda: False)
+    # That form takes the library's logarithm, so it differs in the last digits.
+    np.testing.assert_allclose(both(), one_by_one, rtol=1e-4)
 
 
 def test_vmap_over_seeds_and_models():
