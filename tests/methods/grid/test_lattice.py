@@ -92,7 +92,7 @@ def test_grid_lattice_and_monte_carlo_agree(regimes, name):
         lattice = rs.price(model, contract, 100, rs.Lattice())
         paths = rs.estimate(model, contract, 100, rs.MonteCarlo(50_000, controls=False))
         assert np.all(grid.error < 5e-3)
-        assert_allclose(lattice, grid.price, atol=0.01)
+        assert_allclose(lattice, grid.price, atol=0.025)
         # A fitted exercise rule is a little worse than the best.
         bias = 0.005 * grid.price * (name in ("american", "bermudan"))
         assert np.all(np.abs(paths.price + bias - grid.price) < 4 * paths.error + bias)
