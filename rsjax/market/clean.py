@@ -88,6 +88,12 @@ def _from_prices(listing: Listing, given: Options) -> None:
     if listing.undiscounted and given.rate is not None:
         _scale_prices(listing, np.exp(-given.rate * listing.options["maturity"]))
     pairs = parity.pairs_of(listing.options)
+    if (slope := parity.usual_slope(pairs)) is not None and not 0.2 < slope < 2:
+        raise ValueError(
+            f"{listing.name}: call minus put falls by {slope:.2g} for each unit of strike, but "
+            "put-call parity makes that about 1; check that prices and strikes are in the same "
+            "unit, and that calls and puts are not swapped"
+        )
     early = spot_if_american(listing, given, pairs)
     set_curves(listing, given, pairs, early)
     if early is None:

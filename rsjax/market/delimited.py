@@ -5,14 +5,17 @@ import csv
 import io
 import re
 from collections import Counter
+from itertools import takewhile
 
 import pandas as pd
 
-from rsjax.market.table import Sheet
+from rsjax.market.numerals import number_readings
+from rsjax.market.table import Sheet, quoted
 
 MAX_COLUMNS = 2_000
 MAX_CELLS = 60_000_000
 
+_HABIT = 40  # Rows that must be alike before a last row that differs counts as cut.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -90,24 +93,49 @@ def _separator(lines: list[str]) -> str:
 
 
 def _refuse_if_cut_short(lines: list[str], separator: str, name: str) -> None:
-    """A download that broke off ends, without a line end, in the first part of a row."""
-    if len(lines) < 3 or not lines[-1].strip() or separator == " ":
+    """A download that broke off ends in the first part of a row, as a rule without a line end."""
+    ended = not lines[-1].strip()
+    count = len(lines) - ended
+    if count < 3 or separator == " ":
         return
-
-    def fields(line: str) -> list[str]:
-        return next(csv.reader([line[:100_000]], delimiter=separator), [])
-
-    def shape(cell: str) -> str:
-        return re.sub(r"[\d.,]+", "9", re.sub(r"[^\W\d]+", "a", cell))
-
-    *earlier, last = map(fields, lines[-4:])
-    widths = {len(row) for row in earlier[-2:]}
-    if (
-        len(widths) == 1
-        and len(last) < min(widths)
-        and shape(earlier[-1][0]).startswith(shape(last[0]))
-    ):
+    tail = lines[max(count - 200, 0) : count]
+    *earlier, last = (next(csv.reader([line[:100_000]], delimiter=separator), []) for line in tail)
+    width = len(earlier[-1])
+    rows = list(takewhile(lambda row: len(row) == width, reversed(earlier)))
+    if len(rows) < 2 or not width or not any(last):
+        return
+    start, usual = _kinds(last[0]), _kinds(rows[0][0])
+    if ended:
+        short = len(rows) >= _HABIT and len(last) > 2 and start == usual
+    else:
+        short = usual.startswith(start)
+    cut = f"{name}, row {count}: the file is cut short"
+    if short and len(last) < width:
+        raise ValueError(f"{cut}, with {len(last)} of {width} fields in its last row")
+    # The furthest of the rows may be the header.
+    if not ended and len(last) == width and _is_stump(last[-1], [row[-1] for row in rows[:-1]]):
         raise ValueError(
-            f"{name}, row {len(lines)}: the file is cut short, "
-            f"with {len(last)} of {min(widths)} fields in its last row"
+            f"{cut}, to judge by its last field, {quoted(last[-1])}; "
+            "if it is whole, end it with a line break"
         )
+
+
+def _kinds(cell: str) -> str:
+    """A cell with each word as "a" and each number as "9"."""
+    return re.sub(r"[\d.,]+", "9", re.sub(r"[^\W\d]+", "a", cell))
+
+
+def _is_stump(cell: str, above: list[str]) -> bool:
+    """Whether a field stops sooner than all those above it, nearest first, and not by chance."""
+
+    def form(text: str) -> str:
+        return re.sub(r"\d", "9", re.sub(r"^-?\d+", "9", text.strip()))
+
+    stump = form(cell)
+    if not all(whole.startswith(stump) and whole != stump for whole in map(form, above)):
+        return False
+    if len(above) >= _HABIT:
+        return True
+    # In a short file, only a number that has lost whole digits stands out.
+    sizes = [min(number_readings(text).values(), default=0) for text in (cell, *above)]
+    return len(above) >= 5 and cell.strip() != "" and 5 * sizes[0] < min(sizes[1:])

@@ -14,6 +14,7 @@ from typing import TypeAlias
 import pandas as pd
 
 from rsjax.market.delimited import MAX_CELLS, decode, read_delimited
+from rsjax.market.resaved import as_first_saved
 from rsjax.market.table import Sheet, quoted, text_of
 
 MAX_BYTES = 256 * 2**20
@@ -57,7 +58,7 @@ def read_sheets(source: Source, *, sheet: str | None = None) -> list[Sheet]:
     except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
         raise ValueError(f"{name} is a damaged or cut-short workbook or archive") from error
     _check_size(len(data), name)
-    return _from_bytes(data, name, sheet)
+    return [as_first_saved(cells) for cells in _from_bytes(data, name, sheet)]
 
 
 def _check_size(size: int, name: str) -> None:

@@ -13,6 +13,7 @@ from rsjax.checks import choice, number, show
 from rsjax.market.dates import date_readings
 from rsjax.market.files import name_of, read_sheets
 from rsjax.market.history_columns import Columns, find_columns
+from rsjax.market.history_dates import mended
 from rsjax.market.table import quoted
 
 TRADING_DAYS = 252
@@ -70,6 +71,8 @@ def read_history(
         raise ValueError(f"{raw.source} has {len(raw.values):,} rows; the limit is {MAX_ROWS:,}")
 
     notes = [f"Read the column {quoted(raw.name)}."] if raw.name else []
+    if raw.dates is not None:
+        raw = raw._replace(dates=mended(raw.dates, notes))
     raw = _within(raw, first, last)
     missing = np.isnan(raw.values)
     if missing.any():

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -154,9 +155,7 @@ def _date_column(table: Table, samples: list[list[str]]) -> int | None:
         named = table.keys[column] in (*_TIMES, *_DATES)
         dates = sum(
             _is_written_date(text)
-            or bool(
-                (named or (column == 0 and re.fullmatch(r"\d{8}", text))) and date_readings(text)
-            )
+            or bool((named or re.fullmatch(r"\d{8}", text)) and date_readings(text))
             for text in samples[column]
         )
         return 2 * dates > len(samples[column]) and len(samples) > 1
@@ -167,21 +166,25 @@ def _date_column(table: Table, samples: list[list[str]]) -> int | None:
 
 
 def _month(text: str) -> str | None:
-    """The first day of a month written as 2020-01, 01/2020 or Jan 2020."""
-    if match := re.fullmatch(r"(\d{4})[-/M](\d\d?)", text):
+    """The first day of a month written as 2020-01, 202001, 01/2020, Jan 2020 or Jan 20."""
+    if match := re.fullmatch(r"(\d{4})(?:[-/M]|(?=\d\d))(\d\d?)", text):
         return f"{match[1]}-{match[2]:0>2}-01"
     if match := re.fullmatch(r"(\d\d?)/(\d{4})", text):
         return f"{match[2]}-{match[1]:0>2}-01"
-    if re.fullmatch(r"[^\W\d]{3,}\W+\d{4}", text) and date_readings(f"1 {text}"):
+    if re.fullmatch(r"[^\W\d]{3,}\W+(?:\d\d){1,2}", text) and date_readings(f"1 {text}"):
         return f"1 {text}"
     return None
 
 
 def _dates(table: Table, column: int, sample: list[str]) -> np.ndarray:
     if sample and all(map(_month, sample)):
-        body = table.body.copy()
-        body.isetitem(column, [_month(text) or text for text in table.text(column)])
-        table = replace(table, body=body)
+        texts = table.text(column)
+        # Jan 20 followed by Jan 21 are days, which lack their year.
+        words = [text[:-2] for text in texts if re.fullmatch(r"\D+\d\d", text)]
+        if 2 * sum(one == other for one, other in pairwise(words)) <= len(words):
+            body = table.body.copy()
+            body.isetitem(column, [_month(text) or text for text in texts])
+            table = replace(table, body=body)
     return table.dates(column)
 
 
@@ -193,6 +196,8 @@ def _value_column(
     returns: str | None,
 ) -> int:
     keys = [{key_of(name) for name in (*names, " ".join(names))} for names in labels]
+    # Copied from Yahoo's page, the name runs on into its explanation.
+    keys = [own | {key[:8] for key in own if key.startswith("adjcloseadjusted")} for own in keys]
 
     def listed(columns: list[int]) -> str:
         names = [quoted(" ".join(labels[i])) for i in columns]

@@ -28,6 +28,15 @@ def pairs_of(options: pd.DataFrame) -> pd.DataFrame:
     return pairs.sort_values(["maturity", "strike"], ignore_index=True)
 
 
+def usual_slope(pairs: pd.DataFrame) -> float | None:
+    """How fast C - P falls with the strike in the first years: near 1, if their units agree."""
+    slopes: list[float] = []
+    for _, (strike, gap, _) in _by_expiry(pairs[pairs["maturity"] < 5]):
+        if half := len(strike) // 2:
+            slopes.extend((gap[:half] - gap[-half:]) / (strike[-half:] - strike[:half]))
+    return float(np.median(slopes)) if len(slopes) >= 2 else None
+
+
 def implied_discounts(pairs: pd.DataFrame, maturities: np.ndarray) -> np.ndarray | None:
     """A smooth discount curve through the slopes of parity, or None if no expiry has a slope.
 

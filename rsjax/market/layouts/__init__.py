@@ -31,7 +31,7 @@ from rsjax.market.layouts.columns import (
     underlyings,
 )
 from rsjax.market.layouts.sides import find_sides
-from rsjax.market.layouts.title import apply_title
+from rsjax.market.layouts.title import apply_title, with_footer_as_title
 from rsjax.market.listing import Listing
 from rsjax.market.options import Options
 from rsjax.market.symbols import underlying_of
@@ -68,6 +68,7 @@ def days_in(source: Source, given: Options) -> list[Day]:
             f"{name_of(source)} has quotes on the sheets {titles}; pick one with sheet (--sheet)"
         )
     layout, table = found[0]
+    table = with_footer_as_title(table)
     if len(table) > 1 and not any(map(is_value, map(text_of, table.body.iloc[0]))):
         table = table.take(np.arange(1, len(table)))  # A second line of the header, such as units.
     if not len(table):
@@ -103,6 +104,8 @@ def _recognise(sheet: Sheet, given: Options) -> tuple[ModuleType, Table] | None:
             keys = [key_of(name) for name in renamed(header, names)]
             layout = next((layout for layout in _LAYOUTS if layout.recognises(keys)), None)
             if layout and names.keys() <= {name.lower() for name in header}:
+                if layout is plain and cboe.is_title(top[:position]):
+                    layout = cboe
                 return layout, replace(table_at(position), names=header, keys=keys)
     start = None if names else grid.find_header(top)
     return None if start is None else (grid, table_at(start))

@@ -21,7 +21,13 @@ _UNDATED_ROOTS = r"(?:JX[A-Z]|QSE|QSZ|QZQ|SAQ|SKQ|SLQ|SQG|SQP|SZQ|SZU|UKQ) "
 
 
 def recognises(keys: list[str]) -> bool:
-    return {"calls", "puts", "lastsale", "bid", "ask"} <= set(keys)
+    return {"lastsale", "bid", "ask"} <= set(keys) and not {"calls", "puts"}.isdisjoint(keys)
+
+
+def is_title(rows: list[list[str]]) -> bool:
+    """Whether these rows are a download's title, whatever has been done to its columns."""
+    text = "\n".join(" ".join(row) for row in rows)
+    return re.search(r"(?i)\d{4} @ \d+:\d\d ET|\blast:.*change:.*\s+date:", text) is not None
 
 
 def read(table: Table) -> Listing:

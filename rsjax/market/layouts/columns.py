@@ -34,7 +34,8 @@ _NAMES = {
     "markprice settlementprice settleprice settle pxmid",
     "last": "last lastprice lastsale close closeprice pxlast ltp value settlement",
     "implied_vol": "impliedvol impliedvolatility iv implvolatility implvol impvol ivol midiv "
-    "midvol ivmid markiv marketvol marketiv blackvol bsvol volatility sigma",
+    "midvol ivmid markiv marketvol marketiv marketimpliedvol midimpliedvol blackvol bsvol "
+    "volatility sigma",
     "bid_vol": "bidvol bidiv ivbid bidvolatility bidimpliedvol",
     "ask_vol": "askvol askiv ivask askvolatility askimpliedvol",
     "spot": "spot spotprice underlyinglast underlyingprice underlyingclose underlyingvalue "

@@ -21,6 +21,8 @@ _STRIKE_NAMES = {*NAMES["strike"], *NAMES["moneyness"]}
 _BESIDE = {
     name: role for role in ("forward", "discount", "rate", "dividend") for name in NAMES[role]
 }
+# A percent sign in the corner concerns the strikes, unless it follows the name of the volatility.
+_RELATIVE = re.compile(r"(?i)moneyness|\b(?:k|strike) ?/ ?(?:s0?|spot)\b|^(?:(?!vol|\biv\b).)*%")
 
 
 def _is_time(text: str) -> bool:
@@ -74,8 +76,7 @@ def _mostly(test: Callable[[str], bool], cells: list[str]) -> bool:
 def read(table: Table) -> Listing:
     lines = [[text_of(cell) for cell in row] for row in table.body.head(5).to_numpy(dtype=object)]
     corner = _corner(table.names, lines)
-    if re.search("(?i)delta|\u03b4", table.names[corner]):
-        raise ValueError(f"{table.name} is a grid by delta, but must be by strike or moneyness")
+    _refuse_other_grids(table, table.names[corner])
     across = [
         column
         for column, name in enumerate(table.names)
@@ -92,8 +93,7 @@ def read(table: Table) -> Listing:
         side, header, cells, rows = header, side, cells.T, rows.T
     roles = np.array([_BESIDE.get(key_of(text_of(cell)), "") for cell in side])
     strikes = ["100%" if text_of(cell).lower() == "atm" else cell for cell in side[roles == ""]]
-    time_name = next((word for word in axes if word in _TIME_NAMES), "maturity")
-    time_name = "days" if time_name in NAMES["days"] else time_name
+    time_name = _time_name([*axes, *(key_of(cell) for row in table.title for cell in row)])
     # The grid as a long table, so that its cells are read, and refused, like any others.
     long = {
         "strike": np.repeat(np.array(strikes, dtype=object), len(header)),
@@ -113,12 +113,44 @@ def read(table: Table) -> Listing:
     )
 
 
+def _refuse_other_grids(table: Table, corner: str) -> None:
+    if re.search("(?i)delta|\u03b4", corner):
+        raise ValueError(f"{table.name} is a grid by delta, but must be by strike or moneyness")
+    if re.search(r"(?i)(?:\bk ?/|strike ?/|%|% of|moneyness) ?\(?(?:f|fwd|forward)\b", corner):
+        raise ValueError(
+            f"{table.name} has strikes relative to the forward, but they must be amounts or "
+            "relative to the spot"
+        )
+    captions = " ".join([corner, *(cell for row in table.title for cell in row)]).lower()
+    if re.search("(?:call|put|option) (?:price|premi)", captions) and not re.search(
+        r"vol|\biv\b", captions
+    ):
+        raise _holds_prices(table)
+
+
+def _holds_prices(table: Table) -> ValueError:
+    return ValueError(
+        f"{table.name} looks like a grid of prices, but a grid must hold volatilities; "
+        "list prices one option a row, with the columns strike, maturity, kind and price"
+    )
+
+
+def _time_name(captions: list[str]) -> str:
+    """The unit of the times, if the corner or a banner such as "Maturity (weeks)" gives one."""
+    for key in captions:
+        if key in NAMES["days"]:
+            return "days"
+        if key in _TIME_NAMES and (unit := re.search("week|month|year|yr", key)):
+            return unit[0].replace("yr", "year") + "s"
+    return "maturity"
+
+
 def _listing(table: Table, corner: str) -> Listing:
     notes: list[str] = []
     terms = {"row": table.rows, "implied_vol": fractions(table, 2, "volatility", notes)}
-    in_years = table.keys[1].endswith(("years", "yrs"))
+    in_years = table.keys[1] == "years"
     terms |= time_to_expiry(table, 1, None, notes, in_years=in_years)
-    if any("%" in text for text in table.text(0)) or re.search("(?i)moneyness|%", corner):
+    if any("%" in text for text in table.text(0)) or _RELATIVE.search(corner):
         terms["moneyness"] = fractions(table, 0, "moneyness", notes)
         if np.nanmax(terms["moneyness"]) > 10:
             raise ValueError(f"{table.name} mixes strikes with ATM or percentages of the spot")
@@ -133,8 +165,5 @@ def _listing(table: Table, corner: str) -> Listing:
         not has_percent_signs(table, 2)
         and (vols.max() > 8 * vols.min().clip(lower=1e-9)).mean() > 0.3
     ):
-        raise ValueError(
-            f"{table.name} looks like a grid of prices, but a grid must hold volatilities; "
-            "list prices one option a row, with the columns strike, maturity, kind and price"
-        )
+        raise _holds_prices(table)
     return listing

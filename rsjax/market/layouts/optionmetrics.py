@@ -1,5 +1,7 @@
 """OptionMetrics' IvyDB option prices: one option a row, with the strike in thousandths."""
 
+import pandas as pd
+
 from rsjax.market.clock import NEW_YORK
 from rsjax.market.layouts import plain
 from rsjax.market.listing import Listing
@@ -8,30 +10,41 @@ from rsjax.market.table import Table
 ZONE = NEW_YORK
 
 _SPX = "108105"
+_OWN_NAMES = {"exdate", "cpflag", "secid"}
+_NAMES = _OWN_NAMES | {"strikeprice", "bestbid", "bestoffer", "implvolatility", "optionid"}
 
 
 def recognises(keys: list[str]) -> bool:
-    return {"exdate", "cpflag", "strikeprice"} <= set(keys) and plain.recognises(keys)
+    """Any three of its names will do, since users rename some."""
+    names = _NAMES.intersection(keys)
+    return len(names) >= 3 and bool(names & _OWN_NAMES) and plain.recognises(keys)
 
 
 def read(table: Table) -> Listing:
     # Its forward_price is a projection from past dividends; parity gives the market's.
     listing = plain.read(table, ZONE, ignore=("forward",) if "bestbid" in table.keys else ())
     options = listing.options
-    price = options["bid"].fillna(options["price"])
-    series = options.assign(price=price).groupby(["expiry", "sign"])[["price", "strike"]]
-    span = series.max() - series.min()
-    # A price moves by no more than the strike does: by a thousandth of it, in these units.
-    if span["price"].sum() > 0.002 * span["strike"].sum() or options["strike"].max() < 500:
-        listing.note("The strikes are not in thousandths, as OptionMetrics writes them.")
-    else:
+    options["implied_vol"] = options["implied_vol"].mask(options["implied_vol"] < 0)  # -99.99
+    if _in_thousandths(options):
         options["strike"] /= 1000
+    else:
+        listing.note("The strikes are not in thousandths, as OptionMetrics writes them.")
     index, security = table.find("indexflag"), table.find("secid")
     on_index = index is not None and table.numbers(index)[0] == 1
-    if security is not None and table.text(security)[0] == _SPX:
+    if security is not None and table.text(security)[0].removesuffix(".0") == _SPX:
         listing.underlying = "SPX"
     listing.usually_american = not on_index
     if (flag := table.find("ssflag")) is not None:
         special = table.rows[[text not in ("", "0", "0.0") for text in table.text(flag)]]
         listing.drop(listing.options["row"].isin(special), "adjusted contract")
     return listing
+
+
+def _in_thousandths(options: pd.DataFrame) -> bool:
+    price = options["bid"].fillna(options["price"])
+    series = options.assign(price=price).groupby(["expiry", "sign"])[["price", "strike"]]
+    span = (series.max() - series.min()).sum()
+    if not span["price"]:
+        return bool((options["strike"] % 500 == 0).mean() > 0.5)
+    # A price moves by no more than the strike does: by a thousandth of it, in these units.
+    return bool(span["price"] <= 0.002 * span["strike"] and options["strike"].max() >= 500)

@@ -9,7 +9,7 @@ ZONE = NEW_YORK
 
 
 def recognises(keys: list[str]) -> bool:
-    return {"underlyinglast", "strike", "cbid", "pbid"} <= set(keys)
+    return {"underlyinglast", "strike"} <= set(keys) and not {"cbid", "pbid"}.isdisjoint(keys)
 
 
 def read(table: Table) -> Listing:

@@ -92,7 +92,8 @@ def _shared_terms(
     if "days" in at:
         terms["maturity"] = table.numbers(at["days"]) / 365
     if "maturity" in at:
-        in_years = as_given or table.keys[at["maturity"]].endswith(("years", "yrs"))
+        written_by_rsjax = as_given and at.keys() >= {"expiry", "kind"}
+        in_years = written_by_rsjax or table.keys[at["maturity"]].endswith(("years", "yrs"))
         terms |= units.time_to_expiry(table, at["maturity"], zone, notes, in_years=in_years)
     # Beside a maturity, an expiry such as "1M" or "Sep-24" is only a label.
     if "expiry" in at and (
@@ -119,7 +120,17 @@ def _shared_terms(
     if "exercise" in at:
         styles = [text[:1].lower() for text in table.text(at["exercise"])]
         terms["american"] = np.array([{"a": 1, "e": 0}.get(s, np.nan) for s in styles], dtype=float)
-    return pd.DataFrame(terms)
+    return _with_merged_expiries(pd.DataFrame(terms), notes)
+
+
+def _with_merged_expiries(terms: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Merged cells, and people who type, name each expiry only in the first of its rows."""
+    times = terms.filter(["expiry", "maturity"])
+    named = times.notna().any(axis=1)
+    if not named.iloc[0] or named.mean() > 0.5:
+        return terms
+    notes.append("A row without an expiry takes that of the rows above it.")
+    return terms.assign(**times.groupby(named.cumsum()).ffill())
 
 
 def _starts_with_digit(text: str) -> bool:
@@ -162,6 +173,12 @@ def _values(
         if roles[0].endswith("vol"):
             vols = [units.fractions(table, side[role], "volatility", notes) for role in roles]
             values = dict(zip(roles, vols, strict=True)) | {"implied_vol": np.mean(vols, axis=0)}
+        elif units.has_percent_signs(table, side[roles[0]]):
+            raise ValueError(
+                f"{table.name}: {quoted(table.names[side[roles[0]]])} holds percentages, but "
+                "prices must be in the unit of the strikes; if they are volatilities, map them "
+                "with columns (--column implied_vol=NAME)"
+            )
         else:
             values = {role.replace("last", "price"): table.numbers(side[role]) for role in roles}
         if any(np.isfinite(column).any() for column in values.values()):

@@ -62,12 +62,16 @@ def time_to_expiry(
         count, per_year = PER_YEAR[unit[0][0]]
         return {"maturity": values * count / per_year}
     longest, whole = np.nanmax(values), not np.any(values % 1 > 0)
-    if in_years or longest <= (10 if whole else _LONGEST_IN_YEARS):
+    # One huge value among fractions of a year is a slip, which is refused later by its row.
+    if in_years or (not whole and (longest <= _LONGEST_IN_YEARS or np.nanmedian(values) < 3)):
+        return {"maturity": values}
+    if longest <= 10:
+        notes.append(f"The values of {quoted(name)} are read as years.")
         return {"maturity": values}
     if longest <= _LONGEST_IN_YEARS:
         raise ValueError(
-            f"{table.name}: {quoted(name)} runs to {longest:g}, which could be days or years; map "
-            f"it with columns (--column) as days={name} or as maturity={name}"
+            f"{table.name}: {quoted(name)} runs to {longest:g}, which could be days or years; "
+            "write the unit, as in 30D, 6M or 2Y, or name the column 'days', 'months' or 'years'"
         )
     notes.append(f"The values of {quoted(name)} are read as days.")
     return {"maturity": values / 365}
