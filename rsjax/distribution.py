@@ -41,7 +41,8 @@ def density(model: Model, log_return: Numbers, maturity: Numbers) -> Array:
     broadcast_shape(log_return=log_return, maturity=maturity)
     puts = Digital(jnp.exp(jnp.clip(log_return, -69, 69)), maturity, "put")
     method, model, spot = set_up(model, puts, 1.0, Fourier(1e-10))
-    return vouch(*_density(method, model, puts, spot), method)
+    values, excess = _density(method, model, puts, spot)
+    return vouch(values, excess, method)
 
 
 @jax.jit

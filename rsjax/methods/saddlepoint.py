@@ -74,9 +74,8 @@ class Saddlepoint(Vanilla):
         side = jnp.where(k >= 0, 1.0, -1.0)
         found = (jnp.abs(series[1]) < 0.5 * series[2]) & (bound > _NEGLIGIBLE)
         series = jnp.where(found, series, np.eye(len(series))[:, 2:3])
-        terms = jax.vmap(_terms, (1, 0, 0, 0, 0), 1)(
-            series, *(jnp.where(found, x, 0.5) for x in (centre, radius, k)), side
-        )
+        centre, radius, k = (jnp.where(found, x, 0.5) for x in (centre, radius, k))
+        terms = jax.vmap(_terms, (1, 0, 0, 0, 0), 1)(series, centre, radius, k, side)
         value = terms[0] + terms[1] + (self.order - 1) * terms[2]
         # The series is asymptotic, and any one term may happen to be near zero.
         error = 2 * jnp.abs(terms[2]) + 2 * jnp.abs(terms[3])

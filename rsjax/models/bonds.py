@@ -85,7 +85,7 @@ class FutureBond(NamedTuple):
     def _exponent(self, z: Array) -> tuple[Array, tuple[Term, ...]]:
         """What today's rate adds to the log of the transform, and the terms of psi."""
         start = -self.duration * z[None]
-        terms = _terms(self.model.rate, start)
+        terms = _terms(self.model.short_rate, start)
         return terms[0].initial * (terms[0].at(self.expiry) - start) - self.raw.bond[0], terms
 
 

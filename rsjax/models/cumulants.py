@@ -2,7 +2,7 @@
 
 X is log(S_T / F), in the forward measure. The series comes from Cauchy's formula on a small circle.
 That gives every derivative from one call to the transform, whereas each order of nested automatic
-differentiation would triple the compiled program.
+differentiation would multiply the size of the compiled program.
 """
 
 from collections.abc import Callable
