@@ -108,7 +108,10 @@ def _bound(name: str, value: Date | None, day_first: bool | None) -> np.datetime
     text = str(value).strip()
     if re.fullmatch(r"\d{4}(-(0[1-9]|1[0-2]))?", text):
         period = np.datetime64(text)
-        return period.astype("M8[D]") if name == "start" else (period + 1).astype("M8[D]") - 1
+        if name == "start":
+            return period.astype("M8[D]")
+        following = period + np.timedelta64(1, "Y" if len(text) == 4 else "M")
+        return following.astype("M8[D]") - np.timedelta64(1, "D")
     readings = date_readings(text)
     days = {moment.date() for order, moment in readings.items() if day_first in (None, order)}
     if len(days) != 1:

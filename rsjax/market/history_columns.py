@@ -56,6 +56,7 @@ def find_columns(
     table, labels = _table(sheet, decimal, day_first)
     if not len(table):
         raise ValueError(f"{table.name} has a header but no rows")
+    table = _with_whole_dates(table)
     samples = _samples(table)
     if sheet.separator == ",":
         _refuse_split_numbers(table)
@@ -128,6 +129,17 @@ def _is_data(row: list[str]) -> bool:
     return 0 < numbers == len(cells)
 
 
+def _with_whole_dates(table: Table) -> Table:
+    """Columns of the year, the month and the day become one of dates, in the place of the day."""
+    if not {"year", "month", "day"} <= set(table.keys) or "date" in table.keys:
+        return table
+    columns = [table.keys.index(key) for key in ("year", "month", "day")]
+    parts = ([text.removesuffix(".0") for text in table.text(column)] for column in columns)
+    body = table.body.copy()
+    body.isetitem(columns[2], [" ".join(day).strip() for day in zip(*parts, strict=True)])
+    return replace(table, body=body)
+
+
 def _samples(table: Table) -> list[list[str]]:
     """Some of each column's filled cells, from all along it."""
     sample = table.take(np.arange(0, len(table), len(table) // 200 + 1))
@@ -167,7 +179,7 @@ def _date_column(table: Table, samples: list[list[str]]) -> int | None:
 
 def _month(text: str) -> str | None:
     """The first day of a month written as 2020-01, 202001, 01/2020, Jan 2020 or Jan 20."""
-    if match := re.fullmatch(r"(\d{4})(?:[-/M]|(?=\d\d))(\d\d?)", text):
+    if match := re.fullmatch(r"(\d{4})(?:[-/M]|(?=0[1-9]|1[0-2]))(\d\d?)", text):
         return f"{match[1]}-{match[2]:0>2}-01"
     if match := re.fullmatch(r"(\d\d?)/(\d{4})", text):
         return f"{match[2]}-{match[1]:0>2}-01"

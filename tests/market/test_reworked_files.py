@@ -107,6 +107,25 @@ def test_grids_of_something_else(corner, cause):
         read(f"{corner},6M,1Y\n95,9.2,11.5\n105,4.1,7.1\n", spot=100)
 
 
+def test_a_grid_of_prices_near_the_money_is_told_by_its_shape():
+    with pytest.raises(ValueError, match="grid of prices"):
+        read("Strike,3M,6M\n95,7.7,9.2\n100,4.4,6.3\n105,2.2,4.1\n", spot=100)
+    with pytest.raises(ValueError, match="a grid needs strikes, not deltas"):
+        read("Tenor,25P,ATM,25C\n1M,21,20,19\n3M,21,20,19\n", spot=100)
+
+
+def test_expiries_that_a_spreadsheet_half_turned_are_refused():
+    expiries = [pd.Timestamp("2024-07-06"), "06/21/2024"]  # The first was 06/07/2024.
+    frame = pd.DataFrame({"expiry": expiries, "strike": 100, "iv": 0.2})
+    with pytest.raises(ValueError, match=r"row 1.*swapped their days and months"):
+        read_chain(frame, spot=100, date=DAY)
+
+
+def test_a_history_with_its_dates_in_three_columns():
+    frame = pd.DataFrame({"Year": 2021, "Month": 1, "Day": [5, 4], "Close": [6, 3]})
+    assert read_history(frame).index.tolist() == [pd.Timestamp("2021-01-05")]
+
+
 @pytest.fixture
 def history(tmp_path):
     def history(dates, header="Date,Close", end=None):

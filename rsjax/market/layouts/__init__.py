@@ -131,6 +131,11 @@ def _not_a_chain(sheet: Sheet, name: str, given: Options) -> ValueError:
         return ValueError(
             f"{name} looks like a price history, not an option chain: it has no strikes"
         )
+    if 2 * sum(map(is_value, header)) >= max(len(header), 3):
+        return ValueError(
+            f"{name} is not an option chain that rsjax knows: its columns are {shown}. A table "
+            "needs a header; a grid needs strikes, not deltas, and tenors such as 3M or full dates"
+        )
     return ValueError(
         f"{name} is not an option chain that rsjax knows: there is no {lacks} among the columns "
         f"{shown}. If they have unusual names, map them with columns={{'strike': 'K'}} "

@@ -1,5 +1,6 @@
 """The ordinary names of columns, and the columns that are found by what they hold."""
 
+import datetime as dt
 import re
 from collections.abc import Callable, Iterable, Mapping
 
@@ -10,7 +11,7 @@ from rsjax.market.clock import NEW_YORK
 from rsjax.market.dates import date_readings
 from rsjax.market.numerals import is_blank
 from rsjax.market.symbols import is_symbol, parse_symbols, underlying_of
-from rsjax.market.table import Table, key_of, text_of
+from rsjax.market.table import Table, key_of, quoted, text_of
 
 # Each role's names as keys, the most trusted first. The first is what a user's mapping becomes.
 _NAMES = {
@@ -155,7 +156,25 @@ def quote_times(table: Table, zone: str | None) -> np.ndarray | None:
     symbols = symbol_columns(table)
     if table.keys[column] == "date" and _is_the_expiry(table, column, symbols):
         return None
-    return table.dates(column, zone or (NEW_YORK if symbols else None))
+    return sound_dates(table, column, zone or (NEW_YORK if symbols else None))
+
+
+def sound_dates(table: Table, column: int, zone: str | None) -> np.ndarray:
+    """A column of dates, unless a spreadsheet in another locale has turned some of them round."""
+    cells = table.body.iloc[:, column]
+    if cells.dtype == object:
+        distinct = cells.unique()
+        typed = [cell for cell in distinct if isinstance(cell, dt.date) and cell.day != cell.month]
+        texts = [
+            cell for cell in distinct if isinstance(cell, str) and len(date_readings(cell)) == 1
+        ]
+        if typed and texts and all(cell.day <= 12 for cell in typed):
+            raise table.error(
+                int(np.argmax(cells == texts[0])),
+                f"{quoted(texts[0])} is text among dates that all fall before the 13th, so a "
+                "spreadsheet has probably swapped their days and months; use the original file",
+            )
+    return table.dates(column, zone)
 
 
 def _is_the_expiry(table: Table, column: int, symbols: list[int]) -> bool:

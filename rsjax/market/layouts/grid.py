@@ -160,10 +160,16 @@ def _listing(table: Table, corner: str) -> Listing:
         is_rate = role in ("rate", "dividend")
         terms[role] = fractions(table, column, "rate", notes) if is_rate else table.numbers(column)
     listing = Listing(table.name, pd.DataFrame(terms), notes=notes)
-    vols = listing.options.groupby(table.text(1))["implied_vol"]
-    if (
-        not has_percent_signs(table, 2)
-        and (vols.max() > 8 * vols.min().clip(lower=1e-9)).mean() > 0.3
-    ):
+    if not has_percent_signs(table, 2) and _shaped_like_prices(listing.options):
         raise _holds_prices(table)
     return listing
+
+
+def _shaped_like_prices(options: pd.DataFrame) -> bool:
+    """Prices vary far more across strikes than a smile does, and rise with time at every one."""
+    time = options["maturity"].fillna(options["expiry"].rank())
+    level = options["strike"].fillna(options["moneyness"])
+    grid = options["implied_vol"].groupby([level, time]).first().unstack()
+    ratios = grid.max() / grid.min().clip(lower=1e-9)
+    rises = min(grid.shape) > 1 and (np.diff(grid) > 0).all()
+    return bool((ratios > 8).mean() > 0.3 or (rises and ratios.max() > 2.5))

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from rsjax.market.dates import date_readings
-from rsjax.market.layouts.columns import holds
+from rsjax.market.layouts.columns import holds, sound_dates
 from rsjax.market.layouts.tenors import PER_YEAR, tenor_years
 from rsjax.market.numerals import is_blank, number_readings
 from rsjax.market.table import Table, quoted
@@ -56,7 +56,7 @@ def time_to_expiry(
                 )
         return {"maturity": np.array([years[text] for text in texts], dtype=float)}
     if holds(table, column, lambda text: date_readings(text) or not number_readings(text)):
-        return {"expiry": table.dates(column, zone)}
+        return {"expiry": sound_dates(table, column, zone)}
     values = table.numbers(column)
     if unit := re.search("month|week|day", name.lower()):
         count, per_year = PER_YEAR[unit[0][0]]
