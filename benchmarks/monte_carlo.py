@@ -145,7 +145,7 @@ def run() -> list[Row]:
     exact = float(rs.price(MODEL, CALL, SPOT))
     peers = [against_quantlib(exact), against_pyfeng(exact), against_the_floor()]
     # The count of paths is only a loop's bound, so the shorter gradient is the same program.
-    return [*peers, *against_paths(), memory(10_000_000), memory(500_000, "gradient")]
+    return [*peers, *against_paths(), memory(10_000_000), memory(100_000, "gradient")]
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from tests.cases import CASES
 from tests.methods.monte_carlo import closed_forms as exact
 
 slow = partial(pytest.param, marks=pytest.mark.slow)
@@ -23,7 +22,8 @@ def over_seeds(function, seeds=12):
 
 def agree(mean, error, value, bias=0.0, noise=0.1):
     np.testing.assert_array_less(abs(mean - value), 4.5 * error + bias * np.abs(value) + 1e-9)
-    np.testing.assert_array_less(error, noise * np.abs(value))
+    # The comparison must be sharp, except where a Greek happens to be near zero.
+    np.testing.assert_array_less(error, np.maximum(noise * np.abs(value), 1e-3))
 
 
 def step_up(spots):
@@ -174,15 +174,18 @@ def test_two_regime_heston_with_kou_and_switch_jumps():
     mean, error = over_seeds(
         lambda seed: _chosen(rs.greeks(model, call, 100.0, rs.MonteCarlo(40_000, 32, seed))), 10
     )
-    agree(mean, error, np.array(_chosen(rs.greeks(model, call, 100.0))))
+    # Ten seeds may put an error at half its size, and the time steps have a bias.
+    agree(mean, error, np.array(_chosen(rs.greeks(model, call, 100.0))), bias=1e-3)
 
 
 @pytest.mark.slow
 def test_volga_where_the_variance_reaches_zero():
-    model, call = CASES["andersen-case1"].model, rs.European(100, 0.5)
+    model, call = rs.Model(rs.Heston(0.03, 3, 0.05, 1, -0.75)), rs.European(100, 0.5)
 
     def second(method):
         result = rs.greeks(model, call, 100.0, method)
         return [result.vega, result.volga, result.parameters.diffusion.xi]
 
-    agree(*over_seeds(lambda seed: second(rs.MonteCarlo(seed=seed))), np.array(second(None)), 0.03)
+    agree(
+        *over_seeds(lambda seed: second(rs.MonteCarlo(20_000, seed=seed))), np.array(second(None))
+    )
