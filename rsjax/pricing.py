@@ -44,7 +44,10 @@ def set_up(
         raise ValueError(f"model must be a Model, got {show(model)}")
     if not isinstance(contract, Contract):
         raise ValueError(f"contract must be a contract such as European, got {show(contract)}")
-    spot = number("spot", spot, above=0)
+    if type(spot) in (int, float) and 0 < spot < 1e30:  # `jit` moves this to the device faster.
+        spot = np.asarray(spot, jnp.result_type(float))
+    else:
+        spot = number("spot", spot, above=0)
     if spot.ndim:
         broadcast_shape(contract=np.broadcast_to(0, contract.shape), spot=spot)
     if isinstance(model.regime, int):  # As probabilities, every regime shares one program.

@@ -13,6 +13,9 @@ from rsjax.checks import show
 class Node(eqx.Module):
     """Constructors check their input; JAX rebuilds a node without calling them."""
 
+    # Equinox turns every bound method into a pytree, which costs a tenth of a fast price.
+    __getattribute__ = object.__getattribute__
+
     def _with(self, **changes: Any) -> Self:
         """A copy with some fields replaced, unchecked. Users have `dataclasses.replace`."""
         clone = copy.copy(self)

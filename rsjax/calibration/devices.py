@@ -16,7 +16,7 @@ from rsjax import hardware
 from rsjax.calibration.descent import Descent, Outcome, descend
 from rsjax.calibration.families import Family
 from rsjax.calibration.objective import Table
-from rsjax.methods.fourier.layout import padded
+from rsjax.methods.layout import padded
 
 
 def program(family: Family, mesh: Mesh) -> Callable[[Descent], Outcome]:

@@ -6,7 +6,6 @@ E[(e^k - e^X)^+] elsewhere. Market curves move F and the discount, and leave tha
 """
 
 import abc
-import math
 from typing import Self
 
 import equinox as eqx
@@ -16,7 +15,7 @@ from jax import Array, lax
 
 from rsjax.contracts import Contract, European
 from rsjax.methods.base import Estimate, Method
-from rsjax.methods.fourier.layout import Layout, from_table, group, to_table
+from rsjax.methods.layout import Layout, group, on_table
 from rsjax.methods.parity import by_parity, log_strike
 from rsjax.models import Model
 from rsjax.models.transform import Forwards, forwards, raw_forwards
@@ -47,27 +46,17 @@ class Vanilla(Method):
 
     def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
         assert isinstance(contract, European)
-        shape = jnp.broadcast_shapes(contract.shape, spot.shape)
-        if math.prod(shape) == 0:
-            return Estimate(jnp.zeros(shape), jnp.zeros(shape))
-        where = contract.maturity, shape, self._layout
-        expired = contract.maturity == 0
-        terms = jnp.where(expired, 1.0, contract.maturity), contract.strike, contract.sign, spot
-        maturities, strike, sign, spots = (to_table(term, *where) for term in terms)
 
-        maturity = maturities[:, 0]
-        raw = raw_forwards(model, maturity)
-        market = forwards(model, maturity, raw)
-        asset, cash = (
-            spots * jnp.exp(market.prepaid)[:, None],
-            strike * jnp.exp(market.bond)[:, None],
-        )
-        k = log_strike(asset, cash)
-        values = lax.map(lambda row: self.time_values(model, *row), (maturity, raw, k))
-        price, error = (from_table(x, *where) for x in by_parity(values, asset, cash, sign))
-        return Estimate(
-            jnp.where(expired, contract.payoff(spot), price), jnp.where(expired, 0, error)
-        )
+        def price_table(maturity: Array, strike: Array, sign: Array, spot: Array) -> Estimate:
+            raw = raw_forwards(model, maturity)
+            market = forwards(model, maturity, raw)
+            asset = spot * jnp.exp(market.prepaid)[:, None]
+            cash = strike * jnp.exp(market.bond)[:, None]
+            rows = maturity, raw, log_strike(asset, cash)
+            values = lax.map(lambda row: self.time_values(model, *row), rows)
+            return by_parity(values, asset, cash, sign)
+
+        return on_table(price_table, contract, spot, self._layout)
 
 
 def interpolate(values: Array, position: Array) -> Estimate:

@@ -2,8 +2,7 @@
 
 import abc
 import math
-from collections.abc import Sequence
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Self
 
 import jax.numpy as jnp

@@ -1,6 +1,6 @@
 """Fourier inversion: the default for everything that depends on the final price alone."""
 
-import math
+from functools import partial
 from typing import Self
 
 import equinox as eqx
@@ -13,9 +13,9 @@ from rsjax.checks import number, whole
 from rsjax.contracts import BondOption, Contract, Digital, European, ZeroCouponBond
 from rsjax.methods.base import Estimate, Method
 from rsjax.methods.fourier.bond import price_bond_options
-from rsjax.methods.fourier.layout import Layout, from_table, group, to_table
 from rsjax.methods.fourier.lewis import price_table
 from rsjax.methods.fourier.plan import BLOCK
+from rsjax.methods.layout import Layout, group, on_table
 from rsjax.models import Model
 from rsjax.models.transform import forwards
 
@@ -72,27 +72,14 @@ class Fourier(Method):
             market = forwards(model, contract.maturity)
             bond = jnp.exp(market.bond)
             return Estimate(bond, bond * (market.error + 16 * el.precision().eps))
-        shape = jnp.broadcast_shapes(contract.shape, spot.shape)
-        if math.prod(shape) == 0:
-            return Estimate(jnp.zeros(shape), jnp.zeros(shape))
-        where = contract.maturity, shape, self._layout
-        expired = contract.maturity == 0
-        terms = jnp.where(expired, 1.0, contract.maturity), contract.strike, contract.sign, spot
-        maturity, strike, sign, spots = (to_table(term, *where) for term in terms)
-        table = price_table(
+        table = partial(
+            price_table,
             model,
-            maturity[:, 0],
-            strike,
-            sign,
-            spots,
             digital=isinstance(contract, Digital),
             tolerance=self._tolerance(),
             most_nodes=self.max_nodes or _affordable_nodes(model),
         )
-        price, error = (from_table(array, *where) for array in table)
-        return Estimate(
-            jnp.where(expired, contract.payoff(spot), price), jnp.where(expired, 0, error)
-        )
+        return on_table(table, contract, spot, self._layout)
 
     def _tolerance(self) -> float:
         single = jnp.result_type(float) == jnp.float32

@@ -19,7 +19,7 @@ from jax.scipy.special import erfc
 from rsjax.contracts import BondOption
 from rsjax.loops import total
 from rsjax.methods.base import Estimate
-from rsjax.methods.fourier.layout import from_table, to_table
+from rsjax.methods.layout import arrange
 from rsjax.methods.parity import by_parity, log_strike
 from rsjax.models import Model
 from rsjax.models.bonds import FutureBond
@@ -38,9 +38,9 @@ def price_bond_options(
     if math.prod(contract.shape) == 0:
         return Estimate(jnp.zeros(contract.shape), jnp.zeros(contract.shape))
     dates = jnp.broadcast_arrays(contract.maturity, contract.bond_maturity)
-    where = dates[0], contract.shape, None
+    to_table, from_table = arrange(dates[0], contract.shape, None)
     expiry, maturity, strike, sign = (
-        to_table(term, *where) for term in (*dates, contract.strike, contract.sign)
+        to_table(term) for term in (*dates, contract.strike, contract.sign)
     )
 
     def row(terms: tuple[Array, ...]) -> Estimate:
@@ -52,7 +52,7 @@ def price_bond_options(
         return by_parity(Estimate(value, error + bond.raw.error[0]), asset, strike * discount, sign)
 
     times = jnp.stack([expiry[:, 0], maturity[:, 0]], axis=1)
-    return Estimate(*(from_table(x, *where) for x in lax.map(row, (times, strike, sign))))
+    return Estimate(*(from_table(x) for x in lax.map(row, (times, strike, sign))))
 
 
 def _time_values(bond: FutureBond, k: Array, tolerance: float, most_nodes: int) -> Estimate:

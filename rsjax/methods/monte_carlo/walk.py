@@ -264,8 +264,8 @@ class Route:
         if watcher is None:
             new = new._replace(hidden=old.hidden + moved.hidden)
         else:
-            shock = root(moved.hidden) * next(draws).normal - moved.hidden / 2
-            new = new._replace(martingale=new.martingale + shock)
+            drawn = root(moved.hidden) * next(draws).normal - moved.hidden / 2
+            new = new._replace(martingale=new.martingale + drawn)
             time = leg.start + (leg.steps - left) * leg.step
             ends = self._log_return(old, time), self._log_return(new, time + dt)
             kept = watcher.update(old.kept, *ends, moved.total, next(draws))

@@ -7,7 +7,7 @@ import QuantLib as ql
 from scipy.stats import norm, poisson
 
 import rsjax as rs
-from rsjax.methods.fourier.layout import group
+from rsjax.methods.layout import group
 from tests.cases import CASES, MODELS, each_case, random_generator
 
 # Eight strikes and one maturity throughout, so that the tests share their programs.

@@ -1,6 +1,7 @@
 """Options arranged in a table with a row for each maturity, so that a row shares its transform."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from rsjax.checks import is_traced
+from rsjax.contracts import Option
+from rsjax.methods.base import Estimate
 
 
 class Layout(NamedTuple):
@@ -48,23 +51,44 @@ def group(maturity: Array, shape: tuple[int, ...]) -> Layout | None:
     return Layout(cells, places.reshape(shape))  # type: ignore[arg-type]
 
 
-def natural(maturity: Array, shape: tuple[int, ...]) -> list[int]:
-    """An order of the axes of `shape` that puts those along which the maturity varies first."""
+def arrange(
+    maturity: Array, shape: tuple[int, ...], layout: Layout | None
+) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """Functions from an array that broadcasts to `shape` to the table, and back."""
+    # With no layout, the rows are the axes along which the maturity varies.
     sizes = (1,) * (len(shape) - maturity.ndim) + maturity.shape
-    return sorted(range(len(shape)), key=lambda axis: sizes[axis] == 1)
+    axes = sorted(range(len(shape)), key=lambda axis: sizes[axis] == 1)
+
+    def to_table(array: Array) -> Array:
+        array = jnp.broadcast_to(array, shape)
+        if layout is not None:
+            return array.ravel()[layout.cells]
+        return array.transpose(axes).reshape(maturity.size, -1)
+
+    def from_table(table: Array) -> Array:
+        if layout is not None:
+            return table.ravel()[layout.places]
+        return table.reshape([shape[axis] for axis in axes]).transpose(np.argsort(axes).tolist())
+
+    return to_table, from_table
 
 
-def to_table(array: Array, maturity: Array, shape: tuple[int, ...], layout: Layout | None) -> Array:
-    array = jnp.broadcast_to(array, shape)
-    if layout is not None:
-        return array.ravel()[layout.cells]
-    return array.transpose(natural(maturity, shape)).reshape(maturity.size, -1)
+def on_table(
+    price_table: Callable[[Array, Array, Array, Array], Estimate],
+    contract: Option,
+    spot: Array,
+    layout: Layout | None,
+) -> Estimate:
+    """Price a contract by `price_table(maturity, strike, sign, spot)`.
 
-
-def from_table(
-    table: Array, maturity: Array, shape: tuple[int, ...], layout: Layout | None
-) -> Array:
-    if layout is not None:
-        return table.ravel()[layout.places]
-    axes = natural(maturity, shape)
-    return table.reshape([shape[axis] for axis in axes]).transpose(np.argsort(axes).tolist())
+    That gets a positive maturity of shape (rows,), and the rest in the shape (rows, columns).
+    """
+    shape = jnp.broadcast_shapes(contract.shape, spot.shape)
+    if math.prod(shape) == 0:
+        return Estimate(jnp.zeros(shape), jnp.zeros(shape))
+    to_table, from_table = arrange(contract.maturity, shape, layout)
+    expired = contract.maturity == 0
+    maturity = to_table(jnp.where(expired, 1.0, contract.maturity))[:, 0]
+    table = price_table(maturity, *map(to_table, (contract.strike, contract.sign, spot)))
+    price, error = map(from_table, table)
+    return Estimate(jnp.where(expired, contract.payoff(spot), price), jnp.where(expired, 0, error))
