@@ -173,9 +173,9 @@ def test_saddlepoint_ignores_a_regime_that_cannot_be_reached():
 
 
 def test_saddlepoint_warns_where_the_law_is_far_from_normal():
-    case = CASES["andersen-case1"]
+    model = rs.Model(rs.BlackScholes(0.1), jumps=rs.MertonJumps(0.1, -0.5, 0.1))
     with pytest.warns(rs.AccuracyWarning, match="Saddlepoint missed"):
-        rs.price(case.model, rs.European(STRIKES, 10.0), case.spot, rs.Saddlepoint())
+        rs.price(model, rs.European(STRIKES, 1.0), 100.0, rs.Saddlepoint())
 
 
 def test_occupation_time_follows_a_very_fast_chain():
