@@ -64,7 +64,7 @@ LAYOUTS = {
 def test_vendors_layouts(read, layout):
     history = read(LAYOUTS[layout])
     np.testing.assert_array_equal(history.returns, RETURNS)
-    assert history.index.equals(DATES[1:]) and history.periods_per_year == 252
+    assert list(history.index) == list(DATES[1:]) and history.periods_per_year == 252
 
 
 @pytest.mark.parametrize("header", ["", "Close\n", "Gold\n", "0\n"])
@@ -90,7 +90,7 @@ def test_series_frames_and_arrays():
     ]
     for history in [*map(read_history, dated), read_history(frame, column="A")]:
         np.testing.assert_array_equal(history.returns, RETURNS)
-        assert history.index.equals(DATES[1:])
+        assert list(history.index) == list(DATES[1:])
     for source in (
         PRICES,
         PRICES[:, None],
@@ -138,7 +138,7 @@ def test_returns_instead_of_prices(read):
     history = read(frame.to_csv(), returns="simple")
     np.testing.assert_allclose(history.returns, RETURNS, atol=1e-15)
     np.testing.assert_allclose(history.prices, PRICES[1:] / PRICES[0])
-    assert history.index.equals(DATES[1:])
+    assert list(history.index) == list(DATES[1:])
 
 
 def test_what_looks_wrong_is_noted():
