@@ -23,7 +23,7 @@ Step = Callable[[Array, Array, Vector], State]
 
 
 def most_steps(regimes: int) -> int:
-    return 196 if regimes == 2 else 1024
+    return 196 if regimes == 2 else 4096
 
 
 def safe_order(regimes: int) -> int:

@@ -59,14 +59,6 @@ def leaving(model: Model, z: Array) -> Array:
     return by_regime(model.switching_rates.sum(axis=1), z)
 
 
-def constant_matrix(model: Model, z: Array) -> Array:
-    """A(z), of shape (..., regimes, regimes), for a model with no `factors`: there psi is zero."""
-    z = z[None]
-    diagonal = exponent(model, z).constant - leaving(model, z)
-    off = jnp.moveaxis(coupling(model, z), (0, 1), (-2, -1))
-    return jnp.moveaxis(diagonal, 0, -1)[..., None] * jnp.eye(model.regimes) + off
-
-
 def moving_terms(model: Model, z: Array) -> list[Term]:
     """The terms that both switch and move with time. Any of them calls for the ordered product."""
     return [term for term in exponent(model, z[None]).terms if len(term.loading) > 1]
