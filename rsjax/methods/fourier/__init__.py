@@ -54,7 +54,7 @@ class Fourier(Method):
         return "it prices only European, digital and bond options, and zero-coupon bonds"
 
     def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
-        if isinstance(contract, ZeroCouponBond | BondOption) or contract.maturity.size < 2:
+        if isinstance(contract, ZeroCouponBond | BondOption):
             return self
         shape = np.broadcast_shapes(contract.shape, spot.shape)
         return self._with(_layout=group(contract.maturity, shape))

@@ -20,6 +20,7 @@ from rsjax import hardware
 from rsjax.loops import total
 from rsjax.methods.base import Estimate
 from rsjax.methods.fourier.plan import BLOCK, Plan, plan_quadrature
+from rsjax.methods.parity import log_strike
 from rsjax.models import Model
 from rsjax.models.transform import Forwards, forwards, raw_forwards, raw_transform
 
@@ -39,7 +40,7 @@ def price_table(
     raw = raw_forwards(model, maturity)
     market = forwards(model, maturity, raw)
     bond, prepaid = jnp.exp(market.bond)[:, None], spot * jnp.exp(market.prepaid)[:, None]
-    k = jnp.log(jnp.maximum(strike * bond / prepaid, 1e-30))
+    k = log_strike(prepaid, strike * bond)
     # An error in the integral, times this, is the error in the price.
     gain = bond * jnp.exp(-k / 2) if digital else prepaid * jnp.exp(k / 2)
 
