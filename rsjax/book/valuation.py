@@ -11,11 +11,11 @@ import numpy as np
 
 from rsjax._core.checks import AccuracyWarning
 from rsjax._core.progress import Progress
+from rsjax._numerics.threads import side_by_side
 from rsjax.book.batches import Job, at_spot, plan
 from rsjax.book.faults import name_rows
 from rsjax.book.positions import Book, frame_of, grouped
 from rsjax.book.settings import name_of
-from rsjax.book.threads import side_by_side
 from rsjax.contracts import Barrier, Contract, DoubleBarrier, European, Knock
 from rsjax.methods import Method
 from rsjax.methods.fourier import Fourier

@@ -2,10 +2,12 @@
 
 import time
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from rsjax._core.progress import Progress
-from rsjax.calibration.leverage.fit import finish
+from rsjax._numerics import threads
+from rsjax.calibration.leverage.fit import compile_ahead, finish
 from rsjax.calibration.lockstep import run_together
 from rsjax.calibration.problem import Problem
 from rsjax.calibration.result import Calibration
@@ -111,7 +113,9 @@ def as_chain(source: Any) -> Chain:
 def solve(problem: Problem, progress: Progress | None) -> Calibration:
     began = time.perf_counter()
     searching, finishing = by_stage(progress, problem.settings.leverage)
-    (solution,) = run_together([problem], searching)
+    # Much of a search keeps only one core busy.
+    with threads.meanwhile(partial(compile_ahead, problem) if problem.settings.leverage else None):
+        (solution,) = run_together([problem], searching)
     return finish(problem, solution, time.perf_counter() - began, finishing)
 
 

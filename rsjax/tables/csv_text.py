@@ -5,6 +5,7 @@ not honour the quotation marks of a comma-separated file, so a cell can also sta
 a text. An apostrophe goes at each such start, and the reader takes it out again.
 """
 
+import math
 import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -40,6 +41,8 @@ def unescaped(cell: str) -> str:
 
 
 def _field(cell: object) -> str:
+    if type(cell) is float and math.isfinite(cell):
+        return str(cell)
     text = "" if cell is None else re.sub("\r\n?", "\n", str(cell))
     if not _NUMBER.fullmatch(text):
         text = _START.sub(r"\1'", text)

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from rsjax._numerics import threads
+
 # No unknown, each of which is a logarithm or like one, moves further in a step.
 _LONGEST_STEP = 1.0
 _CORRECTIONS = 3
@@ -84,16 +86,19 @@ def descend(
 
 def normal_matrix(blocks: list[np.ndarray], weight: np.ndarray, penalty: np.ndarray) -> np.ndarray:
     """Half the Gauss-Newton Hessian of the cost."""
-    normal = penalty.copy()
     roots = _by_block(blocks, np.sqrt(weight)[:, None])
+
     # Adding to the matrix costs as much as a block's product, so several go together.
-    for first in range(0, len(blocks), _TOGETHER):
+    def product(first: int) -> np.ndarray:
         group = blocks[first : first + _TOGETHER]
-        known = group[-1].shape[1]
-        rows = np.zeros((sum(map(len, group)), known))
+        rows = np.zeros((sum(map(len, group)), group[-1].shape[1]))
         for own, block, root in zip(_by_block(group, rows), group, roots[first:], strict=False):
             np.multiply(root, block, out=own[:, : block.shape[1]])
-        normal[:known, :known] += rows.T @ rows
+        return rows.T @ rows
+
+    normal = penalty.copy()
+    for part in threads.mapped(product, range(0, len(blocks), _TOGETHER)[::-1]):
+        normal[: len(part), : len(part)] += part
     return normal
 
 

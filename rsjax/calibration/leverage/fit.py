@@ -41,6 +41,17 @@ def finish(
         return _add_leverage(first, solution, progress or (lambda stage, share: None))
 
 
+def compile_ahead(problem: Problem) -> None:
+    """Call the second stage's programs, at any start and with the least L, which is quickest."""
+    start = problem.space.random_starts(1, problem.surface.level(), seed=0)[0]
+    objective = KINDS[str(problem.settings.leverage)].of(
+        replace(problem, optimum=Optimum(start, tolerance=1e-6))
+    )
+    point = np.append(start[: objective.family.size], objective.lower[objective.family.size :])
+    objective.accurate(point)
+    objective.trials()(point)
+
+
 def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> Calibration:
     report("Fitting leverage", 0.0)
     problem, began = first._solved(), time.perf_counter()
@@ -67,9 +78,7 @@ def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> C
         )
 
     normal, scatter, unknowns = _uncertainty(objective)
-    if (
-        kind == "local"
-    ):  # The anchor sets its parameters, so they are as loose as the first stage's.
+    if kind == "local":  # The anchor sets its parameters, so they are as loose as without it.
         normal, scatter = solution.normal, solution.scatter
     size, space = objective.family.size, problem.space
     point = np.append(minimum.point[:size], objective.first[size:])

@@ -15,10 +15,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from scipy import linalg
+from jax import Array
+from scipy.linalg import lapack
 
 from rsjax._core.compiling import jit
+from rsjax._numerics import threads
 from rsjax.calibration.families import Family
 from rsjax.calibration.leverage.objective import bare_model
 from rsjax.methods.backward.stencils import Nodes
@@ -28,8 +29,8 @@ from rsjax.methods.forward.equation import IMPLICIT, REPEAT, Generator
 if TYPE_CHECKING:
     from rsjax.calibration.leverage.local import LocalObjective
 
-# The compiled products with G take this many vectors at a time, whatever the chain.
-_BATCH = 128
+# Of a parameter's coordinate. The slope is then as good as single precision.
+_BUMP = 1e-6
 
 
 class _Period(NamedTuple):
@@ -56,49 +57,70 @@ class DensePricer:
         prices = np.concatenate(list(map(np.matmul, self.payoffs, ends)))
         return prices, lambda: list(map(np.matmul, self.payoffs, self._tangents(point, periods)))
 
+    def _matrix(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        forward, today = _matrix(self.family, parameters, self.objective.first, self.objective.x)
+        return np.asarray(forward), np.asarray(today)
+
     def _solve(self, point: np.ndarray) -> Iterator[_Period]:
         objective, (parameters, knots) = self.objective, np.split(point, [self.family.size])
-        given = self.family, parameters, objective.first, objective.x
-        forward, masses = map(np.asarray, _matrix(*given))
+        forward, masses = self._matrix(parameters)
         forward = np.asfortranarray(forward)
         logs = (objective.bases @ knots.reshape(*objective.spots.shape, 1))[..., 0]
         step = np.diff(objective.times, prepend=0) / objective.steps
         times = np.tile(IMPLICIT * step[:, None] * np.exp(2 * logs), self.family.regimes)
-        for time, steps in zip(times, objective.steps, strict=True):
+
+        def factorised(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             matrix = np.multiply(forward, -time, order="F")
-            matrix[np.diag_indices(masses.size)] += 1
-            factor, stages = linalg.lu_factor(matrix, overwrite_a=True, check_finite=False), []
-            solve = functools.partial(linalg.lu_solve, factor, check_finite=False)
+            matrix[np.diag_indices(len(matrix))] += 1
+            return lapack.dgetrf(matrix, overwrite_a=True)[:2]
+
+        factors = threads.mapped(factorised, list(times))
+        for time, factor, steps in zip(times, factors, objective.steps, strict=True):
+            stages = []
             for _ in range(steps):
-                stages.append(middle := solve(masses))
-                stages.append(masses := solve(middle + REPEAT * (middle - masses)))
+                stages.append(middle := lapack.dgetrs(*factor, masses)[0])
+                right = middle + REPEAT * (middle - masses)
+                stages.append(masses := lapack.dgetrs(*factor, right)[0])
             yield _Period(time, factor, np.array(stages))
 
     def _tangents(self, point: np.ndarray, periods: list[_Period]) -> Iterator[np.ndarray]:
         """At each period's end, the probabilities' derivatives by the unknowns so far."""
         objective, size = self.objective, self.family.size
         timed = np.concatenate([period.time * period.stages for period in periods])
-        timed = np.pad(timed, ((0, -len(timed) % _BATCH), (0, 0)))
-        given = self.family, point[:size], objective.first, objective.x
-        found = [_by_parameters(*given, x) for x in timed.reshape(-1, _BATCH, timed.shape[1])]
-        pushes, carried = iter(np.concatenate([x for x, _ in found])), np.asarray(found[0][1])
+        forward, today = self._matrix(point[:size])
+        by_stage, by_start = [], []
+        # Differences need no program of their own, whose compiling would outlast a fit's steps.
+        for bump in _BUMP * np.eye(size):
+            moved, masses = self._matrix(point[:size] + bump)
+            by_stage.append(timed @ (moved - forward).T / _BUMP)
+            by_start.append((masses - today) / _BUMP)
+        ends = np.cumsum([len(period.stages) for period in periods])
+        pushes = np.split(np.stack(by_stage, axis=-1), ends[:-1])
+        tangents = _single(np.stack(by_start, axis=-1))
+        for passage, own in threads.mapped(self._across, periods, objective.bases, pushes):
+            tangents = np.hstack([passage @ tangents, own[:, size:]])
+            tangents[:, :size] += own[:, :size]
+            yield self._over_regimes(tangents)
+
+    def _across(
+        self, period: _Period, basis: np.ndarray, pushes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix that carries derivatives across a period, and those that arise within it."""
+        size = self.family.size
+        inverse = lapack.dgetri(*period.factor, lwork=64 * len(period.time))[0]
+        moves = np.pad(np.tile(2 * basis, (self.family.regimes, 1)), ((0, 0), (size, 0)))
+        own = before = np.zeros_like(moves)
+        for count, (masses, push) in enumerate(zip(period.stages, pushes, strict=True)):
+            source = masses[:, None] * moves
+            right = own + count % 2 * REPEAT * (own - before) + source
+            right[:, :size] += push
+            own, before = inverse @ right - source, own
         # Single precision is twice as fast, and a Jacobian needs no more.
-        earlier = np.zeros((len(carried), 0), np.float32)
-        for (_, factor, stages), basis in zip(periods, objective.bases, strict=True):
-            inverse = linalg.lapack.dgetri(*factor, lwork=64 * len(carried))[0]
-            moves = np.pad(np.tile(2 * basis, (self.family.regimes, 1)), ((0, 0), (size, 0)))
-            own = before = np.pad(carried, ((0, 0), (0, basis.shape[1])))
-            for count, masses in enumerate(stages):
-                source = masses[:, None] * moves
-                right = own + count % 2 * REPEAT * (own - before) + source
-                right[:, :size] += next(pushes)
-                own, before = inverse @ right - source, own
-            single = _single(inverse)
-            step = _single((1 + REPEAT) * single @ single - REPEAT * single)
-            for _ in range((len(stages) // 2).bit_length() - 1):
-                step = _single(step @ step)
-            carried, earlier = own[:, :size], np.hstack([step @ earlier, _single(own[:, size:])])
-            yield np.hstack([self._over_regimes(carried), self._over_regimes(earlier)])
+        single = _single(inverse)
+        passage = _single((1 + REPEAT) * single @ single - REPEAT * single)
+        for _ in range((len(period.stages) // 2).bit_length() - 1):
+            passage = _single(passage @ passage)
+        return passage, _single(own)
 
     def _over_regimes(self, masses: np.ndarray) -> np.ndarray:
         return masses.reshape(self.family.regimes, -1, *masses.shape[1:]).sum(axis=0)
@@ -109,29 +131,13 @@ def _single(matrix: np.ndarray) -> np.ndarray:
     return np.where(np.abs(matrix) > 1e-15, matrix, 0).astype(np.float32)
 
 
-def _products(
-    family: Family, parameters: Any, first: Array, x: Array, masses: Array
-) -> tuple[Array, Array]:
-    """G^T times each row of `masses`, as columns, and today's probabilities."""
-    model = bare_model(family, parameters, first)
-    generator = Generator.on(x, model)
-    moved = jax.vmap(generator.transposed)(masses.reshape(len(masses), family.regimes, -1))
-    return moved.reshape(masses.shape).T, jnp.outer(model.probabilities, x == 0).ravel()
-
-
 @functools.partial(jit, static_argnums=0)
 def _matrix(family: Family, parameters: Any, first: Array, x: Array) -> tuple[Array, Array]:
-    return _products(family, parameters, first, x, jnp.eye(family.regimes * len(x)))
-
-
-@functools.partial(jit, static_argnums=0)
-def _by_parameters(
-    family: Family, parameters: Any, first: Array, x: Array, masses: Array
-) -> tuple[Array, Array]:
-    """The derivatives of `_products`, with the rows of `masses` first and the parameters last."""
-    products = functools.partial(_products, family, first=first, x=x, masses=masses)
-    found = lax.map(jax.linearize(products, parameters)[1], jnp.eye(family.size))
-    return found[0].T, found[1].T
+    """G^T, and today's probabilities."""
+    model = bare_model(family, parameters, first)
+    units = jnp.eye(family.regimes * len(x)).reshape(-1, family.regimes, len(x))
+    columns = jax.vmap(Generator.on(x, model))(units)
+    return columns.reshape(len(units), -1), jnp.outer(model.probabilities, x == 0).ravel()
 
 
 @jit

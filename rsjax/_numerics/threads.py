@@ -1,0 +1,71 @@
+"""Independent work on several threads. XLA's compiler and BLAS both let go of Python's lock."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from typing import TypeVar
+
+import jax
+
+from rsjax._numerics import hardware
+
+T = TypeVar("T")
+Result = TypeVar("Result")
+
+# Tracing holds Python's lock, so more would only add their memory.
+_MOST_THREADS = 4
+
+
+def side_by_side(work: Callable[[T], None], queues: Sequence[Sequence[T]]) -> None:
+    """`work` on every item, in order within each queue. The first failure stops the rest."""
+    threads = min(len(queues), hardware.cores(), _MOST_THREADS)
+    # Devices that exchange results must all meet their programs in one order.
+    if threads < 2 or jax.device_count() > 1:
+        for queue in queues:
+            for item in queue:
+                work(item)
+        return
+    stop = threading.Event()
+
+    @_in_this_precision
+    def serve(queue: Sequence[T]) -> None:
+        for item in queue:
+            if not stop.is_set():
+                work(item)
+
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            for future in as_completed([pool.submit(serve, queue) for queue in queues]):
+                future.result()
+        finally:
+            stop.set()
+
+
+def mapped(function: Callable[..., Result], *items: Sequence) -> Iterator[Result]:
+    """`map` for NumPy's work, which runs ahead of whoever takes the results."""
+    with ThreadPoolExecutor(min(hardware.cores(), _MOST_THREADS)) as pool:
+        yield from pool.map(function, *items)
+
+
+@contextmanager
+def meanwhile(work: Callable[[], object] | None) -> Iterator[None]:
+    """Compile ahead: do any `work` beside the block, if there is a second core.
+
+    Its result and its failures are dropped, since the call that it anticipates gives both again.
+    """
+    with ThreadPoolExecutor(1) as pool:
+        if work is not None and hardware.cores() > 1:
+            pool.submit(_in_this_precision(work))
+        yield
+
+
+def _in_this_precision(function: Callable[..., Result]) -> Callable[..., Result]:
+    """JAX keeps a setting made by `with` for each thread."""
+    is_double = jax.config.values["jax_enable_x64"]
+
+    def call(*arguments: object) -> Result:
+        with jax.enable_x64(is_double):
+            return function(*arguments)
+
+    return call
