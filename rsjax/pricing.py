@@ -15,7 +15,7 @@ from rsjax._core.compiling import is_top_level, jit
 from rsjax._numerics.loops import forward_only
 from rsjax.contracts import Contract, check_contract
 from rsjax.methods import Estimate, Method, choose
-from rsjax.methods.base import poison
+from rsjax.methods.base import in_full_shape
 from rsjax.models import Model
 from rsjax.transform.escrow import check_dividends
 
@@ -98,12 +98,6 @@ def on_device(results: Any) -> Any:
 def evaluate(method: Method, model: Model, contract: Contract, spot: Array) -> Estimate:
     """A prepared method's result, in the full shape."""
     return in_full_shape(method.evaluate(model, contract, spot), contract, spot)
-
-
-def in_full_shape(result: Estimate, contract: Contract, spot: Array) -> Estimate:
-    # A PathPayoff may pay an array, which widens the shape.
-    shape = jnp.broadcast_shapes(contract.shape, spot.shape, result.price.shape)
-    return Estimate(*(jnp.broadcast_to(array * poison(contract, spot), shape) for array in result))
 
 
 def checked_price(

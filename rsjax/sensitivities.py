@@ -15,11 +15,11 @@ from rsjax._core.checks import AccuracyWarning, Numbers, is_traced
 from rsjax._core.compiling import jit
 from rsjax.contracts import Contract
 from rsjax.methods import Estimate, Method
+from rsjax.methods.base import in_full_shape
 from rsjax.methods.shifts import Derivatives, Shifts
 from rsjax.models import Model
 from rsjax.pricing import (
     error_ratio,
-    in_full_shape,
     on_device,
     run,
     runs_long,
@@ -151,7 +151,7 @@ def _greeks(
         return found, jax.lax.stop_gradient(error), None
     zero = jnp.zeros(())
     shifts = Shifts(zero, zero, zero, zero, model._with(leverage=None) if parameters else None)
-    shifted = partial(_shifted, method, model, contract, spot)
+    shifted = partial(method.shifted, model, contract, spot)
     result, derivatives = method.derivatives(model, contract, spot, shifts) or _automatic(
         shifted, shifts
     )
@@ -169,16 +169,6 @@ def _greeks(
 
 _all_greeks = jit(partial(_greeks, parameters=True))
 _market_greeks = jit(partial(_greeks, parameters=False), runs_long)
-
-
-def _shifted(
-    method: Method, model: Model, contract: Contract, spot: Array, shifts: Shifts
-) -> tuple[Array, Estimate]:
-    """The price with the method's deviations behind it on a first axis, and with its error."""
-    result, deviations = method.with_deviations(*shifts.apply(model, contract, spot))
-    result = in_full_shape(result, contract, spot)
-    rows = jax.vmap(lambda row: jnp.broadcast_to(row, result.price.shape))(deviations)
-    return jnp.concatenate([result.price[None], rows]), result
 
 
 def _automatic(

@@ -22,8 +22,9 @@ from rsjax.calibration import Calibration
 from rsjax.calibration.response import Response
 from rsjax.contracts import Contract
 from rsjax.methods import Estimate, Method, choose
+from rsjax.methods.base import in_full_shape
 from rsjax.models import Model
-from rsjax.pricing import error_ratio, in_full_shape, set_up, tolerance_warning
+from rsjax.pricing import error_ratio, set_up, tolerance_warning
 
 # Up to this many unknowns, forward mode is the quicker, and one program serves every question.
 _FEW = 100

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -57,6 +58,12 @@ class Sensitivities(NamedTuple):
 def poison(contract: Contract, spot: Array) -> Array:
     """1, or NaN for a maturity or a spot that would have been refused had it not been traced."""
     return jnp.where((contract.maturity >= 0) & (spot > 0), 1.0, jnp.nan)
+
+
+def in_full_shape(result: Estimate, contract: Contract, spot: Array) -> Estimate:
+    # A PathPayoff may pay an array, which widens the shape.
+    shape = jnp.broadcast_shapes(contract.shape, spot.shape, result.price.shape)
+    return Estimate(*(jnp.broadcast_to(array * poison(contract, spot), shape) for array in result))
 
 
 class Table(NamedTuple):
@@ -135,6 +142,15 @@ class Method(Node):
         if (coarser := self.coarser()) is None:
             return result, result.error[None]
         return result, (result.price - coarser.evaluate(model, contract, spot).price)[None]
+
+    def shifted(
+        self, model: Model, contract: Contract, spot: Array, shifts: Shifts
+    ) -> tuple[Array, Estimate]:
+        """After the `shifts`: the prices above their deviations on a first axis, and the result."""
+        result, deviations = self.with_deviations(*shifts.apply(model, contract, spot))
+        result = in_full_shape(result, contract, spot)
+        rows = jax.vmap(lambda row: jnp.broadcast_to(row, result.price.shape))(deviations)
+        return jnp.concatenate([result.price[None], rows]), result
 
     def derivatives(
         self, model: Model, contract: Contract, spot: Array, shifts: Shifts

@@ -9,17 +9,18 @@ from jax import Array, lax
 
 from rsjax._core.checks import whole
 from rsjax._numerics.richardson import COARSEST, STRIDES, extrapolate
-from rsjax.contracts import Contract, European, Option
+from rsjax.contracts import Contract, European, Knock, Option
 from rsjax.methods.backward import options
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.methods.backward.options import Valuation
 from rsjax.methods.base import Estimate, Method
 from rsjax.methods.fourier import Fourier
-from rsjax.methods.grid import limits, one_factor
+from rsjax.methods.grid import greeks, limits, one_factor
 from rsjax.methods.grid.common_form import common_form
 from rsjax.methods.grid.mesh import Mesh, place_nodes
 from rsjax.methods.grid.splitting import Level
 from rsjax.methods.grid.variance import VarianceNodes
+from rsjax.methods.shifts import Derivatives, Shifts
 from rsjax.models import Model
 
 # Of the spot or the strike, and of the 1 that a touch pays.
@@ -96,6 +97,13 @@ class Grid(Method):
         value = partial(self._value, model)
         found = options.valuation(value, vanilla, model, contract, spot, batch)
         return found.estimate, found.deviations
+
+    def derivatives(
+        self, model: Model, contract: Contract, spot: Array, shifts: Shifts
+    ) -> tuple[Estimate, Derivatives] | None:
+        if isinstance(contract, Knock) and not contract.is_out:
+            return None  # Its European part would be differentiated four times over.
+        return greeks.derivatives(partial(self.shifted, model, contract, spot), shifts)
 
     def _value(self, model: Model, conditions: Conditions, start: Array) -> Valuation:
         mesh = place_nodes(model, conditions, start, self.nodes)

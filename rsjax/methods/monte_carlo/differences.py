@@ -12,6 +12,7 @@ that lower order is enough. All markets go through one loop, so the pricer is co
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,10 +22,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from rsjax._numerics import elementary as el
+from rsjax._numerics import hardware
 from rsjax.contracts import Contract
 from rsjax.methods.base import Estimate, Sensitivities
+from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.bumps import Bumps, choose_bumps
 from rsjax.methods.monte_carlo.errors import Result
+from rsjax.methods.monte_carlo.moments import Moments
 from rsjax.methods.monte_carlo.parameters import derivatives, factor_bumps
 from rsjax.methods.monte_carlo.randomness import GROUPS
 from rsjax.methods.monte_carlo.run import Run
@@ -55,6 +59,7 @@ _EARLIER = Stencil((-1, -2, -3), 2)
 _SECOND_ORDER = 1.0
 # An exercise policy's loss changes by its whole size over this share of a Greek's scale.
 _POLICY_SCALE = 0.2
+_FEW_PRICES = 8
 
 
 class Market(NamedTuple):
@@ -235,15 +240,41 @@ def _prices(
     if run.product.is_exercised:
         policies = lax.map(lambda market: run.policy(*moved(market)), stacked(fitted))
 
-    def price(market: Market) -> Result:
+    def sums(market: Market, is_outer: Array) -> Moments:
         known = jax.tree.map(lambda x: x[market.policy], policies)
         if run.product.has_likelihood:
             known = market.by_likelihood * jnp.log1p(market.spot / escrowed_spot(model, spot))
-        inputs, is_skipped = (*moved(market), timeline), market.is_outer & is_narrow
-        units = jnp.where(is_skipped, 0, run.units)
-        groups = run._with(units=units).accumulate(*inputs, known, jnp.arange(GROUPS))
-        return jax.tree.map(lambda x: jnp.where(is_skipped, 0, x), run.conclude(*inputs, groups))
+        own = run._with(units=jnp.where(is_outer & is_narrow, 0, run.units))
+        return own.accumulate(*moved(market), timeline, known, jnp.arange(GROUPS))
 
-    results = lax.map(price, stacked([x for group in markets.values() for x in group]))
+    def price(market: Market, groups: Moments | None) -> Result:
+        groups = sums(market, market.is_outer) if groups is None else groups
+        result = run.conclude(*moved(market), timeline, groups)
+        return jax.tree.map(lambda x: jnp.where(market.is_outer & is_narrow, 0, x), result)
+
+    listed = [x for group in markets.values() for x in group]
+    everywhere, shared = stacked(listed), None
+    if _shares_events(run, model, contract, spot):
+        may_skip = np.array([x.is_outer and run.product.is_smooth for x in listed])
+        shared = _side_by_side(sums, everywhere, may_skip)
+    results = lax.map(lambda given: price(*given), (everywhere, shared))
     names = np.repeat(list(markets), [len(group) for group in markets.values()])
     return {name: Result(*(x[np.flatnonzero(names == name)] for x in results)) for name in markets}
+
+
+def _shares_events(run: Run, model: Model, contract: Contract, spot: Array) -> bool:
+    """Whether drawing the events, which are the same in every market, is most of a price's cost."""
+    product, prices = run.product, math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
+    is_plain = not (product.watch.is_monitored or product.is_exercised)
+    return hardware.is_cpu() and events.explain_all(model) and is_plain and prices <= _FEW_PRICES
+
+
+def _side_by_side(
+    sums: Callable[[Market, Array], Moments], markets: Market, may_skip: np.ndarray
+) -> Moments:
+    """`sums` under `vmap`, which does once what no market moves. Any to skip go separately."""
+    order, width = np.argsort(may_skip, stable=True), np.count_nonzero(~may_skip)
+    batches = np.resize(order, (-(-len(order) // width), width))
+    given = jax.tree.map(lambda x: x[batches], markets), np.arange(len(batches)) > 0
+    found = lax.map(lambda batch: jax.vmap(sums, (0, None))(*batch), given)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[np.argsort(order)], found)

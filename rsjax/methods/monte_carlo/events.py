@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from rsjax.models import Model
 from rsjax.models.jumps import Jumps
+from rsjax.models.levy import Levy
 from rsjax.models.schemes import Draw, in_regime
 
 # The share of paths that the floors may spend on what the model makes rarer than that.
@@ -54,6 +55,22 @@ def poisson_jumps(model: Model) -> Jumps | None:
 
 def has_events(model: Model) -> bool:
     return model.regimes > 1 or poisson_jumps(model) is not None
+
+
+def explain_all(model: Model) -> bool:
+    """Whether there are events, and the coefficients are constant between them."""
+    is_local = "local leverage" in model._features
+    return has_events(model) and not (model.factors or is_local or isinstance(model.jumps, Levy))
+
+
+def rates_in(model: Model, regime: Array) -> tuple[Array, Array]:
+    """For constant intensities: the events a year, and the drift that compensates their moves."""
+    outcomes, compensator = _switches(model, regime)
+    rate = sum((outcome.rate for outcome in outcomes), jnp.zeros(()))
+    if (jumps := poisson_jumps(model)) is None:
+        return rate, compensator
+    intensity = in_regime(jumps.arrivals.initial_level(), regime)
+    return rate + intensity, compensator + intensity * in_regime(jumps.mean_growth(), regime)
 
 
 def noises(model: Model) -> int:

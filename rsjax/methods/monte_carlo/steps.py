@@ -29,6 +29,21 @@ class Monitor(NamedTuple):
     update: Callable[[Any, Bridge], Any]
 
 
+class _Events(NamedTuple):
+    """What has happened on each path since the last stop."""
+
+    regime: Array
+    martingale: Array
+    """The sum of the jumps."""
+    ratio: Array
+    sampled: Array
+    """The events expected at the rates that were sampled."""
+    count: Array
+    spent: list[Array]
+    """In each regime, in planned steps."""
+    streams: Streams
+
+
 def choose(condition: Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), new, old)
 
@@ -39,24 +54,11 @@ class Stepper(NamedTuple):
     monitor: Monitor | None
 
     def cross(self, interval: Interval, state: State) -> State:
-        """From one stop to the next. `left` is the steps that each path has still to go."""
-        market, has_events = self.market, events.has_events(self.market.model)
-
-        def move(carry: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
-            index, left, old = carry
-            slot = jnp.where(index < interval.slots, interval.slot + index, -1)
-            span, new = self._step(old, interval, left, self.random.step_draws(old.streams, slot))
-            streams = advance(old.streams)
-            if has_events:  # A pair that is waiting for the rest of its block uses up no numbers.
-                busy = (left[..., 0, :] > 0) | (left[..., -1, :] > 0)
-                streams = choose(busy.any(axis=range(busy.ndim - 1)), streams, old.streams)
-            return index + 1, left - span, new._replace(streams=streams)
-
-        most = jnp.where(market.is_feasible, interval.steps.max() + 2 * MOST_EVENTS, 0)
-        left = interval.steps + jnp.zeros(state.martingale.shape if has_events else ())
-        carry = jnp.zeros((), jnp.int32), left, state
-        _, left, state = while_loop(lambda c: (c[0] < most) & jnp.any(c[1] > 0), move, carry)
-        state = state._replace(martingale=state.martingale * jnp.where(left == 0, 1, jnp.nan))
+        """From one stop to the next."""
+        market = self.market
+        if self.monitor is None and market.moves_by_events:
+            return self._cross_by_occupation(interval, state)
+        state = self._repeat(lambda old, *rest: self._step(old, interval, *rest), interval, state)
         if self.monitor is None or (market.levy is None and interval.escrow is None):
             return state
         # The price may have jumped at the stop itself.
@@ -64,6 +66,73 @@ class Stepper(NamedTuple):
         discount, zero = market.log_discount(state, interval.start + interval.length), jnp.zeros(())
         bridge = Bridge(end, end, zero, None, Draw(zero, zero, zero), (discount, discount))
         return state._replace(statistic=self.monitor.update(state.statistic, bridge))
+
+    def _repeat(
+        self, step: Callable[..., tuple[Array, Any]], interval: Interval, start: Any
+    ) -> Any:
+        """`step(state, left, draws)` until no path has any of the interval's steps `left`."""
+        has_events = events.has_events(self.market.model)
+
+        def move(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+            index, left, old = carry
+            slot = jnp.where(index < interval.slots, interval.slot + index, -1)
+            span, new = step(old, left, self.random.step_draws(old.streams, slot))
+            streams = advance(old.streams)
+            if has_events:  # A pair that is waiting for the rest of its block uses up no numbers.
+                busy = (left[..., 0, :] > 0) | (left[..., -1, :] > 0)
+                streams = choose(busy.any(axis=range(busy.ndim - 1)), streams, old.streams)
+            return index + 1, left - span, new._replace(streams=streams)
+
+        most = jnp.where(self.market.is_feasible, interval.steps.max() + 2 * MOST_EVENTS, 0)
+        left = interval.steps + jnp.zeros(start.martingale.shape if has_events else ())
+        carry = jnp.zeros((), jnp.int32), left, start
+        _, left, end = while_loop(lambda c: (c[0] < most) & jnp.any(c[1] > 0), move, carry)
+        return end._replace(martingale=end.martingale * jnp.where(left == 0, 1, jnp.nan))
+
+    def _cross_by_occupation(self, interval: Interval, state: State) -> State:
+        """Where only events change the coefficients, the time in each regime gives the rest.
+
+        The loop over the events then reads nothing that a Greek moves, so all markets share it.
+        """
+        market, model, planned = self.market, self.market.model, interval.planned_step
+
+        def to_next(old: _Events, left: Array, numbers: list[Draw]) -> tuple[Array, _Events]:
+            reach, floor = jnp.minimum(left, 1), market.least_rate
+            event = events.next_event(
+                model, old.regime, jnp.zeros(()), planned, planned, reach, floor, iter(numbers)
+            )
+            return event.span, old._replace(
+                regime=event.regime if model.regimes > 1 else old.regime,
+                martingale=old.martingale + event.move,
+                ratio=old.ratio * event.ratio,
+                sampled=old.sampled + event.waited,
+                count=old.count + event.happens,
+                spent=[
+                    x + jnp.where(old.regime == k, event.span, 0) for k, x in enumerate(old.spent)
+                ],
+            )
+
+        zero = jnp.zeros(state.martingale.shape)
+        start = _Events(
+            state.regime, zero, state.ratio, zero, zero, [zero] * model.regimes, state.streams
+        )
+        seen = self._repeat(to_next, interval, start)
+        is_crossed = interval.steps > 0
+        stretch = jnp.where(is_crossed, interval.step, 1) / jnp.where(is_crossed, planned, 1)
+        state = state._replace(
+            martingale=state.martingale + seen.martingale,
+            hazard=state.hazard - seen.sampled - seen.count * jnp.log(stretch),
+        )
+        for regime, spent in zip(jnp.arange(model.regimes), seen.spent, strict=True):
+            dt, (rate, compensator) = spent * interval.step, events.rates_in(model, regime)
+            diffusion = model.diffusion.step(state.variance, regime, dt, Draw(*jnp.zeros(3)))
+            state = self._step_factors(state._replace(regime=regime), dt, iter(()))._replace(
+                martingale=state.martingale + diffusion.growth - compensator * dt,
+                conditional_variance=state.conditional_variance + diffusion.conditional_variance,
+                integrated_variance=state.integrated_variance + diffusion.integrated_variance,
+                hazard=state.hazard + rate * dt,
+            )
+        return state._replace(regime=seen.regime, ratio=seen.ratio, streams=seen.streams)
 
     def _step(
         self, old: State, interval: Interval, left: Array, numbers: list[Draw]
