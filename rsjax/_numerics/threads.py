@@ -1,4 +1,4 @@
-"""Independent work on several threads. XLA's compiler and BLAS both let go of Python's lock."""
+"""Independent work on several threads. XLA and BLAS both let go of Python's lock."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -43,9 +43,13 @@ def side_by_side(work: Callable[[T], None], queues: Sequence[Sequence[T]]) -> No
 
 
 def mapped(function: Callable[..., Result], *items: Sequence) -> Iterator[Result]:
-    """`map` for NumPy's work, which runs ahead of whoever takes the results."""
-    with ThreadPoolExecutor(min(hardware.cores(), _MOST_THREADS)) as pool:
-        yield from pool.map(function, *items)
+    """`map`, which runs ahead of whoever takes the results."""
+    threads = min(len(items[0]), hardware.cores(), _MOST_THREADS)
+    if threads < 2:
+        yield from map(function, *items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(_in_this_precision(function), *items)
 
 
 @contextmanager

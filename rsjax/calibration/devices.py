@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rsjax._core import compiling
-from rsjax._numerics import hardware
+from rsjax._numerics import hardware, threads
 from rsjax._numerics.loops import forward_only
 from rsjax.calibration.descent import Descent, Outcome, descend
 from rsjax.calibration.families import Family
@@ -62,21 +62,30 @@ def stack(descents: Sequence[Descent], most_tiles: int) -> Descent:
 def run(family: Family, descents: Sequence[Descent], most_tiles: int) -> Iterator[Outcome]:
     """The outcome of each descent, in order, in NumPy."""
     mesh = all_devices()
-    depth = 4 if hardware.is_cpu() else 32
+    # A lone CPU device takes one descent a call, from as many threads as there are cores.
+    is_threaded = hardware.is_cpu() and mesh.size == 1
+    depth = 1 if is_threaded else 4 if hardware.is_cpu() else 32
     slots = np.arange(mesh.size * depth).reshape(mesh.size, depth).T.ravel()
-    for first in range(0, len(descents), slots.size):
-        chunk = descents[first : first + slots.size]
+    kernel = _program(family, mesh)
+
+    def solve(chunk: Sequence[Descent]) -> list[Outcome]:
         dealt = [chunk[0]._replace(evaluations=0)] * slots.size
         for slot, descent in zip(slots, chunk, strict=False):
             dealt[slot] = descent
         with forward_only():
-            outcomes = _program(family, mesh)(stack(dealt, most_tiles))
-        leaves, tree = jax.tree.flatten(_fetch(outcomes, mesh))
-        for slot, descent in zip(slots, chunk, strict=False):
-            outcome = jax.tree.unflatten(tree, [leaf[slot] for leaf in leaves])
-            # A view would keep the whole padded stack alive.
-            quotes = outcome.evaluation.quotes[: descent.objective.table.tiles].copy()
-            yield outcome._replace(evaluation=outcome.evaluation._replace(quotes=quotes))
+            outcomes = _fetch(kernel(stack(dealt, most_tiles)), mesh)
+        return [_own(outcomes, *place) for place in zip(slots, chunk, strict=False)]
+
+    chunks = [descents[i : i + slots.size] for i in range(0, len(descents), slots.size)]
+    for outcomes in (threads.mapped if is_threaded else map)(solve, chunks):
+        yield from outcomes
+
+
+def _own(outcomes: Outcome, slot: int, descent: Descent) -> Outcome:
+    outcome = jax.tree.map(lambda leaf: leaf[slot], outcomes)
+    # A view would keep the whole padded stack alive.
+    quotes = outcome.evaluation.quotes[: descent.objective.table.tiles].copy()
+    return outcome._replace(evaluation=outcome.evaluation._replace(quotes=quotes))
 
 
 def _fetch(outcomes: Outcome, mesh: Mesh) -> Outcome:

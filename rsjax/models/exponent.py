@@ -30,6 +30,10 @@ class Term(Node):
     @abc.abstractmethod
     def at(self, time: Array) -> Array: ...
 
+    def at_three(self, first: Array, gap: Array) -> tuple[Array, ...]:
+        """`at` three times that are evenly spaced."""
+        return tuple(self.at(first + count * gap) for count in range(3))
+
     @abc.abstractmethod
     def integral(self, time: Array) -> Array:
         """The integral of `at` from zero."""
@@ -84,7 +88,15 @@ class Riccati(Term):
         return el.divide(el.expm1(-self.d * time), -self.d)
 
     def at(self, time: Array) -> Array:
-        decayed = el.expm1(-self.d * time)
+        return self._after(el.expm1(-self.d * time))
+
+    def at_three(self, first: Array, gap: Array) -> tuple[Array, ...]:
+        # Two exponentials serve, as expm1(x + y) = expm1(x) + expm1(y) + expm1(x) expm1(y).
+        early, more = el.keep(el.expm1(-self.d * jnp.stack(jnp.broadcast_arrays(first, gap))))
+        centre = early + more + early * more
+        return tuple(map(self._after, (early, centre, centre + more + centre * more)))
+
+    def _after(self, decayed: Array) -> Array:
         return el.divide(self.a * decayed, self.bend * decayed - self.d)
 
     def integral(self, time: Array) -> Array:

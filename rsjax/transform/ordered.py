@@ -93,7 +93,7 @@ def _perturbation(constant: Array, coupling: Array, terms: Sequence[Term]) -> St
     def step(start: Array, length: Array, vector: Vector) -> State:
         log, a, e1, e2 = middle, gap, jnp.zeros(()), jnp.zeros(())
         for term, (first, second) in zip(plain, loadings, strict=True):
-            early, centre, late = term.at(_gauss_points(start, length))
+            early, centre, late = term.at_three(start + (0.5 - _GAUSS) * length, _GAUSS * length)
             bend, half = (late + early - 2 * centre) * (5 / 18), (first - second) / 2
             log, a = log + (first + second) / 2 * (centre + bend), a + half * (centre + bend)
             e1, e2 = e1 + half / (4 * _GAUSS) * (late - early), e2 + 2 * half * bend

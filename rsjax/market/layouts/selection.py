@@ -72,7 +72,7 @@ def one_snapshot(
                 f"date is {limit:%Y-%m-%d %H:%M}, but the snapshots in {table.name} on that day "
                 f"run from {first:%H:%M} to {last:%H:%M}"
             )
-        rows = rows[rows["time"] <= limit + _PAUSE]
+        rows = rows[rows["time"] <= pd.Timestamp(limit) + _PAUSE]
     # Going back, a pause ends the snapshot if what came before it repeats a contract.
     burst = (rows["time"].diff() >= _PAUSE).cumsum()
     repeated = burst < burst.groupby(rows["contract"]).transform("max")
