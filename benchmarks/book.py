@@ -1,10 +1,6 @@
 """A mixed book with Greeks, against a first calibration; and the cost of more trades."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +8,7 @@ import pandas as pd
 
 import rsjax as rs
 from benchmarks.calibration import DAX
-from benchmarks.harness import Row, Timing
+from benchmarks.harness import Row, Timing, command
 from rsjax.contracts import KNOCKS
 
 SIZES = (1_000, 10_000)
@@ -52,23 +48,6 @@ def mixed_book(count: int, spot: float, names: tuple[str, ...] = ()) -> pd.DataF
         maturity, quantity = random.integers(30, 731) / 365, random.integers(-100, 100)
         rows.append({"contract": name, "maturity": maturity, "quantity": quantity, **kinds[name]})
     return pd.DataFrame(rows).astype({"dates": "Int64"})
-
-
-def command(cache: Path, *arguments: object) -> tuple[Timing, float]:
-    """One run of `rsjax` with this cache folder: its time, and its peak memory in MB."""
-    environment = {k: v for k, v in os.environ.items() if "_CACHE_" not in k}
-    line = [sys.executable, "-m", "rsjax", *map(str, arguments)]
-    start = time.perf_counter()
-    with tempfile.TemporaryFile("w+") as log:
-        process = subprocess.Popen(
-            line, env=environment | {"XDG_CACHE_HOME": str(cache)}, stdout=log, stderr=log
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            log.seek(0)
-            raise RuntimeError(log.read())
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return Timing(None, time.perf_counter() - start, 0.0), usage.ru_maxrss / unit
 
 
 def run() -> list[Row]:

@@ -1,8 +1,13 @@
 """Timing, and the rows that every benchmark reports."""
 
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +22,7 @@ class Timing(NamedTuple):
 
 
 def measure(call: Callable[[], Any], budget: float = 1.5) -> Timing:
-    """Time `call` for about `budget` seconds, and at least three times after the first."""
+    """Time `call` for about `budget` seconds: after the first, three times or for ten seconds."""
 
     def once() -> tuple[Any, float]:
         start = time.perf_counter()
@@ -26,10 +31,27 @@ def measure(call: Callable[[], Any], budget: float = 1.5) -> Timing:
 
     result, first = once()
     times: list[float] = []
-    while len(times) < 3 or sum(times) < budget:
+    while (len(times) < 3 and sum(times) < 10) or sum(times) < budget:
         times.append(once()[1])
     median = sorted(times)[len(times) // 2]
     return Timing(result, median, max(first - median, 0.0))
+
+
+def command(cache: Path, *arguments: object) -> tuple[Timing, float]:
+    """One run of `rsjax` with this cache folder: its time, and its peak memory in MB."""
+    environment = {k: v for k, v in os.environ.items() if "_CACHE_" not in k}
+    line = [sys.executable, "-m", "rsjax", *map(str, arguments)]
+    start = time.perf_counter()
+    with tempfile.TemporaryFile("w+") as log:
+        process = subprocess.Popen(
+            line, env=environment | {"XDG_CACHE_HOME": str(cache)}, stdout=log, stderr=log
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            log.seek(0)
+            raise RuntimeError(log.read())
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return Timing(None, time.perf_counter() - start, 0.0), usage.ru_maxrss / unit
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,11 @@
 Every model is judged alike: by the volatilities that its own pricer gives for the quotes.
 """
 
+import json
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +15,15 @@ import QuantLib as ql
 
 import rsjax as rs
 from benchmarks.calibration import DAX, quantlib_market
-from benchmarks.harness import Row, Timing, measure
+from benchmarks.harness import Row, Timing, command, measure
 
-SPX = DAX.with_name("cboe_spx_2022-06-10.csv")
+# The share of each chain's quotes that must be inside their spread.
+SPX = {
+    "cboe_spx_2020-03-20.dat": 0.97,
+    "cboe_spx_2022-06-10.csv": 0.9,
+    "yfinance_spx_2026-01-30.csv": 0.75,
+}
+MOST_SECONDS = 120
 NOTE = "errors are of the repriced quotes, in volatility points"
 
 
@@ -52,23 +61,24 @@ def run() -> list[Row]:
             note=NOTE,
         ),
     ]
-    return rows + ([full_chain()] if SPX.exists() else [])
+    return rows + [full_chain(name) for name in SPX if DAX.with_name(name).exists()]
 
 
 def fitted(chain: rs.Chain, name: str) -> Timing:
     return measure(lambda: rs.calibrate(chain, name, leverage="local", holdout=0))
 
 
-def full_chain() -> Row:
-    chain = rs.read_chain(SPX)
-    first, second = (once(lambda: rs.calibrate(chain, leverage="local")) for _ in range(2))
-    fit = second.result
+def full_chain(name: str) -> Row:
+    with tempfile.TemporaryDirectory() as folder:
+        options = "--model", "rs-merton", "--leverage", "local", "--out", Path(folder, "fit")
+        timing, peak = command(Path(folder), "calibrate", DAX.with_name(name), *options)
+        fit = json.loads(Path(folder, "fit", "fit.json").read_text("utf-8"))
     return Row(
-        f"The same fitted to {len(chain):,} SPX quotes",
-        second._replace(first=first.seconds - second.seconds),
-        error=fit.rmse_vol,
-        holds=fit.inside_spread >= 0.9,
-        note=f"{fit.inside_spread:.1%} inside the spread",
+        f"`rsjax calibrate` of the same on {fit['quotes']:,} SPX quotes, empty cache",
+        timing,
+        error=fit["rmse_vol"],
+        holds=fit["inside_spread"] >= SPX[name] and timing.seconds <= MOST_SECONDS,
+        note=f"{fit['inside_spread']:.1%} inside the spread; peak memory {peak:,.0f} MB",
     )
 
 
@@ -112,24 +122,8 @@ class Peer:
         """An engine for Heston with leverage. Its parameters are given, at no cost in time."""
         process = ql.HestonProcess(self.rate, self.dividend, self.spot, 0.12, 2.0, 0.07, 0.5, -0.5)
         heston = ql.HestonModel(process)
-        mesh = (
-            201,
-            101,
-            1000,
-            50,
-            3.0,
-            2,
-            0.1,
-            1e-4,
-            10_000,
-            1e-5,
-            1e-5,
-            2.5e-6,
-            1.0,
-            0.1,
-            0.9,
-            1e-5,
-        )
+        mesh = (201, 101, 1000, 50, 3.0, 2, 0.1, 1e-4, 10_000)
+        mesh += (1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9, 1e-5)
         scheme = ql.FdmHestonGreensFct.Gaussian, ql.FdmSquareRootFwdOp.Log
         settings = ql.HestonSLVFokkerPlanckFdmParams(*mesh, *scheme, ql.FdmSchemeDesc.Hundsdorfer())
         expiries = sorted({self.today + q.days for q in self.quotes})

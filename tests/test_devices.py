@@ -134,7 +134,11 @@ DESK_MODEL = rs.Model(
 )
 
 
-@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["price", "gradient"])
+@pytest.mark.parametrize(
+    "transform",
+    [lambda f: f, pytest.param(jax.grad, marks=pytest.mark.slow)],
+    ids=["price", "gradient"],
+)
 @pytest.mark.parametrize(
     ("model", "contract"),
     [

@@ -163,14 +163,15 @@ def test_one_pass_gives_what_differentiating_the_price_gives(kind, monkeypatch):
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
         rs.Fourier(1e-3),
-        pytest.param(rs.FFT(256), marks=pytest.mark.slow),
-        pytest.param(rs.OccupationTime(8), marks=pytest.mark.slow),
-        pytest.param(rs.FixedPoint(steps=8, nodes=256), marks=pytest.mark.slow),
-        pytest.param(rs.Saddlepoint(), marks=pytest.mark.slow),
+        rs.FFT(256),
+        rs.OccupationTime(8),
+        rs.FixedPoint(steps=8, nodes=256),
+        rs.Saddlepoint(),
     ],
     ids=lambda method: type(method).__name__,
 )

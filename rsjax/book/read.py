@@ -11,7 +11,15 @@ from rsjax.book.cells import Cells
 from rsjax.book.columns import KINDS, SIDES, SYNONYMS, find_table, roles_of
 from rsjax.book.faults import Faults
 from rsjax.book.positions import Book, by_structure
-from rsjax.book.trades import CONTRACTS, DECLARED, FIRST_TERMS, TERMS, Trade, known_name
+from rsjax.book.trades import (
+    CONTRACTS,
+    DECLARED,
+    FIRST_TERMS,
+    LONGEST_USUAL_MATURITY,
+    TERMS,
+    Trade,
+    known_name,
+)
 from rsjax.contracts import Contract, check_contract
 from rsjax.market.chain import Chain
 from rsjax.methods import METHODS
@@ -22,7 +30,6 @@ _FORMS = {name: term.form for name, term in TERMS.items()} | {
     "expiry": "time",
     **dict.fromkeys(("spot", "quantity", "multiplier"), "number"),
 }
-_LONGEST = 50  # In years, for a maturity that is not a count of days.
 _KNOCKS = {"knockout": "out", "ko": "out", "knockin": "in", "ki": "in"}
 
 
@@ -133,7 +140,7 @@ def _doubts(table: Table, columns: dict[str, int], trades: list[Trade]) -> list[
             for text, is_relative in zip(table.text(columns[role]), relative, strict=True)
         ):
             doubts.append(f"a {role} such as 95% is read as 0.95, not as a share of the spot")
-    if max(trade.terms["maturity"] for trade in trades) > _LONGEST:
+    if max(trade.terms["maturity"] for trade in trades) > LONGEST_USUAL_MATURITY:
         doubts.append("a maturity without a unit is in years; write days as 90D")
     ticker = table.find("underlying", "ticker")
     if ticker is not None and "spot" not in columns and len({*table.distinct(ticker)} - {""}) > 1:

@@ -16,6 +16,8 @@ from rsjax import contracts
 from rsjax.contracts import Contract
 from rsjax.contracts.terms import Term, terms_of
 
+# In years. A longer maturity was probably meant in days.
+LONGEST_USUAL_MATURITY = 50
 MOST_TRADES = 100_000
 TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 

@@ -153,6 +153,7 @@ def table_of(summaries: Sequence[Summary]) -> pd.DataFrame:
     for summary in summaries:
         row = {key: summary.get(key) for key in ("date", "source", "model", *_COLUMNS)}
         if "error" not in summary:
+            row |= {"leverage": summary["leverage"]["kind"]} if "leverage" in summary else {}
             today = [regime["today"] for regime in summary["regimes"]]
             row |= {"regime": today.index(max(today))} if len(today) > 1 else {}
             row |= summary["parameters"] | {"at_bound": " ".join(summary["at_bound"])}

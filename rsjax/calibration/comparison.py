@@ -50,6 +50,7 @@ class ModelComparison(Mapping[str, Calibration]):
         rows = {
             name: {"parameters": fit._unknowns()}
             | {key: getattr(fit, key) for key in (*_MEASURES, "converged", "seconds")}
+            | ({} if fit.model.leverage is None else {"leverage": fit.model.leverage.kind})
             for name, fit in self.fits.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")

@@ -26,7 +26,7 @@ _LEAST_SHARE = 1 / 4
 _SAME, _EXACT = 1.01, 1e-4
 # A start with more than this multiple of the leader's cost is out of the running.
 _REACH = 1.4
-_PLAY_OFF_NODES, POLISH_NODES, _FINAL_NODES = 2**10, 2**11, 2**17
+_MIDDLE_NODES, POLISH_NODES, _FINAL_NODES = 2**10, 2**11, 2**17
 _MIDDLE_TILES = 6
 # The polish ends where a step would gain less than this share of the cost.
 _PRECISION = 1e-5
@@ -89,7 +89,7 @@ def search(problem: Problem) -> Stage:
         return None
     winner, best = ranked[0], outcomes[ranked[0]]
     if problem.tiled[0].tiles > 1:
-        winner, best = yield from _play_off(problem, outcomes, ranked)
+        winner, best = yield from _compare_minima(problem, outcomes, ranked)
     peers = sum(_no_worse(outcome, outcomes[winner]) for outcome in outcomes)
     tolerance = fine_tolerance(problem, best)
     best = yield from _polish(problem, best, tolerance)
@@ -141,7 +141,7 @@ def _explore(problem: Problem, points: list[np.ndarray], warm: int) -> Stage:
     return outcomes
 
 
-def _play_off(problem: Problem, outcomes: list[Outcome], ranked: list[int]) -> Stage:
+def _compare_minima(problem: Problem, outcomes: list[Outcome], ranked: list[int]) -> Stage:
     """The best of the leading minima on more quotes, since few may have misjudged them."""
     rivals = ranked[:1]
     for i in ranked:
@@ -149,7 +149,7 @@ def _play_off(problem: Problem, outcomes: list[Outcome], ranked: list[int]) -> S
         if close and len(rivals) < 4 and not _no_worse(outcomes[i], outcomes[rivals[-1]]):
             rivals.append(i)
     table = problem.sample(3)
-    rough: dict[str, Any] = {"tolerance": _rough_tolerance(problem), "most_nodes": _PLAY_OFF_NODES}
+    rough: dict[str, Any] = {"tolerance": _rough_tolerance(problem), "most_nodes": _MIDDLE_NODES}
     descents = [
         problem.descent(table, outcomes[i].point, evaluations=20, precision=1e-3, **rough)
         for i in rivals

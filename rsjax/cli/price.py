@@ -11,7 +11,7 @@ from rsjax._core.processes import require_same
 from rsjax.book import valuation
 from rsjax.book.batches import plan
 from rsjax.book.positions import Book
-from rsjax.book.trades import CONTRACTS, known_name
+from rsjax.book.trades import CONTRACTS, LONGEST_USUAL_MATURITY, known_name
 from rsjax.cli import chain_options as opt
 from rsjax.cli import pricing_options as pricing
 from rsjax.cli import tables
@@ -21,8 +21,6 @@ from rsjax.cli.terminal import by_stage, note, progress
 from rsjax.methods import METHODS
 from rsjax.models import Model
 from rsjax.models.file import load_model, model_to_dict
-
-_LONGEST_USUAL_MATURITY = 50
 
 
 @with_terms
@@ -107,7 +105,8 @@ def print_notes(book: Book) -> None:
     """Say on standard error what was assumed of a book, and what looks amiss."""
     for text in book.notes:
         note(text)
-    if (longest := max(x.terms["maturity"] for x in book.trades)) > _LONGEST_USUAL_MATURITY:
+    longest = max(x.terms["maturity"] for x in book.trades)
+    if longest > LONGEST_USUAL_MATURITY and not book.source:  # A table's notes have said so.
         note(f"maturities are in years, and one is {longest:g}", "warning")
 
 

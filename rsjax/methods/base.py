@@ -55,7 +55,7 @@ class Sensitivities(NamedTuple):
     """The derivatives by all but the leverage, and their errors."""
 
 
-def poison(contract: Contract, spot: Array) -> Array:
+def nan_if_invalid(contract: Contract, spot: Array) -> Array:
     """1, or NaN for a maturity or a spot that would have been refused had it not been traced."""
     return jnp.where((contract.maturity >= 0) & (spot > 0), 1.0, jnp.nan)
 
@@ -63,7 +63,9 @@ def poison(contract: Contract, spot: Array) -> Array:
 def in_full_shape(result: Estimate, contract: Contract, spot: Array) -> Estimate:
     # A PathPayoff may pay an array, which widens the shape.
     shape = jnp.broadcast_shapes(contract.shape, spot.shape, result.price.shape)
-    return Estimate(*(jnp.broadcast_to(array * poison(contract, spot), shape) for array in result))
+    return Estimate(
+        *(jnp.broadcast_to(array * nan_if_invalid(contract, spot), shape) for array in result)
+    )
 
 
 class Table(NamedTuple):

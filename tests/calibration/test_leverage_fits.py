@@ -111,10 +111,11 @@ def test_the_command_saves_a_fit_that_opens_and_starts_another(tmp_path):
 
 def test_comparisons_and_batches_take_leverage_and_a_batch_tells_it_apart(tmp_path):
     days = [heston_chain(day=day) for day in (4, 5)]
-    assert rs.compare_models(days[0], ["black-scholes"], leverage="local").best.rmse_vol < 0.02
+    fits = rs.compare_models(days[0], ["black-scholes"], leverage="local")
+    assert fits.best.rmse_vol < 0.02 and fits.table()["leverage"].to_list() == ["local"]
     assert rs.calibrate_batch(days, "black-scholes", out=tmp_path)["rmse_vol"].min() > 3
     table = rs.calibrate_batch(days, "black-scholes", out=tmp_path, leverage="local")
-    assert table["rmse_vol"].max() < 0.02
+    assert table["rmse_vol"].max() < 0.02 and table["leverage"].to_list() == ["local"] * 2
     assert "leverage" in json.loads((tmp_path / "2024-03-05" / "model.json").read_text())
 
 

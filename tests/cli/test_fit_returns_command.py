@@ -34,6 +34,7 @@ def test_json_holds_what_python_gives(prices, model, regimes):
             assert len(values) == regimes and values == getattr(fit, part)[name].tolist()
 
 
+@pytest.mark.slow
 def test_all_four_are_compared_and_the_best_is_written(prices, tmp_path):
     run = rsjax("fit-returns", prices, "--out", tmp_path / "new", "--rate", 0.03)
     assert run.code == 0 and "Read the column 'Close'" in run.err

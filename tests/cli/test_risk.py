@@ -98,3 +98,32 @@ def test_the_example_needs_no_arguments(tmp_path, monkeypatch):
     assert re.search("Switch to regime 1<.*with its jump of -", page)
     vega = found["totals"]["quote_vega"]["total"]
     assert found["vega"][-1]["Total"] == pytest.approx(vega, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_fit_with_local_leverage_carries_a_book_of_every_method(shared, tmp_path):
+    """The quoted option has Black's vega, and in plus out is that option, by grid and by paths."""
+    chain = rs.read_chain(shared / "market" / "dax_2002-07-05.csv")
+    fit = rs.calibrate(chain, "rs-merton", leverage="local", holdout=0)
+    rs.save_fit(fit, tmp_path / "fit")
+    quote = fit.quotes.iloc[45]
+    terms = f"{quote.kind},{quote.strike},{float(quote.maturity)!r}"
+    (tmp_path / "book.csv").write_text(
+        "contract,kind,strike,maturity,barrier,knock,dates\n"
+        f"european,{terms},,,\n"
+        f"barrier,{terms},3600,down-and-in,\n"
+        f"barrier,{terms},3600,down-and-out,\n"
+        f"asian,{terms},,,1\n"
+    )
+    options = "--spot-move", "0.1", "--paths", "20000", "--json", "--out", tmp_path
+    found = rsjax("risk", tmp_path / "fit", tmp_path / "book.csv", *options).json()
+
+    def black(vol):
+        return rs.black(
+            vol, quote.forward, quote.strike, quote.maturity, quote.discount, quote.kind
+        )
+
+    vega = (black(quote.implied_vol + 1e-4) - black(quote.implied_vol - 1e-4)) / 2e-4
+    assert found["totals"]["value"]["total"] == pytest.approx(3 * quote.model_price, rel=0.01)
+    assert found["totals"]["quote_vega"]["total"] == pytest.approx(3 * vega, rel=0.05)
+    assert all(np.isfinite(row["profit"]) for row in found["scenarios"])

@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from rsjax._numerics import elementary as el
 from rsjax.contracts import Digital, Option
-from rsjax.methods.base import Estimate, poison
+from rsjax.methods.base import Estimate, nan_if_invalid
 from rsjax.methods.fourier.lewis import Law, Market, control, from_integral, price_error
 from rsjax.methods.fourier.midpoint import integral
 from rsjax.methods.layout import Layout, arrange, table_terms
@@ -88,7 +88,7 @@ def differentiate(
             jnp.where(expired, 0, from_table(fine - coarse)),
         ]
     )
-    found = el.keep(found * poison(contract, spot)[..., None])
+    found = el.keep(found * nan_if_invalid(contract, spot)[..., None])
     flat = jax.vmap(unravel)(found[..., 5:].reshape(-1, point.size))
     by_leaf = jax.tree.map(lambda x: x.reshape(2, *shape, *x.shape[1:]), flat)
     result = Estimate(found[0, ..., 0], lax.stop_gradient(found[0, ..., 1]))

@@ -16,7 +16,7 @@ from rsjax.methods.monte_carlo.paths import Fixing, PathGenerator, Paths
 from rsjax.methods.monte_carlo.randomness import RandomNumbers
 from rsjax.methods.monte_carlo.state import Market
 from rsjax.methods.monte_carlo.steps import Monitor
-from rsjax.methods.monte_carlo.timeline import Watch
+from rsjax.methods.monte_carlo.timeline import Monitoring
 from rsjax.models import Model
 
 
@@ -75,7 +75,7 @@ class Product(NamedTuple):
     """
 
     pay: Callable[[Any, Block], Sample]
-    watch: Watch = Watch()
+    monitoring: Monitoring = Monitoring()
     is_smooth: bool = False
     """Whether what each path pays is smooth in the market, so that differences can be narrow."""
     bends_early: bool = False
@@ -95,12 +95,12 @@ class Product(NamedTuple):
     """Work that all blocks share."""
 
 
-SEQUENTIAL = Watch(is_sequential=True)
+SEQUENTIAL = Monitoring(is_sequential=True)
 
 
-def watch_of(contract: Any, *, needs_steps: bool = False) -> Watch:
+def monitoring_of(contract: Any, *, needs_steps: bool = False) -> Monitoring:
     """For a contract that looks at its dates, or without them at all times."""
-    return Watch(True, needs_steps) if contract.dates is None else SEQUENTIAL
+    return Monitoring(True, needs_steps) if contract.dates is None else SEQUENTIAL
 
 
 def wide(*terms: Array) -> list[Array]:

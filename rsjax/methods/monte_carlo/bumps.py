@@ -61,7 +61,7 @@ def choose_bumps(product: Product, model: Model, contract: Any, spot: Array, tim
     if product.bends_early:
         horizon = first
     elif len(times) > 1 and not product.is_smooth:
-        count = contract.dates.count if product.watch.is_sequential else len(times)
+        count = contract.dates.count if product.monitoring.is_sequential else len(times)
         # A date that is close sets the scale, as does a kink, down to that of the first interval.
         to_kink = (jnp.minimum(above, below) / (4 * _SPOT * volatility * spot)) ** 2
         horizon = jnp.minimum(jnp.minimum(life, count * first), jnp.maximum(to_kink, 7 * first))

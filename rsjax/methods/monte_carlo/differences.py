@@ -265,7 +265,7 @@ def _prices(
 def _shares_events(run: Run, model: Model, contract: Contract, spot: Array) -> bool:
     """Whether drawing the events, which are the same in every market, is most of a price's cost."""
     product, prices = run.product, math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
-    is_plain = not (product.watch.is_monitored or product.is_exercised)
+    is_plain = not (product.monitoring.is_monitored or product.is_exercised)
     return hardware.is_cpu() and events.explain_all(model) and is_plain and prices <= _FEW_PRICES
 
 

@@ -173,7 +173,7 @@ def _padded(run: Run, contract: Any) -> Any:
     terms: dict[str, Any] = {}
     if isinstance(contract, Option) and isinstance(contract.kind, str):
         terms["kind"] = np.asarray(1 if contract.kind == "call" else -1, jnp.result_type(float))
-    if run.product.watch.is_sequential and not isinstance(contract.dates, Dates):
+    if run.product.monitoring.is_sequential and not isinstance(contract.dates, Dates):
         terms["dates"] = Dates.of(contract.dates, exact=run.directions is not None)
         for name in (name for name, term in terms_of(contract).items() if term.form == "list"):
             values = np.zeros(0) if getattr(contract, name) is None else getattr(contract, name)

@@ -26,7 +26,7 @@ from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.paths import PathGenerator, Paths
 from rsjax.methods.monte_carlo.randomness import RandomNumbers
 from rsjax.methods.monte_carlo.smoothing import deviation, log_level
-from rsjax.methods.monte_carlo.timeline import Watch, plan
+from rsjax.methods.monte_carlo.timeline import Monitoring, plan
 from rsjax.models import Model
 from rsjax.transform.escrow import escrowed_spot
 
@@ -188,7 +188,10 @@ def fit_policy(
         normals, unit = random.date_normals(len(times)), escrowed_spot(model, spot)
         variance = variance_rates(model, times[-1], spot)[0] * times[-1]
         start = _SCATTER * jnp.sqrt(variance) * normals[0]
-        scattered, timeline = spot + unit * jnp.expm1(start), plan(model, times, steps, Watch())
+        scattered, timeline = (
+            spot + unit * jnp.expm1(start),
+            plan(model, times, steps, Monitoring()),
+        )
         generator = PathGenerator(model, scattered, times, timeline, weighted=False)
         dates = dates_of(model, contract, generator.generate(random)[0], normals, unit, start)
         scales = _scales(model, dates)

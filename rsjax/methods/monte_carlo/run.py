@@ -74,7 +74,7 @@ class Run(Node):
 
     def timeline(self, model: Model, contract: Contract, spot: Array) -> Timeline:
         times = self.times(model, contract, spot)
-        return plan(model, times, self.steps, self.product.watch, self.units)
+        return plan(model, times, self.steps, self.product.monitoring, self.units)
 
     def policy(self, model: Model, contract: Any, spot: Array) -> Policy | None:
         """When to exercise, if the contract asks."""
@@ -118,7 +118,7 @@ class Run(Node):
             unit,
             european if self.controls else None,
             sobol=self.directions is not None,
-            step_bias=step_bias(model, timeline, maturity, product.watch),
+            step_bias=step_bias(model, timeline, maturity, product.monitoring),
             typical=typical,
             is_smooth=product.is_smooth,
         )
@@ -174,10 +174,10 @@ class Run(Node):
             known = product.set_up(model, contract)
         prices = math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
         spots = spot.size if product.has_likelihood or is_local(model) else 1
-        kept = 0 if product.watch.is_sequential else timeline.steps.size * spots
+        kept = 0 if product.monitoring.is_sequential else timeline.steps.size * spots
         size = _block_size(kept + prices) // (1 + self.antithetic)
         is_dated = self.exercise_dates or getattr(contract, "dates", None) is not None
-        reserved = len(timeline.steps if product.watch.is_sequential else times)
+        reserved = len(timeline.steps if product.monitoring.is_sequential else times)
         reserved *= bool(is_dated or model.cash_dividends is not None)
 
         @jax.jit  # traced once, for its shapes and for the loop

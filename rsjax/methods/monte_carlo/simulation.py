@@ -18,7 +18,7 @@ from rsjax.methods.monte_carlo.devices import each, rows_across_devices, shard_c
 from rsjax.methods.monte_carlo.jacobian import forward_jacobian
 from rsjax.methods.monte_carlo.paths import PathGenerator, why_no_paths
 from rsjax.methods.monte_carlo.randomness import RandomNumbers, seed_word
-from rsjax.methods.monte_carlo.timeline import MOST_STEPS, Watch, check_events, plan
+from rsjax.methods.monte_carlo.timeline import MOST_STEPS, Monitoring, check_events, plan
 from rsjax.models import Model
 from rsjax.transform.characteristic import curve_shift
 from rsjax.transform.escrow import check_dividends
@@ -122,7 +122,7 @@ def _paths(
     def run(spot: Array) -> tuple[list[Array], Array]:
         stops = jnp.atleast_1d(times)
         stops = stops * jnp.where(jnp.all(jnp.diff(stops) >= 0), 1, jnp.nan)
-        timeline = plan(model, stops, steps, Watch())
+        timeline = plan(model, stops, steps, Monitoring())
         generator = PathGenerator(model, spot[..., None, None], stops, timeline, weighted=False)
         shift = jax.jvp(lambda t: -curve_shift(model, t)[0], (stops,), (jnp.ones_like(stops),))[1]
 

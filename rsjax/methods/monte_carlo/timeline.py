@@ -42,7 +42,7 @@ class _FirstOrder(NamedTuple):
 _LOCAL_LEVERAGE, _LEVY_EXTREMES = _FirstOrder(128, 0.3), _FirstOrder(512, 2.5)
 
 
-class Watch(NamedTuple):
+class Monitoring(NamedTuple):
     """How a contract looks at the path."""
 
     is_monitored: bool = False
@@ -120,7 +120,11 @@ def arranged(times: Array, *, is_sequential: bool) -> Array:
 
 
 def plan(
-    model: Model, times: Array, steps: Array | None, watch: Watch, samples: Array | int = 1
+    model: Model,
+    times: Array,
+    steps: Array | None,
+    monitoring: Monitoring,
+    samples: Array | int = 1,
 ) -> Timeline:
     """The steps up to the `times`, whose last row is the maturities.
 
@@ -129,9 +133,9 @@ def plan(
         samples: how many independent samples will be drawn.
     """
     model, times = lax.stop_gradient((model, times))
-    own = arranged(times, is_sequential=watch.is_sequential)
+    own = arranged(times, is_sequential=monitoring.is_sequential)
     order = kept = None
-    if (watch.is_monitored or is_local(model)) and (extra := breaks(model)).size:
+    if (monitoring.is_monitored or is_local(model)) and (extra := breaks(model)).size:
         extra, horizon = extra.reshape(-1, *[1] * (own.ndim - 1)), own.max(axis=0)
         kept = (extra < horizon) & (jnp.abs(extra[:, None] - own).min(axis=1) > nearness(horizon))
     if kept is not None or len(own) > len(times):
@@ -141,8 +145,8 @@ def plan(
     moving = ~(length <= nearness(horizon))
     counts = moving.astype(jnp.int32)
 
-    if _takes_steps(model, watch):
-        total, least = _step_counts(model, watch, horizon, steps, samples)
+    if _takes_steps(model, monitoring):
+        total, least = _step_counts(model, monitoring, horizon, steps, samples)
         coming = horizon
         if len(own) > len(times):  # Steps are shorter on the way to a maturity that is near.
             maturities = clock(model, jnp.sort(times[-1].ravel()))
@@ -155,35 +159,39 @@ def plan(
     return Timeline(counts, step, jnp.cumsum(slots) - slots, slots, order, kept)
 
 
-def _takes_steps(model: Model, watch: Watch) -> bool:
+def _takes_steps(model: Model, monitoring: Monitoring) -> bool:
     has_bent_drift = model.curves is not None or model.cash_dividends is not None
-    needs_bridges = watch.is_monitored and (watch.needs_steps or has_bent_drift)
-    return bool(model.factors) or needs_bridges or _first_order(model, watch) is not None
+    needs_bridges = monitoring.is_monitored and (monitoring.needs_steps or has_bent_drift)
+    return bool(model.factors) or needs_bridges or _first_order(model, monitoring) is not None
 
 
-def _first_order(model: Model, watch: Watch) -> _FirstOrder | None:
-    if watch.is_monitored and isinstance(model.jumps, Levy):
+def _first_order(model: Model, monitoring: Monitoring) -> _FirstOrder | None:
+    if monitoring.is_monitored and isinstance(model.jumps, Levy):
         return _LEVY_EXTREMES
     return _LOCAL_LEVERAGE if is_local(model) else None
 
 
 def _step_counts(
-    model: Model, watch: Watch, horizon: Array, steps: Array | None, samples: Array | int
+    model: Model, monitoring: Monitoring, horizon: Array, steps: Array | None, samples: Array | int
 ) -> tuple[Array, Array]:
     """The steps up to the horizon, and the fewest up to any maturity."""
     if steps is not None:
         return steps, jnp.minimum(steps, _LEAST_STEPS_TO_A_MATURITY)
     finer = jnp.maximum(samples / _SAMPLES, 1) ** (0.5 / _ORDER)
-    least = _LEAST_CHOSEN_STEPS * finer * _MONITORED ** (watch.is_monitored and bool(model.factors))
+    least = (
+        _LEAST_CHOSEN_STEPS
+        * finer
+        * _MONITORED ** (monitoring.is_monitored and bool(model.factors))
+    )
     total = jnp.clip(steps_per_year(model) * horizon, _LEAST_CHOSEN_STEPS, _MOST_CHOSEN_STEPS)
     total = jnp.ceil(total) * least / _LEAST_CHOSEN_STEPS
-    scheme = _first_order(model, watch)
+    scheme = _first_order(model, monitoring)
     return total, least if scheme is None else jnp.maximum(least, scheme.steps * finer)
 
 
-def step_bias(model: Model, timeline: Timeline, maturity: Array, watch: Watch) -> Array:
+def step_bias(model: Model, timeline: Timeline, maturity: Array, monitoring: Monitoring) -> Array:
     """By maturity, the likely bias of the steps, in standard deviations of one sample."""
-    scheme = _first_order(model, watch)
+    scheme = _first_order(model, monitoring)
     if not model.factors and scheme is None:
         return jnp.zeros(())
     model = lax.stop_gradient(model)
@@ -193,5 +201,5 @@ def step_bias(model: Model, timeline: Timeline, maturity: Array, watch: Watch) -
     else:
         before = jnp.cumsum(lengths) - lengths < end[..., None] - nearness(end.max())
         longest = jnp.where(before, timeline.step, 0).max(axis=-1)
-    bias = _BIAS * (steps_per_year(model) * _MONITORED**watch.is_monitored * longest) ** _ORDER
+    bias = _BIAS * (steps_per_year(model) * _MONITORED**monitoring.is_monitored * longest) ** _ORDER
     return bias if scheme is None else bias + scheme.bias * longest / jnp.maximum(end, 1e-9)

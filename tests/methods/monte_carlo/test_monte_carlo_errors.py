@@ -111,6 +111,7 @@ def test_greeks_warns_of_those_that_are_lost_in_their_errors():
         rs.greeks(FLAT, rs.PathPayoff(corridor, 1, 4), 100.0, rs.MonteCarlo(40))
 
 
+@slow
 def test_the_greeks_of_a_daily_corridor():
     found, error = market_greeks(
         FLAT, rs.PathPayoff(corridor, 1, 252), 100.0, rs.MonteCarlo(20_000)

@@ -20,6 +20,7 @@ def test_heston_puts(case):
     assert result.error < 0.002
 
 
+@pytest.mark.slow
 def test_never_below_the_european():
     case = DESK["heston-american-zero-rate"]
     for seed in range(3):

@@ -116,15 +116,13 @@ DATED = {
 }
 
 
+@slow
 @pytest.mark.parametrize(
     ("model", "name"),
     [("dividends", "asian"), ("dividends", "barrier")]
-    + [
-        pytest.param("dividends", x, marks=slow)
-        for x in sorted({*WRITTEN_OUT} - {"asian", "barrier"})
-    ]
-    + [pytest.param("dividends-and-jumps", x, marks=slow) for x in WRITTEN_OUT]
-    + [pytest.param("dividends-and-leverage", x, marks=slow) for x in ("asian", "barrier", "note")],
+    + [("dividends", x) for x in sorted({*WRITTEN_OUT} - {"asian", "barrier"})]
+    + [("dividends-and-jumps", x) for x in WRITTEN_OUT]
+    + [("dividends-and-leverage", x) for x in ("asian", "barrier", "note")],
 )
 def test_contracts_see_the_true_price(model, name):
     (contract, payoff), model = WRITTEN_OUT[name], DATED[model]

@@ -7,7 +7,7 @@ from jax import Array
 
 from rsjax._numerics import elementary as el
 from rsjax.contracts import Touch
-from rsjax.methods.monte_carlo.block import Block, Product, watch_of, wide
+from rsjax.methods.monte_carlo.block import Block, Product, monitoring_of, wide
 from rsjax.methods.monte_carlo.brownian import Bridge, gaussian_step, mixture_weight, tilted
 from rsjax.methods.monte_carlo.dates import nearness
 from rsjax.methods.monte_carlo.moments import Sample
@@ -22,7 +22,7 @@ def knock(model: Model, contract: Any) -> Product:
     is_touch = isinstance(contract, Touch)
     return Product(
         _knock,
-        watch_of(contract, needs_steps=contract.has_rebate or len(_levels(contract)) > 1),
+        monitoring_of(contract, needs_steps=contract.has_rebate or len(_levels(contract)) > 1),
         pays_cash=is_touch,
         has_european=not is_touch,
         kinks=_levels,

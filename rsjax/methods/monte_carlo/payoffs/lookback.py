@@ -7,7 +7,7 @@ from jax import Array
 
 from rsjax._numerics import elementary as el
 from rsjax.contracts import Lookback
-from rsjax.methods.monte_carlo.block import Block, Product, watch_of, wide
+from rsjax.methods.monte_carlo.block import Block, Product, monitoring_of, wide
 from rsjax.methods.monte_carlo.brownian import Bridge, gaussian_step, mixture_weight
 from rsjax.methods.monte_carlo.moments import Sample
 from rsjax.methods.monte_carlo.paths import Fixing
@@ -17,7 +17,7 @@ from rsjax.models import Model
 
 
 def lookback(model: Model, contract: Lookback) -> Product:
-    return Product(_lookback, watch_of(contract), has_european=True, kinks=_kinks)
+    return Product(_lookback, monitoring_of(contract), has_european=True, kinks=_kinks)
 
 
 def _way(contract: Lookback) -> Array:

@@ -5,7 +5,7 @@ from jax import Array
 
 from rsjax._numerics import elementary as el
 from rsjax.contracts import VarianceSwap
-from rsjax.methods.monte_carlo.block import Block, Product, watch_of
+from rsjax.methods.monte_carlo.block import Block, Product, monitoring_of
 from rsjax.methods.monte_carlo.brownian import Bridge, gaussian_step
 from rsjax.methods.monte_carlo.moments import Sample
 from rsjax.methods.monte_carlo.paths import Fixing, Paths
@@ -15,7 +15,7 @@ from rsjax.models import Model
 
 
 def variance_swap(model: Model, contract: VarianceSwap) -> Product:
-    return Product(_swap, watch_of(contract), is_smooth=True, pays_cash=True)
+    return Product(_swap, monitoring_of(contract), is_smooth=True, pays_cash=True)
 
 
 def _swap(contract: VarianceSwap, block: Block) -> Sample:

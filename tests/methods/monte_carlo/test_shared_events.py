@@ -1,0 +1,49 @@
+"""The short cut for constant coefficients, beside the plain steps on the same random numbers."""
+
+import jax
+import numpy as np
+import pytest
+
+import rsjax as rs
+from rsjax.methods.monte_carlo import events
+from rsjax.pricing import set_up
+
+slow = pytest.mark.slow
+SWITCHING = rs.Model(
+    rs.BlackScholes([0.15, 0.3]),
+    generator=[[-2, 2], [8, -8]],
+    jumps=rs.KouJumps([0.0, 3.0], 0.3, 0.05, 0.1),
+    switch_jumps=[[0, -0.1], [0.04, 0]],
+    rate=[0.04, 0.01],
+    dividend=[0.01, 0.03],
+    regime=[0.7, 0.3],
+)
+DATED = rs.Model(
+    rs.BlackScholes(0.2),
+    jumps=rs.MertonJumps(2.0, -0.1, 0.1),
+    rate=0.03,
+    leverage=rs.Leverage([0.3, 1.0], [1.3, 0.8]),
+    cash_dividends=rs.CashDividends([0.4], [2.0]),
+)
+
+
+@pytest.mark.parametrize(
+    ("model", "contract"),
+    [
+        (SWITCHING, rs.ForwardStart(strike=1.0, maturity=1.0, start=0.25)),
+        pytest.param(SWITCHING, rs.Lookback([95, 110], 1.0, dates=[0, 0.5, 0.5001, 1]), marks=slow),
+        pytest.param(DATED, rs.Asian(100, [[0.5], [1.0]], dates=4), marks=slow),
+        pytest.param(DATED, rs.PathPayoff(lambda x: x[0] > x[1], 1.0, [0.5, 1]), marks=slow),
+    ],
+)
+def test_the_greeks_are_those_of_stepping_through_each_market(monkeypatch, model, contract):
+    method, model, spot = set_up(model, contract, 100.0, rs.MonteCarlo(2000, controls=False))
+
+    def greeks():
+        found = jax.jit(lambda m: method.sensitivities(m, contract, spot, parameters=False))(model)
+        return np.array([np.broadcast_arrays(*greek) for greek in found[:-1]])
+
+    assert events.explain_all(model)
+    quick = greeks()
+    monkeypatch.setattr(events, "explain_all", lambda model: False)
+    np.testing.assert_allclose(quick, greeks(), rtol=1e-6, atol=1e-8)
