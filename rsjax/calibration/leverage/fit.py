@@ -24,7 +24,7 @@ _FIRST_DAMPING = 0.01
 _FEW, _PRECISION, _FINE_PRECISION, _HELD_OUT_PRECISION = 400, 2e-3, 2e-5, 1e-2
 _MOST_STEPS, _MOST_CORRECTIONS, _FEW_PERIODS = 60, 4, 10
 # A correction stands still once it moves the quotes by less than this many points, on average.
-_STILL = 0.005
+_STILL, _FINE_STILL = 0.005, 0.001
 # A price whose volatility is known within this many points is as good as exact.
 _EXACT = 0.1
 
@@ -57,7 +57,8 @@ def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> C
     problem, began = first._solved(), time.perf_counter()
     kind = str(problem.settings.leverage)
     objective, held_out = KINDS[kind].of(problem), solution.held_out
-    precision = _FINE_PRECISION if objective.point.size <= _FEW else _PRECISION
+    is_small = objective.point.size <= _FEW
+    precision = _FINE_PRECISION if is_small else _PRECISION
 
     # The fit without the held-out quotes comes first, so that it has never seen them.
     start = _start(problem, objective, first.quotes["model_vol"].to_numpy(), ~held_out)
@@ -69,7 +70,8 @@ def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> C
         report("Polishing leverage", 1 - 0.3 / (turn + 1))
         minimum, before = _descend(objective, minimum, 1.0, precision), objective.correction
         objective, prices = objective.moved_to(minimum.point)
-        if still := np.abs(objective.correction - before).mean() < _STILL:
+        moved = np.abs(objective.correction - before).mean()
+        if moved < (_FINE_STILL if is_small else _STILL):
             break
     if not np.isfinite(prices).all():
         raise ValueError(
@@ -91,7 +93,7 @@ def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> C
         normal=normal[square],
         scatter=scatter[square],
         quotes=quotes,
-        converged=bool(minimum.converged and still),
+        converged=bool(minimum.converged and moved < _STILL),
         in_order=relabelling is not None,
         held_out_quotes=np.vstack([quotes[:2], objective.vols + unseen / POINTS]),
     )
