@@ -15,7 +15,7 @@ _TRADES = [
     ("Collar", "european", "call", 110, "1Y", -3_000, {}),
     ("Crash hedge", "european", "put", 85, "6M", 2_500, {}),
     ("Client put", "american", "put", 105, "9M", -800, {}),
-    ("Issued note", "autocallable", None, None, "2Y", -80_000, {"dates": 8, **_NOTE}),
+    ("Issued note", "autocallable", None, None, "2Y", -40_000, {"dates": 8, **_NOTE}),
 ]
 
 

@@ -96,6 +96,7 @@ def test_the_example_needs_no_arguments(tmp_path, monkeypatch):
     found = rsjax("risk", "--json").json()
     page = (tmp_path / "risk.html").read_text("utf-8")
     assert re.search("Switch to regime 1<.*with its jump of -", page)
+    assert not found["warnings"]
     vega = found["totals"]["quote_vega"]["total"]
     assert found["vega"][-1]["Total"] == pytest.approx(vega, rel=1e-3)
 
@@ -115,7 +116,8 @@ def test_a_fit_with_local_leverage_carries_a_book_of_every_method(shared, tmp_pa
         f"barrier,{terms},3600,down-and-out,\n"
         f"asian,{terms},,,1\n"
     )
-    options = "--spot-move", "0.1", "--paths", "20000", "--json", "--out", tmp_path
+    moves = "--spot-move", "0.1", "--vol-move", "0", "--horizon", "1w"
+    options = *moves, "--paths", "10000", "--json", "--out", tmp_path
     found = rsjax("risk", tmp_path / "fit", tmp_path / "book.csv", *options).json()
 
     def black(vol):
