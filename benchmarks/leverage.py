@@ -6,7 +6,7 @@ Every model is judged alike: by the volatilities that its own pricer gives for t
 import json
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,7 @@ MOST_SECONDS = 120
 NOTE = "errors are of the repriced quotes, in volatility points"
 
 
-def run() -> list[Row]:
+def run() -> Iterator[Row]:
     """Where the DAX file is absent, the synthetic chain takes its place."""
     label = "the DAX surface" if DAX.exists() else "a synthetic surface"
     chain = rs.read_chain(DAX) if DAX.exists() else rs.synthetic_chain()
@@ -36,10 +36,10 @@ def run() -> list[Row]:
     local = measure(peer.andreasen_huge)
     surface = ql.AndreasenHugeLocalVolAdapter(local.result)
     surface.enableExtrapolation()
-    stochastic = once(lambda: peer.stochastic_local(surface))
+    stochastic = once(peer.stochastic_local)
     interpolated = peer.error(lambda q, _: local.result.optionPrice(q.maturity, q.strike, q.type))
     own = f"{NOTE}; its one-step interpolation, which is not that model, has {interpolated:.2f}"
-    rows = [
+    yield from [
         Row(
             f"Dupire's model fitted to {label}",
             dupire,
@@ -54,14 +54,14 @@ def run() -> list[Row]:
             f"Two regimes with jumps and local leverage fitted to {label}",
             regimes,
             "QuantLib Heston, Andreasen-Huge and HestonSLVFDMModel",
-            stochastic._replace(seconds=stochastic.seconds + local.seconds),
+            stochastic,
             error=regimes.result.rmse_vol,
             their_error=peer.error_by(stochastic.result),
             holds=regimes.result.rmse_vol < 0.2,
             note=NOTE,
         ),
     ]
-    return rows + [full_chain(name) for name in SPX if DAX.with_name(name).exists()]
+    yield from (full_chain(name) for name in SPX if DAX.with_name(name).exists())
 
 
 def fitted(chain: rs.Chain, name: str) -> Timing:
@@ -93,6 +93,8 @@ class Peer:
     def __init__(self, chain: rs.Chain) -> None:
         self.chain, self.today = chain, ql.Settings.instance().evaluationDate
         quotes, self.spot, self.rate, self.dividend = quantlib_market(chain)
+        for curve in self.rate, self.dividend:  # The engines look just past the last expiry.
+            curve.enableExtrapolation()
         types = np.where(quotes["kind"] == "call", ql.Option.Call, ql.Option.Put)
         self.quotes = list(quotes.assign(type=types).itertuples())
         self.options = [
@@ -102,11 +104,13 @@ class Peer:
             for q in self.quotes
         ]
 
-    def andreasen_huge(self) -> Any:
+    def andreasen_huge(self, *kinds: int) -> Any:
         quoted = ql.CalibrationSet()
         for option, quote in zip(self.options, self.quotes, strict=True):
             quoted.push_back((option, ql.SimpleQuote(quote.implied_vol)))
-        found = ql.AndreasenHugeVolatilityInterpl(quoted, self.spot, self.rate, self.dividend)
+        found = ql.AndreasenHugeVolatilityInterpl(
+            quoted, self.spot, self.rate, self.dividend, *kinds
+        )
         found.calibrationError()
         return found
 
@@ -118,20 +122,53 @@ class Peer:
             process, 200, 400, 2, ql.FdmSchemeDesc.Douglas(), True
         )
 
-    def stochastic_local(self, surface: Any) -> Any:
+    def stochastic_local(self) -> Any:
         """An engine for Heston with leverage. Its parameters are given, at no cost in time."""
+        kinds = ql.AndreasenHugeVolatilityInterpl
+        # Linear pieces leave it about half the error that the default spline does.
+        surface = ql.AndreasenHugeLocalVolAdapter(self.andreasen_huge(kinds.Linear, kinds.CallPut))
         process = ql.HestonProcess(self.rate, self.dividend, self.spot, 0.12, 2.0, 0.07, 0.5, -0.5)
         heston = ql.HestonModel(process)
-        mesh = (201, 101, 1000, 50, 3.0, 2, 0.1, 1e-4, 10_000)
-        mesh += (1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9, 1e-5)
-        scheme = ql.FdmHestonGreensFct.Gaussian, ql.FdmSquareRootFwdOp.Log
-        settings = ql.HestonSLVFokkerPlanckFdmParams(*mesh, *scheme, ql.FdmSchemeDesc.Hundsdorfer())
-        expiries = sorted({self.today + q.days for q in self.quotes})
-        model = ql.HestonSLVFDMModel(surface, heston, expiries[-1], settings, False, expiries)
+        settings = ql.HestonSLVFokkerPlanckFdmParams(
+            xGrid=201,
+            vGrid=101,
+            tMaxStepsPerYear=1000,
+            tMinStepsPerYear=50,
+            tStepNumberDecay=3.0,
+            nRannacherTimeSteps=2,
+            predictionCorretionSteps=2,
+            x0Density=0.1,
+            localVolEpsProb=1e-4,
+            maxIntegrationIterations=10_000,
+            vLowerEps=1e-5,
+            vUpperEps=1e-5,
+            vMin=2.5e-6,
+            v0Density=1.0,
+            vLowerBoundDensity=0.1,
+            vUpperBoundDensity=0.9,
+            leverageFctPropEps=1e-5,
+            greensAlgorithm=ql.FdmHestonGreensFct.Gaussian,
+            trafoType=ql.FdmSquareRootFwdOp.Log,
+            schemeDesc=ql.FdmSchemeDesc.Hundsdorfer(),
+        )
+        # QuantLib 1.44 fails if it is given the expiries as mandatory dates.
+        last = self.today + max(q.days for q in self.quotes)
+        model = ql.HestonSLVFDMModel(self.tabulated(surface), heston, last, settings)
         leverage = model.leverageFunction()
         return ql.FdHestonVanillaEngine(
             heston, 50, 150, 30, 1, ql.FdmSchemeDesc.Hundsdorfer(), leverage
         )
+
+    def tabulated(self, surface: Any) -> Any:
+        """The local volatility, level past the quotes. On the raw one, the model's fit fails."""
+        quotes = self.chain.quotes
+        times = (quotes["maturity"].max() * np.linspace(0.02, 1, 200) ** 2).tolist()
+        strikes = np.geomspace(quotes["strike"].min(), quotes["strike"].max(), 100).tolist()
+        vols = [[surface.localVol(t, strike, True) for t in times] for strike in strikes]
+        table = ql.Matrix(np.clip(vols, 0.05, 1.5).tolist())
+        fixed = ql.FixedLocalVolSurface(self.today, times, strikes, table, ql.Actual365Fixed())
+        fixed.enableExtrapolation()
+        return fixed
 
     def error_by(self, engine: Any) -> float:
         def price(_: Any, option: Any) -> float:
