@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import rsjax as rs
+from rsjax._numerics.threads import side_by_side
 from rsjax.book.batches import plan
 from rsjax.book.settings import name_of
-from rsjax.book.threads import side_by_side
 from rsjax.pricing import set_up
 
 MODEL = rs.Model(rs.BlackScholes(0.2), rate=0.05)
