@@ -65,18 +65,18 @@ def run(family: Family, descents: Sequence[Descent], most_tiles: int) -> Iterato
     # A lone CPU device takes one descent a call, from as many threads as there are cores.
     is_threaded = hardware.is_cpu() and mesh.size == 1
     depth = 1 if is_threaded else 4 if hardware.is_cpu() else 32
-    slots = np.arange(mesh.size * depth).reshape(mesh.size, depth).T.ravel()
+    slots = np.arange(mesh.size * depth).reshape(mesh.size, depth).T.ravel().tolist()
     kernel = _program(family, mesh)
 
     def solve(chunk: Sequence[Descent]) -> list[Outcome]:
-        dealt = [chunk[0]._replace(evaluations=0)] * slots.size
+        dealt = [chunk[0]._replace(evaluations=0)] * len(slots)
         for slot, descent in zip(slots, chunk, strict=False):
             dealt[slot] = descent
         with forward_only():
             outcomes = _fetch(kernel(stack(dealt, most_tiles)), mesh)
         return [_own(outcomes, *place) for place in zip(slots, chunk, strict=False)]
 
-    chunks = [descents[i : i + slots.size] for i in range(0, len(descents), slots.size)]
+    chunks = [descents[i : i + len(slots)] for i in range(0, len(descents), len(slots))]
     for outcomes in (threads.mapped if is_threaded else map)(solve, chunks):
         yield from outcomes
 

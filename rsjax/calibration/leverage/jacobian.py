@@ -136,7 +136,7 @@ def _matrix(family: Family, parameters: Any, first: Array, x: Array) -> tuple[Ar
     """G^T, and today's probabilities."""
     model = bare_model(family, parameters, first)
     units = jnp.eye(family.regimes * len(x)).reshape(-1, family.regimes, len(x))
-    columns = jax.vmap(Generator.on(x, model))(units)
+    columns = jax.vmap(Generator.on(x, model).__call__)(units)
     return columns.reshape(len(units), -1), jnp.outer(model.probabilities, x == 0).ravel()
 
 

@@ -38,7 +38,7 @@ class _Events(NamedTuple):
     ratio: Array
     sampled: Array
     """The events expected at the rates that were sampled."""
-    count: Array
+    number: Array
     spent: list[Array]
     """In each regime, in planned steps."""
     streams: Streams
@@ -106,7 +106,7 @@ class Stepper(NamedTuple):
                 martingale=old.martingale + event.move,
                 ratio=old.ratio * event.ratio,
                 sampled=old.sampled + event.waited,
-                count=old.count + event.happens,
+                number=old.number + event.happens,
                 spent=[
                     x + jnp.where(old.regime == k, event.span, 0) for k, x in enumerate(old.spent)
                 ],
@@ -121,7 +121,7 @@ class Stepper(NamedTuple):
         stretch = jnp.where(is_crossed, interval.step, 1) / jnp.where(is_crossed, planned, 1)
         state = state._replace(
             martingale=state.martingale + seen.martingale,
-            hazard=state.hazard - seen.sampled - seen.count * jnp.log(stretch),
+            hazard=state.hazard - seen.sampled - seen.number * jnp.log(stretch),
         )
         for regime, spent in zip(jnp.arange(model.regimes), seen.spent, strict=True):
             dt, (rate, compensator) = spent * interval.step, events.rates_in(model, regime)
