@@ -26,14 +26,19 @@ def quote_greeks(fit: Calibration, trades: Any, method: Method | str | None = No
     [0.57]
     """
     response = slopes.response_of(fit)
-    still = np.zeros_like(response.at.point)
-    moves = np.array([[*still, 1], [*response.move(0, 1), 1], [*response.move(1, 0), 0]])
+    by_spot, by_vols = response.move(0, 1), response.move(1, 0)
+    points, on_saddle = np.stack([0 * by_spot, by_spot, by_vols], axis=1)
+    moves = np.column_stack([points, [1, 1, 0]])
+    if on_saddle.any():
+        moves = np.vstack([moves, np.column_stack([on_saddle, [0, 0, 0]])])
     jobs = slopes.jobs_of(fit, trades, method)
     table = np.zeros((sum(len(job.rows) for job in jobs), 1 + len(_GREEKS), 2))
     for job in jobs:
         result, rows = slopes.along(response, job, moves)
         table[job.rows, 0] = np.transpose(result)
-        table[job.rows, 1:] = np.stack([rows[0], np.linalg.norm(rows[1:], axis=0)], axis=-1)
+        own, *doubts = np.split(rows, len(moves) // len(_GREEKS), axis=-1)
+        error = np.linalg.norm([*own[1:], *(part[0] for part in doubts)], axis=0)
+        table[job.rows, 1:] = np.stack([own[0], error], axis=-1)
     for note in slopes.doubts(fit):
         warnings.warn(note, AccuracyWarning, stacklevel=2)
     columns = [f"{name}{end}" for name in ("price", *_GREEKS) for end in ("", "_error")]

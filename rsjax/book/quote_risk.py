@@ -15,7 +15,7 @@ from rsjax.calibration.surface import call_delta
 from rsjax.methods import Method
 
 # A doubt below this share of the trades' gross value, or of the vegas' gross sum, goes untold.
-_OF_VALUE, _OF_VEGA = 0.01, 0.25
+_OF_VALUE, _OF_VEGA, _ON_SADDLE = 0.01, 0.25, 0.05
 
 
 def quote_risk(fit: Calibration, trades: Any, method: Method | str | None = None) -> pd.DataFrame:
@@ -32,7 +32,7 @@ def quote_risk(fit: Calibration, trades: Any, method: Method | str | None = None
 
     Returns:
         `fit.quotes`, with `call_delta`, Black's forward delta of the call at that strike; `vega`,
-        per unit of volatility; and `vega_error`, which comes from the pricing of the trades. Any
+        per unit of volatility; and `vega_error`, mostly from the pricing of the trades. Any
         doubt is an `AccuracyWarning`, and a sentence in `.attrs["notes"]`.
 
     >>> fit = rs.calibrate(rs.synthetic_chain(), "black-scholes")
@@ -50,9 +50,9 @@ def quote_risk(fit: Calibration, trades: Any, method: Method | str | None = None
         deviations[type(job.method), len(rows)] += rows[1:]
         gross += float(np.abs(job.quantity[: len(job.rows)] * result.price).sum())
 
-    vega = response.by_quote(gradient)
+    vega, on_saddle = response.by_quote(gradient)
     notes = slopes.doubts(fit) + _undetermined(response, gradient, gross)
-    parts = (response.by_quote(row, rough=True) for rows in deviations.values() for row in rows)
+    parts = (response.by_quote(row, rough=True)[0] for rows in deviations.values() for row in rows)
     error = np.sqrt(sum((part**2 for part in parts), np.zeros_like(vega)))
     if not np.isfinite(vega).all():
         notes.append("Some trade has no finite derivative by the model, so there are no vegas.")
@@ -61,6 +61,13 @@ def quote_risk(fit: Calibration, trades: Any, method: Method | str | None = None
             f"The errors of the vegas come to {error.sum() / np.abs(vega).sum():.0%} of their "
             "size: price the trades with more paths or nodes."
         )
+    if np.abs(on_saddle).sum() > _ON_SADDLE * np.abs(vega).sum() > 1e-6 * gross:
+        notes.append(
+            "The fit of the leverage stopped on a saddle of its cost, which leaves "
+            f"{np.abs(on_saddle).sum() / np.abs(vega).sum():.0%} of the vegas' size in doubt. "
+            "`vega_error` includes it."
+        )
+    error = np.hypot(error, on_saddle)
     for note in notes:
         warnings.warn(note, AccuracyWarning, stacklevel=2)
     assert fit._problem is not None

@@ -41,15 +41,9 @@ def response_of(fit: Calibration) -> Response:
 
 
 def doubts(fit: Calibration) -> list[str]:
-    """What to tell of any risk through this fit, once it has been worked out."""
-    if not fit.converged:
-        return ["The fit did not converge, and risk to its quotes holds only at a minimum."]
-    if fit._response.rough_stages:
-        return [
-            "The leverage is not quite at a minimum of its cost, so this risk rests on "
-            "Gauss-Newton's Hessian in place of the true one."
-        ]
-    return []
+    """What to tell of any risk through this fit."""
+    doubt = "The fit did not converge, and risk to its quotes holds only at a minimum."
+    return [] if fit.converged else [doubt]
 
 
 def jobs_of(fit: Calibration, trades: Any, method: Method | str | None) -> list[Job]:

@@ -7,10 +7,13 @@ whatever q is, and
 
 for any value V(x). C_xx is the true Hessian: Gauss-Newton's lacks the terms in the residuals. An
 unknown at a bound stays there. Leverage is a second stage, whose q includes the first one's x.
+
+A fit of leverage may stop on a saddle, where C_xx is not positive along some direction. There
+Gauss-Newton's curvature stands in, and a second row of each result has the part that rests on it.
 """
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -19,7 +22,7 @@ import numpy as np
 from jax import Array
 
 from rsjax._core import compiling
-from rsjax._numerics.conjugate_gradients import conjugate_gradients
+from rsjax._numerics import lanczos
 from rsjax.calibration.expansion import Expansion, is_inside
 from rsjax.calibration.leverage import leverage_objective
 from rsjax.calibration.problem import Problem
@@ -59,8 +62,6 @@ class Response:
     at: Derivatives
     names: tuple[str, ...]
     """Of the unknowns."""
-    rough_stages: set[int] = field(default_factory=set)
-    """Those whose true Hessian has proved not to be positive. Gauss-Newton's stands for it."""
 
     @classmethod
     def of(cls, problem: Problem, model: Model) -> Self:
@@ -83,19 +84,22 @@ class Response:
         return model, [x if np.asarray(x).any() else None for x in jax.tree.leaves(slopes)]
 
     def by_quote(self, gradient: np.ndarray, *, rough: bool = False) -> np.ndarray:
-        """dV/dq from V_x. With `rough`, Gauss-Newton's Hessian may stand for the true one."""
-        vega = np.zeros_like(self.at.vols)
+        """dV/dq from V_x, in two rows. With `rough`, Gauss-Newton's Hessian may serve."""
+        vega, rows = np.zeros((2, self.at.vols.size)), np.stack([gradient, 0 * gradient])
         for stage in reversed(range(len(self.stages))):
-            mixed = self._product(stage, self._solve(stage, gradient, rough=rough))
-            vega, gradient = vega - mixed.vols, gradient - mixed.point
+            solved = self._solve(stage, rows[0], rough=rough)
+            solved[1] += self._solve(stage, rows[1], rough=True)[0]
+            for row in np.flatnonzero(solved.any(axis=1)):
+                mixed = self._product(stage, solved[row])
+                vega[row], rows[row] = vega[row] - mixed.vols, rows[row] - mixed.point
         return vega
 
     def move(self, vols: float, spot: float) -> np.ndarray:
-        """dx, for a parallel move of the volatilities and a move of the spot."""
-        point = np.zeros_like(self.at.point)
+        """dx, in two rows, for a parallel move of the volatilities and a move of the spot."""
+        rows = np.zeros((2, self.at.point.size))
         for stage in range(len(self.stages)):
-            point = point - self._solve(stage, self._product(stage, point, vols, spot).point)
-        return point
+            rows -= self._solve(stage, self._product(stage, rows[0], vols, spot).point)
+        return rows
 
     def undetermined(self, gradient: np.ndarray) -> tuple[float, list[str]]:
         """The most that V changes by a unit move which the quotes allow, and what that moves."""
@@ -104,9 +108,8 @@ class Response:
             loose = self._curvatures[stage].loose
             parts += loose @ (gradient @ loose)
             if stage:  # The leverage would be fitted again, and take back some of the change.
-                gradient = (
-                    gradient - self._product(stage, self._solve(stage, gradient, rough=True)).point
-                )
+                solved = self._solve(stage, gradient, rough=True)[0]
+                gradient = gradient - self._product(stage, solved).point
         names = np.array(self.names)
         shares = {name: np.linalg.norm(parts[names == name]) for name in dict.fromkeys(self.names)}
         ranked = sorted(shares, key=lambda name: -shares[name])
@@ -114,20 +117,15 @@ class Response:
         return size, [name for name in ranked if shares[name] > 0.2 * size]
 
     def _solve(self, stage: int, vector: np.ndarray, *, rough: bool = False) -> np.ndarray:
-        """C_xx^-1 `vector`, within the directions of one stage that are free to move."""
+        """C_xx^-1 `vector`, in two rows, within the directions of a stage that can move."""
         scaled = self._curvatures[stage].scaled
-        is_exact = isinstance(self.stages[stage], Expansion)
-        if rough or is_exact or stage in self.rough_stages:
-            return scaled @ (vector @ scaled)
+        if rough or isinstance(self.stages[stage], Expansion):
+            return np.outer([1, 0], scaled @ (vector @ scaled))
 
         def hessian(direction: np.ndarray) -> np.ndarray:
             return self._product(stage, scaled @ direction).point @ scaled
 
-        try:
-            return scaled @ conjugate_gradients(hessian, vector @ scaled)
-        except np.linalg.LinAlgError:
-            self.rough_stages.add(stage)
-            return self._solve(stage, vector, rough=True)
+        return lanczos.solve(hessian, vector @ scaled) @ scaled.T
 
     def _product(
         self, stage: int, point: np.ndarray, vols: float = 0.0, spot: float = 0.0

@@ -128,6 +128,4 @@ def test_a_fit_with_local_leverage_carries_a_book_of_every_method(shared, tmp_pa
     vega = float(black(quote.implied_vol + 1e-4) - black(quote.implied_vol - 1e-4)) / 2e-4
     assert found["totals"]["value"]["total"] == pytest.approx(3 * quote.model_price, rel=0.01)
     assert all(np.isfinite(row["profit"]) for row in found["scenarios"])
-    if any("Gauss-Newton" in text for text in found["warnings"]):
-        pytest.xfail("this book's solve falls back on Gauss-Newton's Hessian, 8% low in vega")
     assert found["totals"]["quote_vega"]["total"] == pytest.approx(3 * vega, rel=0.05)
