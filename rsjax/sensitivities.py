@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jax import Array
 
 from rsjax._core import display
 from rsjax._core.checks import AccuracyWarning, Numbers, is_traced
-from rsjax._core.compiling import jit
+from rsjax._core.compiling import is_top_level, jit
 from rsjax.contracts import Contract
 from rsjax.methods import Estimate, Method
-from rsjax.methods.base import in_full_shape
+from rsjax.methods.base import Sensitivities, in_full_shape
+from rsjax.methods.monte_carlo import MonteCarlo
 from rsjax.methods.shifts import Derivatives, Shifts
 from rsjax.models import Model
 from rsjax.pricing import (
@@ -146,9 +147,7 @@ def _greeks(
     method: Method, model: Model, contract: Contract, spot: Array, *, parameters: bool
 ) -> tuple[Greeks, Greeks, Array | None]:
     if (own := method.sensitivities(model, contract, spot, parameters=parameters)) is not None:
-        pairs = *(in_full_shape(x, contract, spot) for x in own[:-1]), own.parameters
-        found, error = (Greeks._make(x) for x in zip(*pairs, strict=True))
-        return found, jax.lax.stop_gradient(error), None
+        return _from_own(own, contract, spot)
     zero = jnp.zeros(())
     shifts = Shifts(zero, zero, zero, zero, model._with(leverage=None) if parameters else None)
     shifted = partial(method.shifted, model, contract, spot)
@@ -167,7 +166,20 @@ def _greeks(
     return found, jax.lax.stop_gradient(error), error_ratio(result, method, contract, spot)
 
 
-_all_greeks = jit(partial(_greeks, parameters=True))
+@jit
+def _from_own(own: Sensitivities, contract: Contract, spot: Array) -> tuple[Greeks, Greeks, None]:
+    pairs = *(in_full_shape(x, contract, spot) for x in own[:-1]), own.parameters
+    found, error = (Greeks._make(x) for x in zip(*pairs, strict=True))
+    return found, jax.lax.stop_gradient(error), None
+
+
+def _all_greeks(method: Method, *given: Any) -> tuple[Greeks, Greeks, Array | None]:
+    if isinstance(method, MonteCarlo) and is_top_level():  # It compiles in stages, on threads.
+        return _greeks(method, *given, parameters=True)
+    return _compiled_greeks(method, *given)
+
+
+_compiled_greeks = jit(partial(_greeks, parameters=True))
 _market_greeks = jit(partial(_greeks, parameters=False), runs_long)
 
 

@@ -1,6 +1,7 @@
 """`jax.jit`, with the compiler's settings that make a first call wait least."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,7 +11,11 @@ from jax.extend.core import get_opaque_trace_state
 Result = TypeVar("Result")
 
 # On a CPU, XLA's direct LLVM emitters take half the time of its MLIR ones, for code as fast.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+# Each part of a split program has a fixed cost, and XLA's default is 32 parts on any machine.
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
+}
 
 
 def jit(

@@ -17,11 +17,14 @@ Result = TypeVar("Result")
 _MOST_THREADS = 4
 
 
+def for_programs() -> int:
+    """How many threads may run JAX's programs. Several devices must meet theirs in one order."""
+    return min(hardware.cores(), _MOST_THREADS) if jax.device_count() == 1 else 1
+
+
 def side_by_side(work: Callable[[T], None], queues: Sequence[Sequence[T]]) -> None:
     """`work` on every item, in order within each queue. The first failure stops the rest."""
-    threads = min(len(queues), hardware.cores(), _MOST_THREADS)
-    # Devices that exchange results must all meet their programs in one order.
-    if threads < 2 or jax.device_count() > 1:
+    if (threads := min(len(queues), for_programs())) < 2:
         for queue in queues:
             for item in queue:
                 work(item)

@@ -140,7 +140,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
                 rounding = 16 * jnp.finfo(x.dtype).eps
                 return x + change, 0.003 * stage.events * (relative - rounding)
 
-            return _iterate(refine, jnp.zeros_like(right))[0]
+            return _iterate(refine, preconditioner.solve(right))[0]
 
         return apply
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.models import Model
 from rsjax.models.jumps import Jumps
 from rsjax.models.levy import Levy
@@ -59,8 +60,8 @@ def has_events(model: Model) -> bool:
 
 def explain_all(model: Model) -> bool:
     """Whether there are events, and the coefficients are constant between them."""
-    is_local = "local leverage" in model._features
-    return has_events(model) and not (model.factors or is_local or isinstance(model.jumps, Levy))
+    moves = model.factors or is_local(model) or isinstance(model.jumps, Levy)
+    return has_events(model) and not moves
 
 
 def rates_in(model: Model, regime: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from rsjax.methods.fourier import Fourier
 from rsjax.methods.monte_carlo.adjoint import adjoint
 from rsjax.methods.monte_carlo.block import related_european
 from rsjax.methods.monte_carlo.dates import Dates, date_count, padded, padded_size
-from rsjax.methods.monte_carlo.differences import sensitivities
+from rsjax.methods.monte_carlo.greeks import sensitivities
 from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.paths import why_no_paths
 from rsjax.methods.monte_carlo.payoffs.american import MOST_EXERCISE_DATES, exercise_dates

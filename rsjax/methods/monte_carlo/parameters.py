@@ -34,12 +34,11 @@ def factor_bumps(diffusion: Diffusion) -> tuple[Array, Array]:
     return jnp.concatenate(sizes), jnp.concatenate(has_room)
 
 
-def derivatives(
-    run: Run, model: Model, contract: Contract, spot: Array, by_factor: Estimate | None
-) -> tuple[Model, Model]:
-    """The derivatives and their errors. `by_factor` has the diffusion's, along a last axis."""
+def derivatives(run: Run, model: Model, contract: Contract, spot: Array) -> tuple[Model, Model]:
+    """The derivatives and their errors, by all but the leverage and a random variance."""
     run = run._with(european=None)  # Differentiating that control would double the compiling.
-    held = {"leverage": model.leverage} | ({"diffusion": model.diffusion} if by_factor else {})
+    names = ["leverage", "diffusion"] if model.diffusion.has_state else ["leverage"]
+    held = {name: getattr(model, name) for name in names}
 
     def rows(varied: Model) -> Array:
         result = run.price(varied._with(**held), contract, spot)
@@ -49,11 +48,15 @@ def derivatives(
 
     slopes = jax.jacfwd(rows)(model._with(**dict.fromkeys(held)))
     found = jax.tree.map(lambda x: x[0], slopes)
-    error = jax.tree.map(lambda x: jnp.linalg.norm(x[1:], axis=0), slopes)
-    if by_factor is None:
-        return found, error
-    shape = found.generator.shape[:-2]
-    rebuild = ravel_pytree(model.diffusion)[1]
+    return found, jax.tree.map(lambda x: jnp.linalg.norm(x[1:], axis=0), slopes)
+
+
+def with_factor(
+    others: tuple[Model, Model], diffusion: Diffusion, by_factor: Estimate
+) -> tuple[Model, Model]:
+    """`derivatives` with the diffusion's too, which `by_factor` has along a last axis."""
+    found, error = others
+    shape, rebuild = found.generator.shape[:-2], ravel_pytree(diffusion)[1]
     for _ in shape:
         rebuild = jax.vmap(rebuild)
     parts = (rebuild(jnp.broadcast_to(x, (*shape, np.shape(x)[-1]))) for x in by_factor)

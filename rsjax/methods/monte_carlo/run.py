@@ -106,9 +106,25 @@ class Run(Node):
         self, model: Model, contract: Any, spot: Array, timeline: Timeline, groups: Moments
     ) -> Result:
         """The prices, from the moments of all groups."""
-        product, european = self.product, None
-        if self.european is not None:
-            european = self.european.evaluate(model, related_european(contract, spot), spot)
+        european = self.european_price(model, contract, spot)
+        return self.conclude_with(model, contract, spot, timeline, groups, european)
+
+    def european_price(self, model: Model, contract: Contract, spot: Array) -> Estimate | None:
+        if self.european is None:
+            return None
+        return self.european.evaluate(model, related_european(contract, spot), spot)
+
+    def conclude_with(
+        self,
+        model: Model,
+        contract: Any,
+        spot: Array,
+        timeline: Timeline,
+        groups: Moments,
+        european: Estimate | None,
+    ) -> Result:
+        """`conclude`, given the `european_price`."""
+        product = self.product
         unit, maturity = self.unit(spot), lax.stop_gradient(contract.maturity)
         typical = unit * jnp.sqrt(variance_rates(model, maturity, spot)[0] * maturity)
         if product.is_settled is not None:

@@ -92,7 +92,6 @@ class Market:
         self.table = LeverageTable.of(model.leverage) if is_local(model) else None  # type: ignore[arg-type]
         self.draws_variance = model.diffusion.has_state or is_local(model)
         self.levy: Any = model.jumps if isinstance(model.jumps, Levy) else None
-        self.moves_by_events = events.explain_all(model)
         if self.levy is not None:
             self.levy_compensator = self.levy._compensator()
         if model.curves is not None:  # Only what looks between stops reads this, or XLA drops it.

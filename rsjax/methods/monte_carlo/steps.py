@@ -56,7 +56,7 @@ class Stepper(NamedTuple):
     def cross(self, interval: Interval, state: State) -> State:
         """From one stop to the next."""
         market = self.market
-        if self.monitor is None and market.moves_by_events:
+        if self.monitor is None and events.explain_all(market.model):
             return self._cross_by_occupation(interval, state)
         state = self._repeat(lambda old, *rest: self._step(old, interval, *rest), interval, state)
         if self.monitor is None or (market.levy is None and interval.escrow is None):

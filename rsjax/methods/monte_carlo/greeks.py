@@ -1,0 +1,66 @@
+"""The stages of the Greeks: as one pure function, or shared among the cores of a CPU.
+
+XLA runs a loop over paths on one core. So where nothing is being traced, the stages are programs
+of their own, which threads compile and run side by side. The numbers are the same.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax._core import compiling
+from rsjax._numerics import hardware, threads
+from rsjax._numerics.loops import forward_only
+from rsjax.contracts import Contract
+from rsjax.methods.base import Estimate, Sensitivities
+from rsjax.methods.monte_carlo.differences import differences
+from rsjax.methods.monte_carlo.markets import Nearby
+from rsjax.methods.monte_carlo.moments import Moments
+from rsjax.methods.monte_carlo.parameters import derivatives
+from rsjax.methods.monte_carlo.randomness import GROUPS
+from rsjax.methods.monte_carlo.run import Run
+from rsjax.models import Model
+
+_PARTS = 4
+
+# The paths run longest, so only they repay XLA's slower compiler.
+_nearby, _sums = compiling.jit(Nearby.of, static_argnames="parameters"), jax.jit(Nearby.sums)
+_europeans, _derivatives = compiling.jit(Nearby.europeans), compiling.jit(derivatives)
+_differences = compiling.jit(differences)
+
+
+def sensitivities(
+    run: Run, model: Model, contract: Contract, spot: Array, *, parameters: bool
+) -> Sensitivities:
+    given = run, model, contract, spot
+    if parameters and compiling.is_top_level():
+        return _on_threads(*given)
+    nearby = Nearby.of(*given, parameters=parameters)
+    by_path = derivatives(*given) if parameters else None
+    return differences(nearby, [nearby.sums(jnp.arange(GROUPS))], nearby.europeans(), by_path)
+
+
+def _on_threads(*given: Any) -> Sensitivities:
+    is_shared = hardware.is_cpu() and threads.for_programs() > 1
+
+    def finish(stage: Callable[[], Any]) -> Any:
+        with forward_only():
+            return jax.block_until_ready(stage())
+
+    def together(*stages: Callable[[], Any]) -> list[Any]:
+        return list(threads.mapped(finish, stages) if is_shared else map(finish, stages))
+
+    def in_markets() -> tuple[Nearby, list[Moments], Estimate | None]:
+        nearby = _nearby(*given, parameters=True)
+        groups = np.arange(GROUPS).reshape(_PARTS if is_shared else 1, -1)
+        sums = (partial(_sums, nearby, part) for part in groups)
+        europeans, *parts = together(partial(_europeans, nearby), *sums)
+        return nearby, parts, europeans
+
+    found, by_path = together(in_markets, partial(_derivatives, *given))
+    return _differences(*found, by_path)
