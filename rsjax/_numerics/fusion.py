@@ -22,7 +22,8 @@ def _stored(x: Array) -> Array:
     # A complex division costs eight products. A gather of whole rows costs nothing.
     axis = next((axis for axis, size in enumerate(x.shape[:-1]) if size > 1), None)
     if axis is None or x.shape[-1] == 1 or not jnp.iscomplexobj(x):
-        return x / lax.optimization_barrier(jnp.ones((), x.dtype))
+        # By a scalar, it would become a product.
+        return x / lax.optimization_barrier(jnp.ones_like(x))
     rows = lax.optimization_barrier(jnp.arange(x.shape[axis], dtype=jnp.int32))
     return x.at[(slice(None),) * axis + (rows,)].get(
         mode="promise_in_bounds", wrap_negative_indices=False

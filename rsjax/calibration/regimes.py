@@ -11,9 +11,8 @@ def variances(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """The variance per year that each regime settles to: of the diffusion, and with the jumps."""
     model = jax.tree.map(np.asarray, model)
     smooth = np.broadcast_to(model.diffusion.long_run_variance(), model.regimes)
-    return smooth, smooth if model.jumps is None else smooth + np.asarray(
-        model.jumps.long_run_variance()
-    )
+    jumps = 0.0 if model.jumps is None else np.asarray(model.jumps.long_run_variance())
+    return smooth, smooth + jumps
 
 
 def calmest_first(model: Model) -> np.ndarray:

@@ -84,15 +84,18 @@ class Riccati(Term):
         self.a, self.d, self.bend = a, d, (b - d) / 2
         self.loading, self.initial = by_regime(loading, a), initial
 
+    def _decayed(self, time: Array) -> Array:
+        return el.keep(el.expm1(-self.d * time))
+
     def _settled(self, time: Array) -> Array:
-        return el.divide(el.expm1(-self.d * time), -self.d)
+        return el.divide(self._decayed(time), -self.d)
 
     def at(self, time: Array) -> Array:
-        return self._after(el.expm1(-self.d * time))
+        return self._after(self._decayed(time))
 
     def at_three(self, first: Array, gap: Array) -> tuple[Array, ...]:
         # Two exponentials serve, as expm1(x + y) = expm1(x) + expm1(y) + expm1(x) expm1(y).
-        early, more = el.keep(el.expm1(-self.d * jnp.stack(jnp.broadcast_arrays(first, gap))))
+        early, more = self._decayed(jnp.stack(jnp.broadcast_arrays(first, gap)))
         centre = early + more + early * more
         return tuple(map(self._after, (early, centre, centre + more + centre * more)))
 

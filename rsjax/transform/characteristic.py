@@ -92,7 +92,7 @@ def raw_transform(model: Model, z: Array, maturity: Array, steps: Array | int) -
     if model.regimes == 1 or (len(constant) == 1 and not moving and model.switch_jumps is None):
         return Scaled((log + constant * maturity)[0], jnp.ones(()))
 
-    diagonal, off = constant - leaving(model, z), coupling(model, z)
+    diagonal, off = el.keep(constant - leaving(model, z)), coupling(model, z)
     if moving:
         scale, vector = ordered.ordered_product(diagonal, off, moving, maturity, jnp.asarray(steps))
     else:

@@ -91,6 +91,17 @@ class Nodes(NamedTuple):
             jnp.stack([1 - line, line * beyond, bulge * (1 - lean), bulge * lean]),
         )
 
+    def on_values(self, points: Points) -> Points:
+        """The same points as weights on four values in a row, which need no `table`."""
+        (left, right, pair, _), weight = points
+        pair = pair - len(self.x)
+        places = jnp.stack([pair + step for step in range(-1, 3)])
+        total = weight[0] * (places == left) + weight[1] * (places == right)
+        for row, share in (pair, weight[2]), (pair + 1, weight[3]):
+            for step, band in zip((-1, 0, 1), self.curvature, strict=True):
+                total += share * band[row] * (places == row + step)
+        return Points(places, total)
+
     @property
     def top(self) -> Array:
         return self.x[self.last]

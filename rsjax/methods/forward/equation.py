@@ -68,13 +68,9 @@ class Generator(NamedTuple):
         near = local = Tridiagonal(below, middle - law.events[:, None], above)
         coupling = Coupling.of(law, nodes, moments)
         if coupling.after_jump is not None:
+            matrices = jnp.stack(coupling.after_jump)
             bands = (
-                jnp.stack(
-                    [
-                        jnp.pad(jnp.diagonal(m, k), (-min(k, 0), max(k, 0)))
-                        for m in coupling.after_jump
-                    ]
-                )
+                jnp.pad(jnp.diagonal(matrices, k, 2, 1), ((0, 0), (-min(k, 0), max(k, 0))))
                 for k in (-1, 0, 1)
             )
             pairs = zip(local, bands, strict=True)

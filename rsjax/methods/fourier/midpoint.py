@@ -92,12 +92,12 @@ def _sums(gap: Gap, k: Array, plan: Plan, blocks: _Blocks, digital: bool) -> Arr
     """The midpoint rule over each block, for every strike of its row."""
     row, first = blocks.row, blocks.number * BLOCK + 0.5
     spacing = plan.spacing[row]
-    u = el.keep(spacing * (first + jnp.arange(BLOCK)[:, None]))
+    u = spacing * (first + jnp.arange(BLOCK)[:, None])
     z, weight = 0.5 + 1j * u, jnp.where(blocks.counts, spacing / jnp.pi, 0) / (u * u + 0.25)
     coefficients = el.keep(gap(z, row, blocks.steps) * (weight * (jnp.conj(z) if digital else -1)))
 
     # Horner's rule in exp(-ihk): two sines a block and strike, not one a node and strike.
-    angle = el.keep(-spacing[:, None] * k[row])
+    angle = -spacing[:, None] * k[row]
     turn, phase = el.cis(angle), el.cis(first[:, None] * angle)
     if coefficients.ndim > 2:
         turn, phase = el.keep(turn), el.keep(phase)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rsjax._numerics.elementary import keep
 from rsjax.methods.backward.dynamics import Dynamics, PartialMoments
 from rsjax.methods.backward.stencils import Nodes, Points
 
@@ -17,19 +18,20 @@ class Coupling(NamedTuple):
     nodes: Nodes
     intensity: Array
     after_jump: tuple[Array, ...] | None
-    """One matrix, or one for each regime."""
+    """One matrix, or one for each regime. They are transposed, which is quicker for many lines."""
     switching: Array
     after_switch: Points | None
 
     @classmethod
     def of(cls, law: Dynamics, nodes: Nodes, moments: PartialMoments | None) -> "Coupling":
-        after_jump = None if moments is None else tuple(nodes.after_jump(moments))
+        after_jump = None if moments is None else tuple(keep(nodes.after_jump(moments)).mT)
         regimes, after_switch = len(law.rate), None
         if law.moves is not None and regimes > 1:
             rows, columns = (x.reshape(regimes, -1) for x in np.nonzero(1 - np.eye(regimes)))
-            index, weight = nodes.locate(nodes.x + law.moves[rows, columns][..., None])
+            moved = nodes.locate(nodes.x + law.moves[rows, columns][..., None])
+            index, weight = nodes.on_values(moved)
             after_switch = Points(
-                (index + columns[..., None] * 2 * len(nodes.x)),
+                (index + columns[..., None] * len(nodes.x)),
                 (weight * law.switching[rows, columns][..., None]),
             )
         return cls(nodes, law.intensity, after_jump, law.switching, after_switch)
@@ -42,15 +44,17 @@ class Coupling(NamedTuple):
             total = sum(parts[1:], start=parts[0])
         else:
             index, weight = self.after_switch
-            table = self.nodes.table(values).swapaxes(1, -1).reshape(-1, *values.shape[1:-1])
-            landed = table.at[index].get(mode="promise_in_bounds")
+            table = values.swapaxes(1, -1).reshape(-1, *values.shape[1:-1])
             weight = weight.reshape(weight.shape + (1,) * (values.ndim - 2))
-            total = (landed * weight).sum(axis=(0, 2)).swapaxes(1, -1)
+            landed = table.at[index].get(mode="promise_in_bounds") * weight
+            # As a reduction, this sum would be a slow kernel of its own.
+            parts = [landed[k, :, j] for k, j in np.ndindex(len(index), len(values) - 1)]
+            total = keep(sum(parts[1:], start=parts[0])).swapaxes(1, -1)
         if self.after_jump is None:
             return total
         # On a CPU, one product for each regime is several times faster than a batch of them.
         jumped = [
-            jnp.dot(matrix, row.T, precision="highest").T
+            jnp.dot(row, matrix, precision="highest")
             for matrix, row in zip(itertools.cycle(self.after_jump), values, strict=False)
         ]
         return total + self.intensity[by_regime] * jnp.stack(jumped)

@@ -24,6 +24,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax._numerics.elementary import keep
 from rsjax._numerics.tridiagonal import Tridiagonal
 from rsjax.methods.backward.kinks import positive_part, share
 from rsjax.methods.grid.coupling import Coupling
@@ -79,8 +80,8 @@ class Stage(NamedTuple):
         """F(u) and H."""
         if self.obstacle is None:
             return self.linear_residual(u), jnp.ones(())
-        margin, width = self.margin(u)
-        return u - self.obstacle - positive_part(margin, width), share(margin, width)
+        margin, width = map(keep, self.margin(u))
+        return u - self.obstacle - positive_part(margin, width), keep(share(margin, width))
 
     def jacobian(self, held: Array) -> Tridiagonal:
         """I - H + H W M."""
