@@ -1,6 +1,5 @@
 """Calibration: Heston beside QuantLib, the command's wait, and the cost of more quotes."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -11,11 +10,10 @@ import pandas as pd
 import QuantLib as ql
 
 import rsjax as rs
-from benchmarks.harness import Row, measure
+from benchmarks.harness import Row, command, measure
 
 DAX = Path(__file__).resolve().parents[2] / "shared" / "market" / "dax_2002-07-05.csv"
 LIBRARIES = "import jax, equinox, optax, pandas, scipy.special, matplotlib.figure, jinja2, typer"
-COMMAND = "import sys, rsjax.cli; sys.exit(rsjax.cli.main())"
 HESTON = rs.Model(rs.Heston(v0=0.19, kappa=8.0, theta=0.07, xi=1.5, rho=-0.5), rate=0.03)
 
 
@@ -96,17 +94,10 @@ def beside_quantlib(chain: rs.Chain, label: str) -> Row:
 
 def repeated_command(chain: rs.Chain, label: str) -> Row:
     with tempfile.TemporaryDirectory() as folder:
-        environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-        environment["XDG_CACHE_HOME"] = folder
         chain.quotes.to_csv(file := Path(folder, "chain.csv"), index=False)
-
-        def python(*arguments: str | Path) -> None:
-            line = [sys.executable, "-c", *arguments]
-            subprocess.run(line, env=environment, check=True, capture_output=True)
-
-        options = "--model", "heston", "--out", Path(folder, "fit")
-        ours = measure(lambda: python(COMMAND, "calibrate", file, *options))
-        imports = measure(lambda: python(LIBRARIES))
+        fitting = "calibrate", file, "--model", "heston", "--out", Path(folder, "fit")
+        ours = measure(lambda: command(Path(folder), *fitting)[1])
+    imports = measure(lambda: subprocess.check_call([sys.executable, "-c", LIBRARIES]))
     work = f"A repeated `rsjax calibrate` of Heston on {label}, with its report"
     return Row(work, ours, "importing its libraries", imports, target=1 / 4)
 

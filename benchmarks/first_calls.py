@@ -60,7 +60,7 @@ def paths() -> dict[str, float]:
 
 
 def regimes() -> dict[str, float]:
-    chain, models = surface.calls(), {n: surface.switching(n, heston=True) for n in (3, 4, 8)}
+    chain, models = surface.calls(), {n: surface.switching(n, heston=True) for n in (2, 3, 4, 8)}
     return {
         f"1,000 Heston prices with {count} regimes, compiled": measure(
             lambda model=model: rs.price(model, chain, surface.SPOT), budget=0.5

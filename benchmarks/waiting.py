@@ -18,6 +18,7 @@ TARGETS = {
     "Its first Greeks": 2,
     "First Greeks": 1.5,
     "Each new": 3,
+    "1,000 Heston prices with 2": None,
     "1,000": 3,
     "Heston,": 1 / 1.1,
 }

@@ -1,6 +1,7 @@
 """Independent work on several threads. XLA and BLAS both let go of Python's lock."""
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
@@ -23,23 +24,32 @@ def for_programs() -> int:
 
 
 def side_by_side(work: Callable[[T], None], queues: Sequence[Sequence[T]]) -> None:
-    """`work` on every item, in order within each queue. The first failure stops the rest."""
-    if (threads := min(len(queues), for_programs())) < 2:
+    """`work` on every item. The first failure stops the rest.
+
+    A thread keeps to one queue, whose first item may compile what the others need. Only when all
+    are taken does it help with another's.
+    """
+    if for_programs() < 2 or sum(map(len, queues)) < 2:
         for queue in queues:
             for item in queue:
                 work(item)
         return
-    stop = threading.Event()
+    # One more than the cores, since two that trace at once keep only one busy.
+    threads, stop = for_programs() + 1, threading.Event()
 
     @_in_this_precision
-    def serve(queue: Sequence[T]) -> None:
-        for item in queue:
-            if not stop.is_set():
-                work(item)
+    def serve(queue: deque[T]) -> None:
+        while not stop.is_set():
+            try:
+                item = queue.popleft()
+            except IndexError:
+                return
+            work(item)
 
+    turns = [deque(queue) for queue in queues] * threads
     with ThreadPoolExecutor(threads) as pool:
         try:
-            for future in as_completed([pool.submit(serve, queue) for queue in queues]):
+            for future in as_completed([pool.submit(serve, queue) for queue in turns]):
                 future.result()
         finally:
             stop.set()

@@ -146,7 +146,7 @@ def evaluate(
 
 
 def _program(job: Job) -> Hashable:
-    """Jobs that may share a compiled program agree on this, so no two threads compile it."""
+    """Jobs that may share a compiled program agree on this, so no thread waits for another."""
     contract = job.contract
     if not isinstance(contract, Knock):
         return type(job.method), type(contract)

@@ -1,5 +1,6 @@
 """The `rsjax` command. A command's module imports pandas and matplotlib only when it runs."""
 
+import gc
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -60,6 +61,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 def main() -> int:
     """The program: `run`, with a cache of compiled code and a Ctrl-C that acts at once."""
     enable_cache()
+    gc.set_threshold(100_000)  # Tracing makes millions of objects, and few of them are garbage.
     interrupts.watch()
     if (code := run()) == INTERRUPTED:
         interrupts.leave()
