@@ -22,7 +22,7 @@ from rsjax.calibration import Calibration
 from rsjax.calibration.response import Response
 from rsjax.contracts import Contract
 from rsjax.methods import Estimate, Method, choose
-from rsjax.methods.base import in_full_shape
+from rsjax.methods.base import in_full_shape, in_rows
 from rsjax.models import Model
 from rsjax.pricing import error_ratio, set_up, tolerance_warning
 
@@ -113,10 +113,8 @@ def _rows(
     method: Method, model: Model, contract: Contract, spot: Array, leaves: Leaves
 ) -> tuple[Array, tuple[Estimate, Array | None]]:
     """The prices above their deviations, with `leaves` in place of the model's own."""
-    result, deviations = method.with_deviations(_merged(model, leaves), contract, spot)
-    result = in_full_shape(result, contract, spot)
-    deviations = jax.vmap(lambda row: jnp.broadcast_to(row, result.price.shape))(deviations)
-    rows = jnp.concatenate([result.price[None], deviations])
+    found = method.with_deviations(_merged(model, leaves), contract, spot)
+    rows, result = in_rows(*found, contract, spot)
     return rows.reshape(len(rows), -1), (result, error_ratio(result, method, contract, spot))
 
 

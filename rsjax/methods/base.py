@@ -68,6 +68,15 @@ def in_full_shape(result: Estimate, contract: Contract, spot: Array) -> Estimate
     )
 
 
+def in_rows(
+    result: Estimate, deviations: Array, contract: Contract, spot: Array
+) -> tuple[Array, Estimate]:
+    """The prices above their deviations, and the result, all in the full shape."""
+    result = in_full_shape(result, contract, spot)
+    rows = jax.vmap(lambda row: jnp.broadcast_to(row, result.price.shape))(deviations)
+    return jnp.concatenate([result.price[None], rows]), result
+
+
 class Table(NamedTuple):
     """A contract and a spot laid out in rows and columns, with a method prepared for them."""
 
@@ -149,10 +158,7 @@ class Method(Node):
         self, model: Model, contract: Contract, spot: Array, shifts: Shifts
     ) -> tuple[Array, Estimate]:
         """After the `shifts`: the prices above their deviations on a first axis, and the result."""
-        result, deviations = self.with_deviations(*shifts.apply(model, contract, spot))
-        result = in_full_shape(result, contract, spot)
-        rows = jax.vmap(lambda row: jnp.broadcast_to(row, result.price.shape))(deviations)
-        return jnp.concatenate([result.price[None], rows]), result
+        return in_rows(*self.with_deviations(*shifts.apply(model, contract, spot)), contract, spot)
 
     def derivatives(
         self, model: Model, contract: Contract, spot: Array, shifts: Shifts

@@ -33,3 +33,15 @@ def test_a_tuned_function_and_its_derivative_match_the_library(tuned, plain, poi
 def test_the_logarithm_keeps_its_special_values():
     points = np.array([1, 0, np.inf, -1, np.nan])
     np.testing.assert_array_equal(el.log(points), [0, -np.inf, np.inf, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_value_that_is_kept_is_computed_in_one_kernel(dtype):
+    def products(keep):
+        def readers(x):
+            value = keep(el.polynomial(x, np.arange(2.0, 22.0).tolist()))
+            return value + 1, (value - 2)[1:], (value + 3)[:, 1:]
+
+        return jax.jit(readers).lower(np.ones((4, 8), dtype)).compile().as_text().count("multiply(")
+
+    assert products(el.keep) < 25 < products(lambda x: x)

@@ -52,19 +52,23 @@ class DensePricer:
         self.payoffs = np.split(payoffs, np.flatnonzero(np.diff(objective.period)) + 1)
 
     def __call__(self, point: np.ndarray) -> tuple[np.ndarray, Callable[[], list[np.ndarray]]]:
-        periods = list(self._solve(point))
+        matrix = self._matrix(point[: self.family.size])
+        periods = list(self._solve(point[self.family.size :], *matrix))
         ends = (self._over_regimes(period.stages[-1]) for period in periods)
-        prices = np.concatenate(list(map(np.matmul, self.payoffs, ends)))
-        return prices, lambda: list(map(np.matmul, self.payoffs, self._tangents(point, periods)))
+
+        def jacobian() -> list[np.ndarray]:
+            return list(map(np.matmul, self.payoffs, self._tangents(point, periods, *matrix)))
+
+        return np.concatenate(list(map(np.matmul, self.payoffs, ends))), jacobian
 
     def _matrix(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         forward, today = _matrix(self.family, parameters, self.objective.first, self.objective.x)
         return np.asarray(forward), np.asarray(today)
 
-    def _solve(self, point: np.ndarray) -> Iterator[_Period]:
-        objective, (parameters, knots) = self.objective, np.split(point, [self.family.size])
-        forward, masses = self._matrix(parameters)
-        forward = np.asfortranarray(forward)
+    def _solve(
+        self, knots: np.ndarray, forward: np.ndarray, masses: np.ndarray
+    ) -> Iterator[_Period]:
+        objective, forward = self.objective, np.asfortranarray(forward)
         logs = (objective.bases @ knots.reshape(*objective.spots.shape, 1))[..., 0]
         step = np.diff(objective.times, prepend=0) / objective.steps
         times = np.tile(IMPLICIT * step[:, None] * np.exp(2 * logs), self.family.regimes)
@@ -83,11 +87,12 @@ class DensePricer:
                 stages.append(masses := lapack.dgetrs(*factor, right)[0])
             yield _Period(time, factor, np.array(stages))
 
-    def _tangents(self, point: np.ndarray, periods: list[_Period]) -> Iterator[np.ndarray]:
+    def _tangents(
+        self, point: np.ndarray, periods: list[_Period], forward: np.ndarray, today: np.ndarray
+    ) -> Iterator[np.ndarray]:
         """At each period's end, the probabilities' derivatives by the unknowns so far."""
         objective, size = self.objective, self.family.size
         timed = np.concatenate([period.time * period.stages for period in periods])
-        forward, today = self._matrix(point[:size])
         by_stage, by_start = [], []
         # Differences need no program of their own, whose compiling would outlast a fit's steps.
         for bump in _BUMP * np.eye(size):

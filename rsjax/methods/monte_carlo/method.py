@@ -137,11 +137,8 @@ class MonteCarlo(Method):
         if self._run is not None:
             return self._run
         check_events(model, contract.maturity)
-        product, dates, name = (
-            product_of(model, contract),
-            getattr(contract, "dates", None),
-            "dates",
-        )
+        product = product_of(model, contract)
+        dates, name = getattr(contract, "dates", None), "dates"
         if isinstance(contract, American):
             dates, name = Count(self.steps or exercise_dates(model, contract)), "steps"
         if product.is_exercised and dates is not None:

@@ -125,11 +125,8 @@ class PathGenerator:
 
     def generate(self, random: RandomNumbers, monitor: Monitor | None = None) -> tuple[Paths, Any]:
         """The paths at all times, and the monitor's statistic at each maturity."""
-        stepper, order, times = (
-            Stepper(self.market, random, monitor),
-            self.timeline.order,
-            self.times,
-        )
+        stepper = Stepper(self.market, random, monitor)
+        order, times = self.timeline.order, self.times
         start = self.market.start(random, (), None if monitor is None else monitor.start)
         places = jnp.arange(times.size) if order is None else jnp.argsort(order)[: times.size]
         places = places.reshape(*times.shape, 1, 1)
@@ -164,11 +161,8 @@ class PathGenerator:
         The count is only the loop's bound, so neither the program nor its memory depends on it.
         If `early`, a date at the maturity is left to that last step.
         """
-        stepper, timeline, times = (
-            Stepper(self.market, random, None),
-            self.timeline,
-            self.stops.time,
-        )
+        stepper = Stepper(self.market, random, None)
+        timeline, times = self.timeline, self.stops.time
         state = self.market.start(random, times.shape[1:], None)
         kept = 0 if timeline.kept is None else timeline.kept.sum(axis=0, dtype=jnp.int32).max()
         last = count + kept

@@ -178,11 +178,8 @@ def _step_counts(
     if steps is not None:
         return steps, jnp.minimum(steps, _LEAST_STEPS_TO_A_MATURITY)
     finer = jnp.maximum(samples / _SAMPLES, 1) ** (0.5 / _ORDER)
-    least = (
-        _LEAST_CHOSEN_STEPS
-        * finer
-        * _MONITORED ** (monitoring.is_monitored and bool(model.factors))
-    )
+    has_bridges = monitoring.is_monitored and bool(model.factors)
+    least = _LEAST_CHOSEN_STEPS * finer * _MONITORED**has_bridges
     total = jnp.clip(steps_per_year(model) * horizon, _LEAST_CHOSEN_STEPS, _MOST_CHOSEN_STEPS)
     total = jnp.ceil(total) * least / _LEAST_CHOSEN_STEPS
     scheme = _first_order(model, monitoring)

@@ -1,10 +1,11 @@
-"""The short cut for constant coefficients, beside the plain steps on the same random numbers."""
+"""The short cuts to the Greeks, beside the plain steps on the same random numbers."""
 
 import jax
 import numpy as np
 import pytest
 
 import rsjax as rs
+from rsjax._numerics import hardware
 from rsjax.methods.monte_carlo import events
 from rsjax.pricing import set_up
 
@@ -18,6 +19,7 @@ SWITCHING = rs.Model(
     dividend=[0.01, 0.03],
     regime=[0.7, 0.3],
 )
+HESTON = rs.Model(rs.Heston(0.04, 2.0, 0.05, 0.5, -0.7), rate=0.03)
 DATED = rs.Model(
     rs.BlackScholes(0.2),
     jumps=rs.MertonJumps(2.0, -0.1, 0.1),
@@ -47,3 +49,23 @@ def test_the_greeks_are_those_of_stepping_through_each_market(monkeypatch, model
     quick = greeks()
     monkeypatch.setattr(events, "explain_all", lambda model: False)
     np.testing.assert_allclose(quick, greeks(), rtol=1e-6, atol=1e-8)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("model", "contract"),
+    [
+        (HESTON, rs.Asian([95, 105], 1.0, dates=4)),
+        (SWITCHING, rs.Bermudan(100, 1.0, "put", dates=4)),
+    ],
+)
+def test_the_greeks_on_threads_are_those_of_one_program(monkeypatch, model, contract):
+    monkeypatch.setattr(hardware, "cores", lambda: 3)
+    method, model, spot = set_up(model, contract, 100.0, rs.MonteCarlo(2000))
+
+    def greeks(model):
+        return method.sensitivities(model, contract, spot, parameters=True)
+
+    pairs = zip(*(jax.tree.leaves(f(model)) for f in (greeks, jax.jit(greeks))), strict=True)
+    for staged, whole in pairs:
+        np.testing.assert_allclose(staged, whole, rtol=1e-5, atol=1e-8)
