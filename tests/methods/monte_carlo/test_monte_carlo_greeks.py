@@ -53,8 +53,8 @@ def check_greeks(model, contract, method, expected):
         slow(exact.MODEL, rs.Digital(120, 1), partial(exact.digital, 120, "call")),
         slow(
             exact.MODEL,
-            rs.Barrier(100, 1, "call", 130, "up-and-out"),
-            partial(exact.barrier, 100, "call", 130, "up-and-out"),
+            rs.Barrier(100, 1, "call", 150, "up-and-out"),
+            partial(exact.barrier, 100, "call", 150, "up-and-out"),
         ),
         slow(exact.MODEL, rs.Lookback(110, 1), partial(exact.lookback, 110, "call")),
     ],
