@@ -137,8 +137,8 @@ class Nearby(Node):
         """By purpose."""
 
         def price(given: tuple[Market, Moments, Estimate | None]) -> Result:
-            market, *known = given
-            result = self.run.conclude_with(*self._moved(market), self.timeline, *known)
+            market, groups, european = given
+            result = self.run.conclude_with(*self._moved(market), self.timeline, groups, european)
             is_skipped = market.is_outer & self.bumps.is_narrow
             return jax.tree.map(lambda x: jnp.where(is_skipped, 0, x), result)
 
