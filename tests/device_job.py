@@ -14,6 +14,7 @@ def sharded():
     model = rs.Model(rs.BlackScholes([0.15, 0.4]), generator=[[-1, 1], [3, -3]], rate=0.03)
     method = rs.MonteCarlo(paths=70_000, seed=3, controls=False)
     paths = rs.estimate(model, rs.Asian([90, 110], 1.0, dates=4), 100.0, method)
+    greeks = rs.greeks(model, rs.European(100, 1.0), 100.0, method)
     spots = rs.simulate(model, 100.0, [0.5, 1.0], paths=3000).spot
     maturity, strike = np.repeat([0.25, 1.0], 5), np.tile([80.0, 90, 100, 110, 120], 2)
     smile = 0.2 + 0.3 * np.log(strike / 105) ** 2 / np.sqrt(maturity)
@@ -23,6 +24,7 @@ def sharded():
     return {
         "devices": jax.device_count(),
         "paths": np.asarray(paths).tolist(),
+        "greeks": [float(x) for x in (*greeks[:-1], greeks.parameters.rate)],
         "rows held": [len(shard.data) for shard in spots.addressable_shards],
         "simulated": np.asarray(jax.jit(lambda x: jax.numpy.arange(3000) @ x)(spots)).tolist(),
         "fit": fit.parameters["value"].tolist(),
