@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +10,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+
+# A child's peak memory starts from its parent's, so a small process stands between them.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 class Timing(NamedTuple):
@@ -40,18 +46,15 @@ def measure(call: Callable[[], Any], budget: float = 1.5) -> Timing:
 def command(cache: Path, *arguments: object) -> tuple[Timing, float]:
     """One run of `rsjax` with this cache folder: its time, and its peak memory in MB."""
     environment = {k: v for k, v in os.environ.items() if "_CACHE_" not in k}
-    line = [sys.executable, "-m", "rsjax", *map(str, arguments)]
+    line = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "rsjax", *map(str, arguments)]
     start = time.perf_counter()
-    with tempfile.TemporaryFile("w+") as log:
-        process = subprocess.Popen(
-            line, env=environment | {"XDG_CACHE_HOME": str(cache)}, stdout=log, stderr=log
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            log.seek(0)
-            raise RuntimeError(log.read())
+    done = subprocess.run(
+        line, env=environment | {"XDG_CACHE_HOME": str(cache)}, capture_output=True, text=True
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr)
     unit = 2**20 if sys.platform == "darwin" else 2**10
-    return Timing(None, time.perf_counter() - start, 0.0), usage.ru_maxrss / unit
+    return Timing(None, time.perf_counter() - start, 0.0), int(done.stdout) / unit
 
 
 @dataclass(frozen=True)
