@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,8 +11,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rsjax._core.checks import AccuracyWarning, Numbers, broadcast_shape, is_traced, number, show
+from rsjax._core.checks import (
+    AccuracyWarning,
+    Numbers,
+    broadcast_shape,
+    float_type,
+    is_traced,
+    number,
+    show,
+)
 from rsjax._core.compiling import is_top_level, jit
+from rsjax._numerics import threads
 from rsjax._numerics.loops import forward_only
 from rsjax.contracts import Contract, check_contract
 from rsjax.methods import Estimate, Method, choose
@@ -59,7 +69,7 @@ def set_up(
         raise ValueError(f"model must be a Model, got {show(model)}")
     check_contract(contract)
     if type(spot) in (int, float) and 0 < spot < 1e30:  # `jit` moves this to the device faster.
-        spot = np.asarray(spot, jnp.result_type(float))
+        spot = np.asarray(spot, float_type())
     else:
         spot = number("spot", spot, above=0)
     if spot.ndim:
@@ -73,7 +83,13 @@ def set_up(
 
 
 def run(
-    program: Callable[..., Any], method: Method, model: Model, contract: Contract, spot: Array
+    program: Callable[..., Any],
+    method: Method,
+    model: Model,
+    contract: Contract,
+    spot: Array,
+    *,
+    greeks: bool = False,
 ) -> Any:
     """A compiled program's results, whose arrays all have the shape of the prices in front.
 
@@ -85,14 +101,14 @@ def run(
     with forward_only():
         if (table := method.tabulated(contract, spot)) is None:
             return program(method, model, contract, spot)
-        results = program(table.method, model, table.contract, table.spot)
+        plan = partial(type(method).planned, greeks=greeks)
+        results = threads.in_stages(plan, program, table.method, model, table.contract, table.spot)
     return jax.tree.map(table.restore, results)
 
 
 def on_device(results: Any) -> Any:
-    return (
-        jax.device_put(results) if isinstance(jax.tree.leaves(results)[0], np.ndarray) else results
-    )
+    is_host = isinstance(jax.tree.leaves(results)[0], np.ndarray)
+    return jax.device_put(results) if is_host else results
 
 
 def evaluate(method: Method, model: Model, contract: Contract, spot: Array) -> Estimate:
@@ -142,10 +158,10 @@ def within_tolerance(results: Any, excess: Array | None, method: Method) -> Any:
 def tolerance_warning(prices: ArrayLike, excess: ArrayLike | None, name: str) -> str | None:
     """What to tell of prices whose `error_ratio` is over 1, or which are not numbers."""
     prices, ratios = np.asarray(prices), np.asarray(0.0 if excess is None else excess)
+    if (ratios <= 1).all() and np.isfinite(prices).all():
+        return None
     ratios = ratios if ratios.shape == prices.shape else np.broadcast_to(ratios, prices.shape)
     if failed := np.count_nonzero(~np.isfinite(prices)):
         return f"{name} gave no number for {failed} of {ratios.size} prices"
-    if missed := np.count_nonzero(~(ratios <= 1)):
-        share = f"{missed} of {ratios.size} prices"
-        return f"{name} missed its tolerance on {share}, by up to {ratios.max():.2g} times"
-    return None
+    share = f"{np.count_nonzero(~(ratios <= 1))} of {ratios.size} prices"
+    return f"{name} missed its tolerance on {share}, by up to {ratios.max():.2g} times"

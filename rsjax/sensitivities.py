@@ -80,7 +80,7 @@ def greeks(model: Model, contract: Contract, spot: Numbers, method: Method | Non
     7.9656 0.0198 -3.9695
     """
     method, prepared, spot = set_up(model, contract, spot, method)
-    found, error, excess = run(_all_greeks, method, prepared, contract, spot)
+    found, error, excess = run(_all_greeks, method, prepared, contract, spot, greeks=True)
     if not is_traced(found) and (message := lost_warning(found, error, spot)):
         warnings.warn(f"{message}; `estimate_greeks` gives each", AccuracyWarning, stacklevel=2)
     return on_device(within_tolerance(_with_regime_of(model, found), excess, method))
@@ -98,7 +98,7 @@ def estimate_greeks(
     0.5398 True
     """
     method, prepared, spot = set_up(model, contract, spot, method)
-    found, error, _ = run(_all_greeks, method, prepared, contract, spot)
+    found, error, _ = run(_all_greeks, method, prepared, contract, spot, greeks=True)
     return on_device((_with_regime_of(model, found), _with_regime_of(model, error)))
 
 
@@ -107,7 +107,7 @@ def market_greeks(
 ) -> tuple[Greeks, Greeks]:
     """`estimate_greeks` without the costly `parameters`, which are None."""
     method, model, spot = set_up(model, contract, spot, method)
-    return on_device(run(_market_greeks, method, model, contract, spot)[:2])
+    return on_device(run(_market_greeks, method, model, contract, spot, greeks=True)[:2])
 
 
 def lost_warning(found: Greeks, error: Greeks, spot: Numbers) -> str | None:

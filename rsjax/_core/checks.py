@@ -1,6 +1,7 @@
 """Conversion and checking of what users type. Traced values pass unchecked."""
 
 import contextlib
+import functools
 import operator
 import sys
 import warnings
@@ -179,11 +180,20 @@ def kind_sign(kind: Any) -> Array:
     return number("kind", np.where(call, 1.0, -1.0))
 
 
+# NumPy's own makes arrays to find out, which is slow beside a fast price.
+common_shape = functools.lru_cache(maxsize=256)(np.broadcast_shapes)
+
+
+def float_type() -> np.dtype:
+    """Of the floats in use, and quicker than `jnp.result_type(float)`."""
+    return jax.dtypes.canonicalize_dtype(float)
+
+
 def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
     """The shape that the named arrays broadcast to."""
     shapes = {name: np.shape(array) for name, array in arrays.items()}
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return common_shape(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(f"these must broadcast to one shape, as in NumPy: {listed}") from None

@@ -13,6 +13,7 @@ Result = TypeVar("Result")
 # On a CPU, XLA's direct LLVM emitters take half the time of its MLIR ones, for code as fast.
 # Each part of a split program has a fixed cost, and XLA's default is 32 parts on any machine.
 _QUICK = {
+    "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
 }

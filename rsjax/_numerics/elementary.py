@@ -111,7 +111,7 @@ _real_log.defjvps(lambda tangent, _, x: tangent / x)
 
 def expm1(z: Array) -> Array:
     """exp(z) - 1, accurate near zero."""
-    return _complex_expm1(z) if jnp.iscomplexobj(z) else jnp.expm1(z)
+    return _complex_expm1(z) if jnp.iscomplexobj(z) else _real_expm1(z)
 
 
 @jax.custom_jvp

@@ -5,8 +5,8 @@ pair (log, matrix) that stands for exp(log) * matrix, and so cannot overflow.
 """
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -15,10 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._numerics import elementary as el
-from rsjax._numerics.loops import repeat
+from rsjax._numerics.loops import longest, repeat, with_derivatives_of
 
 LARGEST_SMALL_CHAIN = 8
 _MOST_SQUARINGS = 40
+# The terms of a series grow to exp(norm) before they cancel, which costs that many roundings.
+_LARGEST_PIECE = 3.2
 _DENSE_SQUARINGS = 24
 
 
@@ -38,12 +40,8 @@ def expm(diagonal: Array, coupling: Array) -> tuple[Array, Array]:
     """The exponential of diag(diagonal) + coupling, where coupling has a zero diagonal."""
     regimes = len(diagonal)
     eye = jnp.eye(regimes).reshape((regimes, regimes) + (1,) * (diagonal.ndim - 1))
-    # No row grows faster than this, so the shifted exponential is a contraction.
-    spread = jnp.sqrt(el.norm(lax.stop_gradient(coupling))).sum(axis=1)
-    log = lax.stop_gradient((diagonal.real + spread).max(axis=0)).astype(diagonal.dtype)
-    if jnp.iscomplexobj(diagonal):
-        log = log + 1j * lax.stop_gradient(diagonal.imag.mean(axis=0))
-    size = (jnp.sqrt(el.norm(lax.stop_gradient(diagonal - log))) + spread).max(axis=0)
+    log, spread = _most_growth(diagonal, coupling)
+    size = fold(jnp.maximum, jnp.sqrt(el.norm(lax.stop_gradient(diagonal - log))) + spread)
     squarings = jnp.clip(jnp.frexp(size)[1] + 1, 0, _MOST_SQUARINGS)
     scale = jnp.where(size < 2.0**_MOST_SQUARINGS, jnp.ldexp(jnp.ones_like(size), -squarings), 0)
     small = (eye * (diagonal - log) + coupling) * scale
@@ -54,6 +52,83 @@ def expm(diagonal: Array, coupling: Array) -> tuple[Array, Array]:
     root = _taylor(small, eye) if regimes <= LARGEST_SMALL_CHAIN else _pade(small)
     matrix = repeat(square, root, squarings, _MOST_SQUARINGS)
     return log, jnp.where(scale > 0, matrix, jnp.nan)
+
+
+def _most_growth(diagonal: Array, coupling: Array) -> tuple[Array, Array]:
+    """A shift that makes the exponential a contraction, and the sum of each row's couplings."""
+    diagonal, coupling = lax.stop_gradient((diagonal, coupling))
+    spread = el.keep(fold(jnp.add, jnp.sqrt(el.norm(coupling)).swapaxes(0, 1)))
+    log = fold(jnp.maximum, diagonal.real + spread)
+    if jnp.iscomplexobj(diagonal):
+        log = lax.complex(log, fold(jnp.add, diagonal.imag) / len(diagonal))
+    return log, spread
+
+
+def fold(combine: Callable[[Array, Array], Array], rows: Iterable[Array]) -> Array:
+    """A reduction over a short first axis, written out, since only then does XLA vectorise it."""
+    return reduce(combine, rows)
+
+
+def expm_times(diagonal: Array, coupling: Array, vector: Array) -> tuple[Array, Array]:
+    """`expm` times a vector, for a complex diagonal.
+
+    While the norm is small, Taylor's series is summed on the vector itself, in as many pieces as
+    the norm needs (Al-Mohy and Higham 2011). A term then costs n^2, where a squaring costs n^3.
+    """
+    return with_derivatives_of(_by_matrix, _by_series)(diagonal, coupling, vector)
+
+
+def _by_matrix(diagonal: Array, coupling: Array, vector: Array) -> tuple[Array, Array]:
+    log, matrix = expm(diagonal, coupling)
+    return log, apply(matrix, vector)
+
+
+def _by_series(diagonal: Array, coupling: Array, vector: Array) -> tuple[Array, Array]:
+    log, spread = _most_growth(diagonal, coupling)
+    frozen = lax.stop_gradient(diagonal)
+    middle = (fold(jnp.maximum, frozen.real) + fold(jnp.minimum, frozen.real)) / 2
+    centre = lax.complex(middle, log.imag)
+    size = el.keep(fold(jnp.maximum, jnp.sqrt(el.norm(frozen - centre)) + spread)).max()
+    reaches = _reaches(el.precision().eps)
+    most = len(diagonal)
+    pieces = longest(jnp.nan_to_num(jnp.ceil(size / reaches[-1]), nan=most + 1).clip(1), most + 1)
+    pairs = longest(1 + (size / pieces > reaches[:-1]).sum(), len(reaches))
+
+    def series() -> Array:
+        own, shrink = el.keep(diagonal - centre), jnp.exp((centre - log).real / pieces)
+        scales = 1 / (np.arange(1, 2 * len(reaches) + 1) * pieces)
+
+        def piece(_: Array, start: Array) -> Array:
+            def term(order: Array, total: Array) -> Array:
+                moved = own * total + apply(coupling, total)
+                scale = lax.dynamic_index_in_dim(
+                    scales, order - 1, 0, False, allow_negative_indices=False
+                )
+                return el.keep(start + _times(moved, scale))
+
+            def horner(i: Array, total: Array) -> Array:
+                return term(2 * (pairs - i) - 1, term(2 * (pairs - i), total))
+
+            return _times(lax.fori_loop(0, pairs, horner, start), shrink)
+
+        return lax.fori_loop(0, pieces.astype(int), piece, vector)
+
+    return log, lax.cond(pieces <= most, series, lambda: _by_matrix(diagonal, coupling, vector)[1])
+
+
+def _reaches(eps: float) -> np.ndarray:
+    """The norms up to which 2, 4, 6, ... terms are exact to rounding, in derivatives too."""
+    degrees = range(2, 30, 2)
+    norms = np.array([(eps * math.factorial(n)) ** (1 / n) for n in degrees], type(eps))
+    return norms[norms < _LARGEST_PIECE]
+
+
+def _times(left: Array, right: Array) -> Array:
+    """A product that makes no complex number of a real one."""
+    if jnp.iscomplexobj(left) == jnp.iscomplexobj(right):
+        return left * right
+    z, x = (left, right) if jnp.iscomplexobj(left) else (right, left)
+    return lax.complex(z.real * x, z.imag * x)
 
 
 def dense_expm1(matrix: Array) -> Array:
@@ -74,11 +149,11 @@ def dense_expm1(matrix: Array) -> Array:
 def product(left: Array, right: Array) -> Array:
     if len(left) > LARGEST_SMALL_CHAIN:
         return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
-    return sum(left[:, k, None] * right[k] for k in range(1, len(left))) + left[:, :1] * right[0]
+    return fold(jnp.add, (_times(left[:, k, None], right[k]) for k in range(len(left))))
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    return product(matrix, vector[:, None])[:, 0]
+    return fold(jnp.add, (_times(matrix[:, k], vector[k]) for k in range(len(matrix))))
 
 
 def _taylor(matrix: Array, eye: Array) -> Array:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from equinox import internal as eqxi
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -22,9 +23,9 @@ _checkpointed = jax.make_user_context(default_value=False)
 _CHECKPOINTS = 48
 
 
-def forward_only() -> AbstractContextManager[Any]:
+def forward_only(is_so: bool = True) -> AbstractContextManager[Any]:
     """Around a call that reverse mode will never see, where plain loops compile and run faster."""
-    return _reversible(False)
+    return _reversible(not is_so)
 
 
 def is_forward_only() -> bool:
@@ -50,9 +51,19 @@ def repeat(step: Callable[[Array, State], State], state: State, counts: Array, m
 
     The step itself must leave alone the elements whose own count has run out.
     """
-    needed = jnp.minimum(eqxi.unvmap_max(jnp.max(counts)), most)
+    needed = longest(counts, most)
     if not _reversible.value:
         return lax.fori_loop(jnp.zeros_like(needed), needed, step, state)
+    return bounded(step, state, needed, most)
+
+
+def longest(counts: Array, most: int) -> Array:
+    """The largest of `counts`, up to `most`. Under `vmap` it is that of the whole batch."""
+    return jnp.minimum(eqxi.unvmap_max(jnp.max(counts)), most)
+
+
+def bounded(step: Callable[[Array, State], State], state: State, needed: Array, most: int) -> State:
+    """`needed` steps, as a loop of `most` that skips the rest, which reverse mode can follow."""
 
     def up_to(body: Callable[[Array, State], State], starts: Array, state: State) -> State:
         # The inner checkpoint spares a skipped turn from filling in the residuals of a taken one,
@@ -70,6 +81,31 @@ def repeat(step: Callable[[Array, State], State], state: State, counts: Array, m
     stretch = math.isqrt(most)
     inner = jnp.arange(stretch)
     return up_to(lambda i, s: up_to(step, i + inner, s), jnp.arange(0, most, stretch), state)
+
+
+def with_derivatives_of(
+    plain: Callable[..., State], quick: Callable[..., State]
+) -> Callable[..., State]:
+    """`quick`, which reverse mode can't follow, so that `plain`, its equal, takes its place there.
+
+    Neither may close over a traced value.
+    """
+    if is_forward_only():
+        return quick
+    either = jax.custom_jvp(quick)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        (leaves, tree), moves = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+        moving = [not isinstance(move, SymbolicZero) for move in moves]
+        moved, fixed = _split(moving, leaves)
+
+        def function(moved: list[Array]) -> State:
+            return plain(*jax.tree.unflatten(tree, _merge(moving, moved, fixed)))
+
+        return jax.jvp(function, [moved], [_split(moving, moves)[0]])
+
+    either.defjvp(rule, symbolic_zeros=True)
+    return either
 
 
 def total(term: Callable[..., Array], count: Array, zero: Array, *arguments: Any) -> Array:

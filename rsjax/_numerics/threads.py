@@ -1,15 +1,18 @@
 """Independent work on several threads. XLA and BLAS both let go of Python's lock."""
 
+import functools
+import itertools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
-from rsjax._numerics import hardware
+from rsjax._numerics import hardware, loops
 
 T = TypeVar("T")
 Result = TypeVar("Result")
@@ -37,7 +40,7 @@ def side_by_side(work: Callable[[T], None], queues: Sequence[Sequence[T]]) -> No
     # One more than the cores, since two that trace at once keep only one busy.
     threads, stop = for_programs() + 1, threading.Event()
 
-    @_in_this_precision
+    @_with_these_settings
     def serve(queue: deque[T]) -> None:
         while not stop.is_set():
             try:
@@ -62,7 +65,7 @@ def mapped(function: Callable[..., Result], *items: Sequence) -> Iterator[Result
         yield from map(function, *items)
         return
     with ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(_in_this_precision(function), *items)
+        yield from pool.map(_with_these_settings(function), *items)
 
 
 @contextmanager
@@ -73,16 +76,36 @@ def meanwhile(work: Callable[[], object] | None) -> Iterator[None]:
     """
     with ThreadPoolExecutor(1) as pool:
         if work is not None and hardware.cores() > 1:
-            pool.submit(_in_this_precision(work))
+            pool.submit(_with_these_settings(work))
         yield
 
 
-def _in_this_precision(function: Callable[..., Result]) -> Callable[..., Result]:
+def in_stages(first: Callable[..., T], second: Callable[..., Result], own: T, *rest: Any) -> Result:
+    """`second(first(own, *rest), *rest)`, for two programs that compile side by side when new.
+
+    `second` is compiled by a call on zeros, which must be quick to run.
+    """
+    leaves, tree = jax.tree.flatten((own, rest))
+    if next(_calls(second, tree, *map(np.shape, leaves))):
+        return second(first(own, *rest), *rest)
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(first, own, *rest))
+    with meanwhile(lambda: second(zeros, *rest)):
+        own = first(own, *rest)
+    return second(own, *rest)
+
+
+@functools.lru_cache(maxsize=1024)
+def _calls(*signature: Any) -> Iterator[int]:
+    """A count of those alike. It is only a hint: JAX keeps the programs."""
+    return itertools.count()
+
+
+def _with_these_settings(function: Callable[..., Result]) -> Callable[..., Result]:
     """JAX keeps a setting made by `with` for each thread."""
-    is_double = jax.config.values["jax_enable_x64"]
+    is_double, is_forward = jax.config.values["jax_enable_x64"], loops.is_forward_only()
 
     def call(*arguments: object) -> Result:
-        with jax.enable_x64(is_double):
+        with jax.enable_x64(is_double), loops.forward_only(is_forward):
             return function(*arguments)
 
     return call

@@ -130,6 +130,14 @@ class Method(Node):
         """
         return None
 
+    def planned(self, model: Model, contract: Contract, spot: Array, *, greeks: bool) -> Self:
+        """With what a compiled program of its own works out for this very model and table.
+
+        It is asked only of a `tabulated` method. The price and the Greeks share that program, and
+        a first call compiles it beside theirs.
+        """
+        return self
+
     def padded(self, contract: Contract) -> Contract:
         """The contract in a form that only this prepared method reads, and many trades share."""
         return contract

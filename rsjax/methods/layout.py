@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax._core.checks import is_traced
+from rsjax._core.checks import common_shape, is_traced
 from rsjax.contracts import Option
 from rsjax.methods.base import Estimate, Method, Table
 from rsjax.models import Model
@@ -100,7 +100,7 @@ def tabulate(method: Method, contract: Option, spot: Array, layout: Layout | Non
 
     Spare columns repeat a strike. Spare rows have strikes of zero, which need no integral.
     """
-    shape = np.broadcast_shapes(contract.shape, spot.shape)
+    shape = common_shape(contract.shape, spot.shape)
     if math.prod(shape) == 0:
         return None
     to_table, from_table = arrange(contract.maturity, shape, layout, np)

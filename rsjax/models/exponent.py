@@ -95,7 +95,7 @@ class Riccati(Term):
 
     def at_three(self, first: Array, gap: Array) -> tuple[Array, ...]:
         # Two exponentials serve, as expm1(x + y) = expm1(x) + expm1(y) + expm1(x) expm1(y).
-        early, more = self._decayed(jnp.stack(jnp.broadcast_arrays(first, gap)))
+        early, more = self._decayed(first), self._decayed(gap)
         centre = early + more + early * more
         return tuple(map(self._after, (early, centre, centre + more + centre * more)))
 

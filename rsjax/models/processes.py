@@ -200,9 +200,9 @@ class _Duration(Term):
 
     def at(self, time: Array) -> Array:
         y = self.alpha * time
-        small = y < 1e-5
+        small = y.real < 1e-5  # The adjoint gives real numbers as complex ones.
         far = jnp.where(small, 1, y)
-        share = -jnp.where(small, y * (1 / 2 - y / 6) - 1, jnp.expm1(-far)) / far
+        share = -jnp.where(small, y * (1 / 2 - y / 6) - 1, el.expm1(-far)) / far
         return self.weight * (time * share)
 
     def integral(self, time: Array) -> Array:

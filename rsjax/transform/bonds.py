@@ -69,10 +69,12 @@ class FutureBond(NamedTuple):
         # differences of level into jumps at a switch.
         chain = self.model._with(switch_jumps=self.levels - self.levels[:, None])
         diagonal = jnp.zeros_like(starts) - leaving(chain, z[None])
-        scale, vector = ordered_product(
-            diagonal, coupling(chain, z[None]), moving, self.expiry, steps
+        top = lax.stop_gradient(starts.real.max(axis=0))
+        weights = self.model.probabilities[:, None] * jnp.exp(starts - top)
+        scale, factor = ordered_product(
+            diagonal, coupling(chain, z[None]), moving, self.expiry, steps, weights
         )
-        return today(self.model, jnp.exp(log + scale + starts) * jnp.asarray(vector))
+        return jnp.exp(log[0] + scale + top) * factor
 
     def log_moment_bound(self, power: Array) -> Array:
         """log E[exp(power Y)] with each term at its worst regime; infinite where there is none."""

@@ -94,9 +94,10 @@ def raw_transform(model: Model, z: Array, maturity: Array, steps: Array | int) -
 
     diagonal, off = el.keep(constant - leaving(model, z)), coupling(model, z)
     if moving:
-        scale, vector = ordered.ordered_product(diagonal, off, moving, maturity, jnp.asarray(steps))
-    else:
-        scale, vector = grown(diagonal * maturity, off * maturity)
+        given = diagonal, off, moving, maturity, jnp.asarray(steps), model.probabilities
+        scale, factor = ordered.ordered_product(*given)
+        return Scaled(log[0] + scale, factor)
+    scale, vector = grown(diagonal * maturity, off * maturity)
     return Scaled(log[0] + scale, today(model, vector))
 
 

@@ -5,26 +5,28 @@ Both schemes here exponentiate exactly, and so stay stable however fast the chai
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from rsjax._numerics import elementary as el
-from rsjax._numerics.exponentials import apply, expm, hyperbolic
+from rsjax._numerics.adjoint import weighted_product
+from rsjax._numerics.exponentials import expm_times, fold, hyperbolic
 from rsjax._numerics.loops import repeat
 from rsjax.models.exponent import Term
 
 Vector = Sequence[Array] | Array
 State = tuple[Array, Vector]
-Step = Callable[[Array, Array, Vector], State]
-"""From a start, a length and g at the start: the log of a growth, and g at the end without it."""
 
 # The outer two of Gauss and Legendre's three points, from the middle of a step of length 1.
 _GAUSS = math.sqrt(0.15)
 _LARGEST_CHANGE = 30.0
+# The outer factors' exponents are then below 0.71, where this series errs far less than the step.
+_OUTER_EXP = [1 / math.factorial(k) for k in range(11)]
 
 
 def most_steps(regimes: int) -> int:
@@ -39,80 +41,113 @@ def safe_order(regimes: int) -> int:
 def grading(terms: Sequence[Term], maturity: Array) -> Array:
     """The log of the last step over the first. Steps grow geometrically as the terms settle."""
     speed = reduce(jnp.maximum, [term.speed() for term in terms])
-    return lax.stop_gradient(jnp.log(1.01 + speed * maturity / 2))
+    return lax.stop_gradient(el.log(1.01 + speed * maturity / 2))
 
 
 def ordered_product(
-    constant: Array, coupling: Array, terms: Sequence[Term], maturity: Array, steps: Array
-) -> State:
-    """g(maturity) as (log, vector). Each element takes its own number of `steps`."""
+    constant: Array,
+    coupling: Array,
+    terms: Sequence[Term],
+    maturity: Array,
+    steps: Array,
+    weights: Array,
+) -> tuple[Array, Array]:
+    """weights . g(maturity), as exp(log) * factor. Each element takes its own number of `steps`."""
     regimes = len(constant)
     shape = jnp.broadcast_shapes(constant.shape[1:], maturity.shape, steps.shape)
     growth = jnp.broadcast_to(grading(terms, maturity), (1, *shape))[0]
-    advance = (_perturbation if regimes == 2 else _magnus)(constant, coupling, terms)
-    unit, stride = maturity / jnp.expm1(growth), growth / steps
-
-    first = unit * jnp.expm1(stride)
+    grid, most = _Grid(growth / steps, steps), most_steps(regimes)
+    unit = maturity / el.expm1(growth)
+    each = [jnp.broadcast_to(x, shape).astype(constant.dtype) for x in weights]
+    if regimes == 2:
+        pair = _Pair.of(constant, coupling, terms)
+        log, factor = weighted_product(_perturbation, (pair, unit), grid, each, steps, most)
+        return log + (constant[0] + constant[1]) / 2 * maturity, factor
 
     def step(i: Array, state: State) -> State:
-        position = jnp.exp(stride * jnp.minimum(i, steps))
-        length = jnp.where(i < steps, first * position, 0)
-        log, vector = advance(unit * (position - 1), length, state[1])
+        log, vector = _magnus(constant, coupling, terms, *grid.step(i, unit), state[1])
         return state[0] + log, vector
 
     ones = jnp.ones((regimes, *shape), constant.dtype)
-    state: State = jnp.zeros(shape, constant.dtype), tuple(ones) if regimes == 2 else ones
-    return repeat(step, state, steps, most_steps(regimes))
+    log, vector = repeat(step, (jnp.zeros_like(ones[0]), ones), steps, most)
+    return log, fold(jnp.add, (x * y for x, y in zip(each, vector, strict=True)))
 
 
-def _gauss_points(start: Array, length: Array) -> Array:
-    """The three times of a step, along a first axis."""
-    shares = 0.5 + _GAUSS * jnp.arange(-1.0, 2.0).reshape((3,) + (1,) * length.ndim)
-    return start + shares * length
+class _Grid(NamedTuple):
+    """The times unit (exp(stride i) - 1), for i up to `steps`."""
+
+    stride: Array
+    steps: Array
+
+    def step(self, i: Array, unit: Array) -> tuple[Array, Array]:
+        """The start and the length of a step, which is empty once they have run out."""
+        position = jnp.exp(self.stride * jnp.minimum(i, self.steps))
+        length = jnp.where(i < self.steps, position * el.keep(el.expm1(self.stride)), 0)
+        return unit * (position - 1), unit * length
 
 
-def _perturbation(constant: Array, coupling: Array, terms: Sequence[Term]) -> Step:
+class _Pair(NamedTuple):
+    """Two regimes' matrix, less the mean of its constant diagonal.
+
+    No array here has a regime axis, which XLA would index by recomputing whatever lies upstream.
+    """
+
+    gap: Array
+    """Half of that between the constant diagonal's entries."""
+    upper: Array
+    lower: Array
+    terms: list[tuple[Term, Array, Array]]
+    """Each with the mean of its two loadings, and half their gap."""
+
+    @classmethod
+    def of(cls, constant: Array, coupling: Array, terms: Sequence[Term]) -> Self:
+        def parts(term: Term) -> tuple[Term, Array, Array]:
+            first, second = term.loading
+            bare = jax.tree.map(
+                lambda x: x[0] if x.ndim else x, term._with(loading=None, initial=None)
+            )
+            return bare, (first + second) / 2, (first - second) / 2
+
+        gap = (constant[0] - constant[1]) / 2
+        return cls(gap, coupling[0, 1], coupling[1, 0], [parts(term) for term in terms])
+
+
+def _perturbation(given: tuple[_Pair, Array], grid: _Grid, i: Array, vector: Vector) -> State:
     """Two regimes, sixth order: the step's mean matrix exactly, and the rest as a perturbation.
 
     Half the gap between the diagonal entries is a + e1 P1 + e2 P2, in Legendre polynomials over
     the step. Dyson's series about the mean, to e1^2 and e2, has a closed form in the eta
     functions. This is the idea of Ixaru's constant perturbation method.
-
-    No array here has a regime axis, which XLA would index by recomputing whatever lies upstream.
     """
+    pair, unit = given
+    start, length = grid.step(i, unit)
+    log, a, e1, e2 = jnp.zeros(()), pair.gap, jnp.zeros(()), jnp.zeros(())
+    for term, shared, half in pair.terms:
+        early, centre, late = term.at_three(start + (0.5 - _GAUSS) * length, _GAUSS * length)
+        bend = (late + early - 2 * centre) * (5 / 18)
+        log, a = log + shared * (centre + bend), a + half * (centre + bend)
+        e1, e2 = e1 + half / (4 * _GAUSS) * (late - early), e2 + 2 * half * bend
+    a, b, c, e1, e2 = (length * x for x in (a, pair.upper, pair.lower, e1, e2))
 
-    def wide(x: Array) -> Array:
-        # In reverse mode this sums over the nodes once, after the loop, and not at every step.
-        return jnp.broadcast_to(x, constant.shape[1:])
-
-    middle, gap = (constant[0] + constant[1]) / 2, (constant[0] - constant[1]) / 2
-    upper, lower = wide(coupling[0, 1]), wide(coupling[1, 0])
-    plain = [jax.tree.map(lambda x: x[0] if x.ndim else x, term) for term in terms]
-    loadings = [(wide(term.loading[0]), wide(term.loading[1])) for term in terms]
-
-    def step(start: Array, length: Array, vector: Vector) -> State:
-        log, a, e1, e2 = middle, gap, jnp.zeros(()), jnp.zeros(())
-        for term, (first, second) in zip(plain, loadings, strict=True):
-            early, centre, late = term.at_three(start + (0.5 - _GAUSS) * length, _GAUSS * length)
-            bend, half = (late + early - 2 * centre) * (5 / 18), (first - second) / 2
-            log, a = log + (first + second) / 2 * (centre + bend), a + half * (centre + bend)
-            e1, e2 = e1 + half / (4 * _GAUSS) * (late - early), e2 + 2 * half * bend
-        a, b, c, e1, e2 = (length * x for x in (a, upper, lower, e1, e2))
-
-        root, cosh, (eta0, eta1, eta2, eta3) = hyperbolic(a * a + b * c, 4)
-        second_order = e1 * e1 * (b * c / 6)
-        sinh = eta0 + second_order * eta3
-        mean, tilt = cosh + second_order * eta2, sinh * a + e2 * eta2 * (b * c)
-        across, skew = sinh + (e1 * e1 - e2 * a) * eta2, e1 * eta1
-        return length * log + root, (
-            (mean + tilt) * vector[0] + (across + skew) * b * vector[1],
-            (mean - tilt) * vector[1] + (across - skew) * c * vector[0],
-        )
-
-    return step
+    root, cosh, (eta0, eta1, eta2, eta3) = hyperbolic(a * a + b * c, 4)
+    second_order = e1 * e1 * (b * c / 6)
+    sinh = eta0 + second_order * eta3
+    mean, tilt = cosh + second_order * eta2, sinh * a + e2 * eta2 * (b * c)
+    across, skew = sinh + (e1 * e1 - e2 * a) * eta2, e1 * eta1
+    return length * log + root, (
+        (mean + tilt) * vector[0] + (across + skew) * b * vector[1],
+        (mean - tilt) * vector[1] + (across - skew) * c * vector[0],
+    )
 
 
-def _magnus(constant: Array, coupling: Array, terms: Sequence[Term]) -> Step:
+def _magnus(
+    constant: Array,
+    coupling: Array,
+    terms: Sequence[Term],
+    start: Array,
+    length: Array,
+    vector: Vector,
+) -> State:
     """Any chain, sixth order: the Magnus scheme of Bader, Blanes and Kopylov (2018).
 
     Over a step, write the matrix times the length as a1 + a2 s + a3 s^2, for s from -1/2 to 1/2.
@@ -123,28 +158,23 @@ def _magnus(constant: Array, coupling: Array, terms: Sequence[Term]) -> Step:
     with H = a1 / 2 + a3 / 40 + [a2, [a1, a2]] / 43200. The outer factors are no contractions, so
     where they are not small they are left out, which gives Blanes and Moan's fourth order.
     """
+    a1, a2, a3 = length * constant, jnp.zeros(()), jnp.zeros(())
+    for term in terms:
+        early, centre, late = term.at_three(start + (0.5 - _GAUSS) * length, _GAUSS * length)
+        a1 += term.loading * (length * centre)
+        a2 += term.loading * (length / (2 * _GAUSS) * (late - early))
+        a3 += term.loading * (length * (10 / 3) * (late + early - 2 * centre))
+    a2, a3 = el.keep(a2), el.keep(a3)
+    is_small = el.keep(fold(jnp.maximum, el.norm(a2) + el.norm(a3))) < _LARGEST_CHANGE**2
+    outer2, outer3 = (jnp.where(is_small, x / 60, 0) for x in (a2, a3))
+    mean, tilt = a1 / 2 + a3 / 24 - outer3, a2 / 6 - 2 * outer2
+    across = coupling * (length / 2) * (1 - (outer2[:, None] - outer2) ** 2 * (1 / 6))
 
-    def step(start: Array, length: Array, vector: Vector) -> State:
-        times = _gauss_points(start, length)
-        early, centre, late = sum(
-            (term.loading * term.at(times[:, None]) for term in terms), jnp.zeros(())
-        )
-        a2, a3 = (
-            length / (2 * _GAUSS) * (late - early),
-            length * 10 / 3 * (late + early - 2 * centre),
-        )
-        is_small = (el.norm(a2) + el.norm(a3)).max(axis=0) < _LARGEST_CHANGE**2
-        outer2, outer3 = (jnp.where(is_small, x / 60, 0) for x in (a2, a3))
-        mean, tilt = length / 2 * (constant + centre) + a3 / 24 - outer3, a2 / 6 - 2 * outer2
-        across = coupling * (length / 2) * (1 - (outer2[:, None] - outer2) ** 2 / 6)
+    def half_step(state: State, side: Array) -> tuple[State, None]:
+        log, vector = expm_times(el.keep(mean + side * tilt), across, jnp.asarray(state[1]))
+        return (state[0] + log, vector), None
 
-        def half_step(state: State, diagonal: Array) -> tuple[State, None]:
-            log, matrix = expm(diagonal, across)
-            return (state[0] + log, apply(matrix, jnp.asarray(state[1]))), None
-
-        before, after = el.keep(el.exp(jnp.stack([outer3 - outer2, outer3 + outer2])))
-        state = jnp.zeros_like(vector[0]), before * jnp.asarray(vector)
-        log, inner = lax.scan(half_step, state, jnp.stack([mean - tilt, mean + tilt]))[0]
-        return log, after * jnp.asarray(inner)
-
-    return step
+    before, after = (el.polynomial(x, _OUTER_EXP) for x in (outer3 - outer2, outer3 + outer2))
+    state = jnp.zeros_like(vector[0]), before * jnp.asarray(vector)
+    log, inner = lax.scan(half_step, state, jnp.array([-1.0, 1.0]))[0]
+    return log, after * jnp.asarray(inner)

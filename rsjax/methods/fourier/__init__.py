@@ -8,23 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rsjax._core.checks import is_traced, number, whole
+from rsjax._core.checks import common_shape, float_type, is_traced, number, whole
+from rsjax._core.compiling import jit
 from rsjax._numerics import elementary as el
 from rsjax.contracts import (
     BondOption,
     Contract,
     Digital,
     European,
+    Option,
     VarianceSwap,
     ZeroCouponBond,
 )
 from rsjax.methods.base import Estimate, Method, Table
 from rsjax.methods.fourier.bond import price_bond_options
 from rsjax.methods.fourier.greeks import differentiate
-from rsjax.methods.fourier.lewis import price_table
-from rsjax.methods.fourier.plan import BLOCK
+from rsjax.methods.fourier.lewis import Market, price_table
+from rsjax.methods.fourier.plan import BLOCK, Plan
 from rsjax.methods.fourier.variance_swap import price_variance_swaps
-from rsjax.methods.layout import Layout, group, on_table, padded_dates, tabulate
+from rsjax.methods.layout import Layout, group, on_table, padded_dates, table_terms, tabulate
 from rsjax.methods.shifts import Derivatives, Shifts
 from rsjax.models import Model
 from rsjax.transform.characteristic import forwards
@@ -56,6 +58,7 @@ class Fourier(Method):
     tolerance: float = eqx.field(static=True)
     max_nodes: int | None = eqx.field(static=True)
     _layout: Layout | None = eqx.field(init=False)
+    _plans: tuple[Plan, ...] = eqx.field(init=False, default=())
     _pads_dates: bool = eqx.field(static=True, init=False, default=False)
     takes: ClassVar[tuple[str, ...]] = ("time leverage", "cash dividends")
 
@@ -85,7 +88,7 @@ class Fourier(Method):
             return self._with(_pads_dates=not model.short_rate.has_state)
         if not isinstance(contract, European | Digital):
             return self
-        shape = np.broadcast_shapes(contract.shape, spot.shape)
+        shape = common_shape(contract.shape, spot.shape)
         return self._with(_layout=group(contract.maturity, shape))
 
     def padded(self, contract: Contract) -> Contract:
@@ -98,6 +101,10 @@ class Fourier(Method):
         if not isinstance(contract, European | Digital):
             return None
         return tabulate(self, contract, spot, self._layout)
+
+    def planned(self, model: Model, contract: Contract, spot: Array, *, greeks: bool) -> Self:
+        tolerances = self._tolerances()[: 1 + greeks]
+        return self._with(_plans=tuple(_plan(self, model, contract, spot, x) for x in tolerances))
 
     def allowance(self, contract: Contract, spot: Array) -> Array:
         return self._tolerance() * (spot if isinstance(contract, European) else jnp.ones(()))
@@ -121,8 +128,8 @@ class Fourier(Method):
     ) -> tuple[Estimate, Derivatives] | None:
         if not isinstance(contract, European | Digital) or 0 in (*contract.shape, *spot.shape):
             return None
-        nodes = self.max_nodes or _affordable_nodes(model)
-        return differentiate(model, contract, spot, shifts, self._layout, self._tolerances(), nodes)
+        settings = self._layout, self._plans, self._tolerances(), self._most_nodes(model)
+        return differentiate(model, contract, spot, shifts, *settings)
 
     def _within(
         self, tolerance: Array | float, model: Model, contract: Contract, spot: Array
@@ -139,16 +146,28 @@ class Fourier(Method):
             model,
             digital=isinstance(contract, Digital),
             tolerance=tolerance,
-            most_nodes=self.max_nodes or _affordable_nodes(model),
+            most_nodes=self._most_nodes(model),
+            plan=self._plans[0] if self._plans else None,
         )
         return on_table(table, model, contract, spot, self._layout)
 
-    def _tolerances(self) -> Array:
-        return self._tolerance() * jnp.array([1.0, _COARSER])
+    def _most_nodes(self, model: Model) -> int:
+        return self.max_nodes or _affordable_nodes(model)
+
+    def _tolerances(self) -> np.ndarray:
+        return self._tolerance() * np.array([1.0, _COARSER])
 
     def _tolerance(self) -> float:
-        single = jnp.result_type(float) == jnp.float32
+        single = float_type() == np.float32
         return max(self.tolerance, _FLOAT32_TOLERANCE) if single else self.tolerance
+
+
+@jit
+def _plan(method: Fourier, model: Model, contract: Option, spot: Array, tolerance: Array) -> Plan:
+    digital = isinstance(contract, Digital)
+    maturity, strike, _, start = table_terms(model, contract, spot, method._layout)
+    market = Market.of(model, maturity, strike, start, digital)
+    return market.plan(start, digital, tolerance, method._most_nodes(model))
 
 
 def _affordable_nodes(model: Model) -> int:

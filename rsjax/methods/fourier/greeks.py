@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
@@ -21,6 +22,7 @@ from rsjax.contracts import Digital, Option
 from rsjax.methods.base import Estimate, nan_if_invalid
 from rsjax.methods.fourier.lewis import Law, Market, control, from_integral, price_error
 from rsjax.methods.fourier.midpoint import integral
+from rsjax.methods.fourier.plan import Plan
 from rsjax.methods.layout import Layout, arrange, table_terms
 from rsjax.methods.shifts import Derivatives, Shifts
 from rsjax.models import Model
@@ -32,10 +34,14 @@ def differentiate(
     spot: Array,
     shifts: Shifts,
     layout: Layout | None,
-    tolerances: Array,
+    plans: tuple[Plan, ...],
+    tolerances: np.ndarray,
     most_nodes: int,
 ) -> tuple[Estimate, Derivatives]:
-    """At the first of two `tolerances`. The second, in rows of its own, gives the deviations."""
+    """At the first of two `tolerances`. The second, in rows of its own, gives the deviations.
+
+    `plans` has one for each tolerance, or none if they are yet to be made.
+    """
     digital = isinstance(contract, Digital)
     point, unravel = ravel_pytree(shifts)
 
@@ -53,7 +59,10 @@ def differentiate(
         lambda way: jax.jvp(inputs, (point,), (way,), has_aux=True), out_axes=(None, 0, None)
     )(jnp.eye(point.size))
 
-    plan = market.plan(start, digital, jnp.repeat(tolerances, len(y) // 2), most_nodes)
+    if plans:
+        plan = jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *plans)
+    else:
+        plan = market.plan(start, digital, jnp.repeat(tolerances, len(y) // 2), most_nodes)
     inside = plan.covers(market.k)
     integrands = Partial(partial(_integrands, digital=digital), market.law, d_law, plan.variance)
     gain = jnp.where(inside, market.gain / scale, 0)

@@ -77,10 +77,11 @@ def price_table(
     digital: bool,
     tolerance: Array | float,
     most_nodes: int,
+    plan: Plan | None = None,
 ) -> Estimate:
     """Prices for a positive `maturity` of shape (rows,), and the rest of shape (rows, columns)."""
     market = Market.of(model, maturity, strike, spot, digital)
-    plan = market.plan(spot, digital, tolerance, most_nodes)
+    plan = plan or market.plan(spot, digital, tolerance, most_nodes)
     found = integral(Partial(_gap, market.law, plan.variance), market.k, market.gain, plan, digital)
     price = from_integral(found, market.bond, market.prepaid, market.cash, sign, plan, digital)
     return Estimate(price, price_error(market, sign, plan, digital))

@@ -1,0 +1,153 @@
+"""Loops over many independent elements, differentiated by one sweep backwards.
+
+Each element's result is an analytic function of that element's own inputs. So one adjoint sweep
+gives every partial derivative of every element, and any number of directions, forward or reverse,
+then cost one product each.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from rsjax._numerics.loops import bounded, longest, with_derivatives_of
+
+Vector = Sequence[Array]
+Step = Callable[[Any, Any, Array, Vector], tuple[Array, Vector]]
+"""From the inputs, the settings, an index and a vector: the log of a growth, and the next vector.
+
+It is linear in the vector, and closes over no traced value.
+"""
+
+
+def weighted_product(
+    step: Step, inputs: Any, settings: Any, weights: Vector, counts: Array, most: int
+) -> tuple[Array, Array]:
+    """`weights` times a vector of ones after its steps, as exp(log) * factor.
+
+    The weights have the shape of the elements, to which the inputs broadcast. The step must take
+    complex values for any input, and leave alone the elements whose own count has run out. Only
+    the factor has a derivative, and the settings have none.
+    """
+    leaves, tree = jax.tree.flatten(inputs)
+
+    def flat(leaves: Vector, *rest: Any) -> tuple[Array, Vector]:
+        return step(jax.tree.unflatten(tree, leaves), *rest)
+
+    return _product(flat, most, leaves, settings, tuple(weights), longest(counts, most))
+
+
+def _scaled(step: Step, inputs: Any, settings: Any, i: Array, state: Any) -> Any:
+    log, vector = step(inputs, settings, i, state[1])
+    return state[0] + lax.stop_gradient(log), tuple(x * _growth(log) for x in vector)
+
+
+@jax.custom_jvp
+def _growth(log: Array) -> Array:
+    """exp(log), on the scale that it has now."""
+    return jnp.ones_like(log)
+
+
+_growth.defjvps(lambda tangent, value, _: tangent * value)
+
+
+def _start(weights: Vector) -> tuple[Array, Vector]:
+    return jnp.zeros_like(weights[0]), tuple(jnp.ones_like(x) for x in weights)
+
+
+def _dot(left: Vector, right: Vector) -> Array:
+    first, *rest = (x * y for x, y in zip(left, right, strict=True))
+    return sum(rest, first)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _product(
+    step: Step, most: int, inputs: Vector, settings: Any, weights: Vector, count: Array
+) -> tuple[Array, Array]:
+    log, vector = lax.fori_loop(0, count, partial(_scaled, step, inputs, settings), _start(weights))
+    return log, _dot(weights, vector)
+
+
+@partial(_product.defjvp, symbolic_zeros=True)
+def _product_jvp(step: Step, most: int, primals: Any, tangents: Any) -> Any:
+    inputs, settings, weights, count = primals
+    places = [i for i, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero)]
+
+    def turn(moving: Vector, given: Any, i: Array, state: Any) -> Any:
+        merged = dict(enumerate(given[0])) | dict(zip(places, moving, strict=True))
+        return _scaled(step, list(merged.values()), given[1], i, state)
+
+    like = weights[0]
+    moving = [jnp.broadcast_to(inputs[i], like.shape).astype(like.dtype) for i in places]
+    sweep = with_derivatives_of(partial(_stored, turn, most), partial(_sweep, turn, most))
+    (log, vector), slopes = sweep(moving, (inputs, settings), weights, count)
+    pairs = zip([*slopes, *vector], [*(tangents[0][i] for i in places), *tangents[2]], strict=True)
+    moves = [slope * move for slope, move in pairs if not isinstance(move, SymbolicZero)]
+    zero = jnp.zeros_like(log)
+    return (log, _dot(weights, vector)), (zero, sum(moves, zero))
+
+
+def _sweep(
+    turn: Callable[..., Any], most: int, moving: Vector, given: Any, weights: Vector, count: Array
+) -> tuple[Any, Vector]:
+    """The last state, and the partial derivatives by `moving`.
+
+    It keeps the states of one stretch of steps, and the first of every stretch. So the memory goes
+    as the root of `most`, and a loop within one stretch is never run again.
+    """
+    stretch, start = 2 * math.isqrt(most), _start(weights)
+
+    def slot(i: Array) -> Array:
+        return lax.select(
+            lax.rem(i, stretch) == 0, stretch + lax.div(i, stretch), lax.rem(i, stretch)
+        )
+
+    def load(saved: Vector, i: Array) -> tuple[Array, Vector]:
+        return start[0], tuple(lax.dynamic_index_in_dim(x, slot(i), keepdims=False) for x in saved)
+
+    def forward(i: Array, carry: Any) -> Any:
+        state, saved = carry
+        saved = [
+            lax.dynamic_update_index_in_dim(x, new, slot(i), 0)
+            for x, new in zip(saved, state[1], strict=True)
+        ]
+        return turn(moving, given, i, state), saved
+
+    def over_stretch(carry: Any) -> Any:
+        first, end, last, saved, adjoint, slopes = carry
+        state, saved = lax.fori_loop(first, end, forward, (load(saved, first), saved))
+        last = jax.tree.map(lambda new, old: jnp.where(end == count, new, old), state, last)
+
+        def backward(back: Array, sums: Any) -> Any:
+            i = end - 1 - back
+            log, vector = load(saved, i)
+            pull = jax.vjp(lambda x, y: turn(x, given, i, (log, y))[1], moving, vector)[1]
+            more, adjoint = pull(sums[0])
+            return adjoint, [x + y for x, y in zip(sums[1], more, strict=True)]
+
+        size = lax.rem(end - 1, stretch) + 1
+        sums = lax.fori_loop(jnp.zeros_like(size), size, backward, (adjoint, slopes))
+        return end - size - stretch, end - size, last, saved, *sums
+
+    slots = stretch + most // stretch + 1
+    saved = [jnp.ones((slots, *x.shape), x.dtype) for x in weights]
+    carry = jnp.zeros_like(count), count, start, saved, weights, [jnp.zeros_like(x) for x in moving]
+    _, _, last, _, _, slopes = lax.while_loop(lambda carry: carry[1] > 0, over_stretch, carry)
+    return last, slopes
+
+
+def _stored(
+    turn: Callable[..., Any], most: int, moving: Vector, given: Any, weights: Vector, count: Array
+) -> tuple[Any, Vector]:
+    """`_sweep` by JAX's own reverse mode, which is slower, but can be reversed again."""
+
+    def product(moving: Vector) -> tuple[Vector, Array]:
+        return bounded(partial(turn, moving, given), _start(weights), count, most)[::-1]
+
+    vector, pull, log = jax.vjp(product, moving, has_aux=True)
+    return (log, vector), pull(weights)[0]
