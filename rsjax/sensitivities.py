@@ -16,7 +16,6 @@ from rsjax._core.compiling import is_top_level, jit
 from rsjax.contracts import Contract
 from rsjax.methods import Estimate, Method
 from rsjax.methods.base import Sensitivities, in_full_shape
-from rsjax.methods.monte_carlo import MonteCarlo
 from rsjax.methods.shifts import Derivatives, Shifts
 from rsjax.models import Model
 from rsjax.pricing import (
@@ -174,7 +173,7 @@ def _from_own(own: Sensitivities, contract: Contract, spot: Array) -> tuple[Gree
 
 
 def _all_greeks(method: Method, *given: Any) -> tuple[Greeks, Greeks, Array | None]:
-    if isinstance(method, MonteCarlo) and is_top_level():  # It compiles in stages, on threads.
+    if method.compiles_greeks and is_top_level():
         return _greeks(method, *given, parameters=True)
     return _compiled_greeks(method, *given)
 

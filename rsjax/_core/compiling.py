@@ -1,38 +1,48 @@
-"""`jax.jit`, with the compiler's settings that make a first call wait least."""
+"""`jax.jit`, with the compiler's settings that suit a CPU and make a first call wait least."""
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from rsjax._core.processes import cores
+
 Result = TypeVar("Result")
 
-# On a CPU, XLA's direct LLVM emitters take half the time of its MLIR ones, for code as fast.
+# XLA leaves the upper half of AVX-512 unused, which takes half as long again.
+_WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# On a CPU, XLA's direct LLVM emitters take half the time of its MLIR ones, for code nearly as fast.
 # Each part of a split program has a fixed cost, and XLA's default is 32 parts on any machine.
-_QUICK = {
-    "xla_cpu_prefer_vector_width": 512,
+_QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
+    "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),
 }
 
 
 def jit(
-    function: Callable[..., Result], unless: Callable[..., bool] | None = None, **options: Any
+    function: Callable[..., Result],
+    runs_long: Callable[..., bool] | bool = False,
+    **options: Any,
 ) -> Callable[..., Result]:
     """Use it for what the public functions call. Inside a user's own `jit`, their settings hold.
 
-    So do XLA's own, for the arguments of which `unless` is true.
+    A program that `runs_long`, always or for these arguments, is compiled for speed alone.
     """
     nested = jax.jit(function, **options)
-    alone = jax.jit(function, compiler_options=_QUICK, **options)
+
+    @functools.cache
+    def alone(is_long: bool) -> Callable[..., Result]:
+        settings = _known(*(_WIDE if is_long else _WIDE | _QUICK).items())
+        return jax.jit(function, compiler_options=settings, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Result:
-        is_quick = is_top_level() and _is_known() and not (unless and unless(*arguments))
-        return (alone if is_quick else nested)(*arguments, **named)
+        if not is_top_level():
+            return nested(*arguments, **named)
+        is_long = runs_long(*arguments) if callable(runs_long) else runs_long
+        return alone(is_long)(*arguments, **named)
 
     return call
 
@@ -49,12 +59,12 @@ def _untraced() -> Any:
 
 
 @functools.cache
-def _is_known() -> bool:
-    """Whether this XLA has the settings, which come and go between its versions."""
+def _known(*settings: tuple[str, Any]) -> dict[str, Any]:
+    """Those that this XLA has, since they come and go between its versions."""
     if jax.default_backend() != "cpu":
-        return False
+        return {}
     try:
-        jax.jit(lambda: None, compiler_options=_QUICK).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(settings)).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return dict(x for x in settings if len(settings) > 1 and _known(x))
+    return dict(settings)

@@ -116,7 +116,7 @@ def _by_series(diagonal: Array, coupling: Array, vector: Array) -> tuple[Array, 
     return log, lax.cond(pieces <= most, series, lambda: _by_matrix(diagonal, coupling, vector)[1])
 
 
-def _reaches(eps: float) -> np.ndarray:
+def _reaches(eps: np.floating) -> np.ndarray:
     """The norms up to which 2, 4, 6, ... terms are exact to rounding, in derivatives too."""
     degrees = range(2, 30, 2)
     norms = np.array([(eps * math.factorial(n)) ** (1 / n) for n in degrees], type(eps))

@@ -5,6 +5,8 @@ import os
 
 import jax
 
+from rsjax._core.processes import cores as cores
+
 
 def is_cpu() -> bool:
     """Whether to run small pieces of work one after another, rather than all at once.
@@ -23,9 +25,3 @@ def memory() -> int:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
         return 16 * 10**9
-
-
-def cores() -> int:
-    """Those that this process may use. Asking does not start JAX."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return count or 1

@@ -68,6 +68,16 @@ def mapped(function: Callable[..., Result], *items: Sequence) -> Iterator[Result
         yield from pool.map(_with_these_settings(function), *items)
 
 
+def programs(function: Callable[..., Result], *items: Sequence) -> Iterator[Result]:
+    """`mapped` for a function that runs JAX's programs, or `map` where threads would not help."""
+    return (mapped if share_programs() else map)(function, *items)
+
+
+def share_programs() -> bool:
+    """Whether programs run sooner side by side, as they do on a lone CPU device of many cores."""
+    return hardware.is_cpu() and for_programs() > 1
+
+
 @contextmanager
 def meanwhile(work: Callable[[], object] | None) -> Iterator[None]:
     """Compile ahead: do any `work` beside the block, if there is a second core.

@@ -21,6 +21,9 @@ from rsjax.calibration.objective import Table
 from rsjax.calibration.optax_descent import descend_by
 from rsjax.methods.layout import padded
 
+# So few evaluations of a tile, for one regime, are over before threads would repay their start.
+_BRIEF = 50
+
 
 def program(family: Family, mesh: Mesh) -> Callable[[Descent], Outcome]:
     """The kernel: a stack of descents, split evenly over the mesh, to their outcomes."""
@@ -41,6 +44,7 @@ def program(family: Family, mesh: Mesh) -> Callable[[Descent], Outcome]:
 _program = functools.lru_cache(maxsize=64)(program)
 
 
+@functools.cache
 def all_devices() -> Mesh:
     return Mesh(np.array(jax.devices()), ("descents",))
 
@@ -62,23 +66,31 @@ def stack(descents: Sequence[Descent], most_tiles: int) -> Descent:
 def run(family: Family, descents: Sequence[Descent], most_tiles: int) -> Iterator[Outcome]:
     """The outcome of each descent, in order, in NumPy."""
     mesh = all_devices()
-    # A lone CPU device takes one descent a call, from as many threads as there are cores.
-    is_threaded = hardware.is_cpu() and mesh.size == 1
-    depth = 1 if is_threaded else 4 if hardware.is_cpu() else 32
+    # A lone CPU device takes one descent a call.
+    is_lone = hardware.is_cpu() and mesh.size == 1
+    depth = 1 if is_lone else 4 if hardware.is_cpu() else 32
     slots = np.arange(mesh.size * depth).reshape(mesh.size, depth).T.ravel().tolist()
     kernel = _program(family, mesh)
 
-    def solve(chunk: Sequence[Descent]) -> list[Outcome]:
+    def start(chunk: Sequence[Descent]) -> Outcome:
         dealt = [chunk[0]._replace(evaluations=0)] * len(slots)
         for slot, descent in zip(slots, chunk, strict=False):
             dealt[slot] = descent
         with forward_only():
-            outcomes = _fetch(kernel(stack(dealt, most_tiles)), mesh)
-        return [_own(outcomes, *place) for place in zip(slots, chunk, strict=False)]
+            return kernel(stack(dealt, most_tiles))
+
+    def solve(chunk: Sequence[Descent]) -> Outcome:
+        return _fetch(start(chunk), mesh)
 
     chunks = [descents[i : i + len(slots)] for i in range(0, len(descents), len(slots))]
-    for outcomes in (threads.mapped if is_threaded else map)(solve, chunks):
-        yield from outcomes
+    work = sum(descent.evaluations * descent.objective.table.tiles for descent in descents)
+    solved: Iterator[Outcome]
+    if is_lone and family.regimes == 1 and work <= _BRIEF:
+        solved = (_fetch(started, mesh) for started in [start(chunk) for chunk in chunks])
+    else:
+        solved = threads.programs(solve, chunks)
+    for chunk, outcomes in zip(chunks, solved, strict=True):
+        yield from (_own(outcomes, *place) for place in zip(slots, chunk, strict=False))
 
 
 def _own(outcomes: Outcome, slot: int, descent: Descent) -> Outcome:

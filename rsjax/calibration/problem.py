@@ -52,14 +52,15 @@ class Problem:
                 "give more quotes, choose a smaller model, or fix some parameters"
             )
         settings = replace(settings, leverage=settings.leverage or space.leverage)
-        expiries = chosen.quotes["maturity"].nunique()
+        surface, curves = surface_of(chosen, settings.weights)
+        expiries = surface.expiries()[0].size
         if settings.leverage == "local" and (expiries > MOST_PERIODS or len(chosen) > MOST_QUOTES):
             raise ValueError(
                 f"{chain.source} has {len(chosen):,} quotes at {expiries:,} expiries, and local "
                 f"leverage takes at most {MOST_QUOTES:,} at {MOST_PERIODS}: choose fewer by "
                 "maturity or delta, or fit leverage in time"
             )
-        return cls(chosen, *surface_of(chosen, settings.weights), space, settings)
+        return cls(chosen, surface, curves, space, settings)
 
     @functools.cached_property
     def optimizer(self) -> Optimizer | None:

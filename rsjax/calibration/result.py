@@ -232,7 +232,8 @@ class Calibration:
         return [*tables, self.regimes()] if self.model.regimes > 1 else tables
 
     def _errors(self) -> np.ndarray:
-        return POINTS * (self.quotes["model_vol"] - self.quotes["implied_vol"]).to_numpy(float)
+        model, market = (self.quotes[x].to_numpy(float) for x in ("model_vol", "implied_vol"))
+        return POINTS * (model - market)
 
     def _inside(self) -> pd.Series:
         price, bid, ask = (self.quotes[name] for name in ("model_price", "bid", "ask"))

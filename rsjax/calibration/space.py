@@ -95,8 +95,8 @@ class Space:
         values = self.family.units * np.sinh(point)
         today = self.family.where("regime")
         values[today] /= values[today].sum()
-        law = self.family.where_part("jumps")
-        values[law] = self.family.vector(self.family.model(values))[law]
+        if (law := self.family.where_part("jumps")).size:
+            values[law] = self.family.vector(self.family.model(values))[law]
         parameters = values[: self.family.size]
         for bound in (self.lower, self.upper):
             reached = np.abs(self.point(parameters) - self.point(bound)) < 1e-9
@@ -114,10 +114,8 @@ class Space:
         model = self.family.model(values)
         today = np.asarray(model.regime)
         generator = model.generator - np.diag(model.generator.sum(axis=1))
-        model = jax.device_put(model._with(generator=generator))
-        if today.max() == 1:
-            model = model._with(regime=Count(today.argmax()))
-        return model._with(curves=curves)
+        regime = Count(today.argmax()) if today.max() == 1 else today
+        return jax.device_put(model._with(generator=generator, regime=regime, curves=curves))
 
     def relabelling(self, point: np.ndarray) -> np.ndarray | None:
         """The index that puts the calmest regime first, or None if the bounds forbid that."""

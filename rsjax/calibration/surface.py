@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
+from rsjax._core.checks import host_number
 from rsjax.calibration.objective import Table
 from rsjax.calibration.settings import Settings
 from rsjax.market.chain import Chain
@@ -133,7 +134,8 @@ def surface_of(chain: Chain, weights: str) -> tuple[Surface, Curves]:
     else:
         weight = vega if weights == "vega" else np.ones_like(vega)
     held = _in_escrow(chain, knots, discounts, forwards)
-    curves = Curves(knots, discounts, (forwards - held[1:]) / (chain.spot - held[0]))
+    carry = (forwards - held[1:]) / (chain.spot - held[0])
+    curves = Curves._on_host(knots, discounts, host_number("curves.carry", carry, above=0))
     shares = np.repeat(held[1:] / forwards, counts)
     return Surface(maturity, strike, vol, price, vega, weight / weight.sum(), shares), curves
 

@@ -96,6 +96,9 @@ class Method(Node):
     is_sampled: ClassVar[bool] = False
     """Whether the errors are standard errors, each measured for itself."""
 
+    compiles_greeks: ClassVar[bool] = False
+    """Whether `sensitivities` compiles its own programs, where nothing is being traced."""
+
     takes: ClassVar[tuple[str, ...]] = ()
     """Which it honours of "time leverage", "local leverage", "cash dividends", "rebates" and
     "running trades". It is never given the others, so it cannot ignore them."""

@@ -39,6 +39,11 @@ class Curves(Node):
         if not is_traced(self.maturity) and np.any(np.diff(np.asarray(self.maturity)) <= 0):
             raise ValueError(f"curves.maturity must increase, got {show(self.maturity)}")
 
+    @classmethod
+    def _on_host(cls, maturity: np.ndarray, discount: np.ndarray, carry: np.ndarray) -> Self:
+        """Of valid arrays, which are left in NumPy: a transfer costs a twentieth of a quick fit."""
+        return object.__new__(cls)._with(maturity=maturity, discount=discount, carry=carry)
+
     def logs(self, time: Array) -> tuple[Array, Array]:
         """The logarithms of the discount factor and of the carry at `time`."""
         knots = jnp.pad(self.maturity, (1, 0))

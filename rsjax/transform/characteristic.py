@@ -7,7 +7,7 @@ They leave out leverage too: under leverage in time, S_T / F has the law that it
 leverage at the time int L^2 dt, which `on_clock` gives.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -101,7 +101,7 @@ def raw_transform(model: Model, z: Array, maturity: Array, steps: Array | int) -
     return Scaled(log[0] + scale, today(model, vector))
 
 
-def today(model: Model, vector: ordered.Vector) -> Array:
+def today(model: Model, vector: Sequence[Array] | Array) -> Array:
     """The mean of a value by regime, under today's probabilities."""
     weights = model.probabilities
     return sum((weights[i] * vector[i] for i in range(1, model.regimes)), weights[0] * vector[0])

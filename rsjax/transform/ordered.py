@@ -19,8 +19,7 @@ from rsjax._numerics.exponentials import expm_times, fold, hyperbolic
 from rsjax._numerics.loops import repeat
 from rsjax.models.exponent import Term
 
-Vector = Sequence[Array] | Array
-State = tuple[Array, Vector]
+State = tuple[Array, Array]
 
 # The outer two of Gauss and Legendre's three points, from the middle of a step of length 1.
 _GAUSS = math.sqrt(0.15)
@@ -112,7 +111,9 @@ class _Pair(NamedTuple):
         return cls(gap, coupling[0, 1], coupling[1, 0], [parts(term) for term in terms])
 
 
-def _perturbation(given: tuple[_Pair, Array], grid: _Grid, i: Array, vector: Vector) -> State:
+def _perturbation(
+    given: tuple[_Pair, Array], grid: _Grid, i: Array, vector: Sequence[Array]
+) -> tuple[Array, Sequence[Array]]:
     """Two regimes, sixth order: the step's mean matrix exactly, and the rest as a perturbation.
 
     Half the gap between the diagonal entries is a + e1 P1 + e2 P2, in Legendre polynomials over
@@ -146,7 +147,7 @@ def _magnus(
     terms: Sequence[Term],
     start: Array,
     length: Array,
-    vector: Vector,
+    vector: Array,
 ) -> State:
     """Any chain, sixth order: the Magnus scheme of Bader, Blanes and Kopylov (2018).
 
@@ -171,10 +172,10 @@ def _magnus(
     across = coupling * (length / 2) * (1 - (outer2[:, None] - outer2) ** 2 * (1 / 6))
 
     def half_step(state: State, side: Array) -> tuple[State, None]:
-        log, vector = expm_times(el.keep(mean + side * tilt), across, jnp.asarray(state[1]))
+        log, vector = expm_times(el.keep(mean + side * tilt), across, state[1])
         return (state[0] + log, vector), None
 
     before, after = (el.polynomial(x, _OUTER_EXP) for x in (outer3 - outer2, outer3 + outer2))
-    state = jnp.zeros_like(vector[0]), before * jnp.asarray(vector)
+    state = jnp.zeros_like(vector[0]), before * vector
     log, inner = lax.scan(half_step, state, jnp.array([-1.0, 1.0]))[0]
-    return log, after * jnp.asarray(inner)
+    return log, after * inner

@@ -12,5 +12,5 @@ def test_it_works_alone_and_under_every_transformation():
 
 def test_a_setting_that_xla_lacks_is_left_out(monkeypatch):
     monkeypatch.setattr(compiling, "_QUICK", {"xla_cpu_no_such_setting": True})
-    monkeypatch.setattr(compiling, "_is_known", compiling._is_known.__wrapped__)
     assert compiling.jit(lambda x: x + 1)(1.0) == 2
+    assert compiling._known(*(compiling._WIDE | compiling._QUICK).items()) == compiling._WIDE

@@ -7,7 +7,8 @@ import pytest
 import scipy.linalg
 
 import rsjax as rs
-from rsjax._numerics.exponentials import grown
+from rsjax._numerics.exponentials import expm_times, grown
+from rsjax._numerics.loops import forward_only
 from rsjax.transform import characteristic as transform
 from tests import oracle
 from tests.cases import CASES, MODELS, random_generator
@@ -68,6 +69,52 @@ def test_the_kernels_are_the_matrix_exponential(regimes):
     assert np.all(np.abs(found - exact).max(axis=1) < 1e-13 + 1e-14 * scale)
     definition = jax.scipy.linalg.expm(np.array(matrices[:16])).sum(axis=2)
     np.testing.assert_allclose(found[:16], definition, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("regimes", [3, 9])
+def test_the_series_on_a_vector_is_the_matrix_exponential_at_every_norm(regimes):
+    """The norms call for a few terms, many, several pieces, and the matrix after all."""
+    rng = np.random.default_rng(regimes)
+    rates = rng.uniform(0, 2 / regimes, (regimes, regimes)) * (1 - np.eye(regimes))
+    rates = rates * np.exp(0.3j * rng.normal(size=rates.shape))
+    own = -rng.uniform(0, 1, regimes) + 1j * rng.normal(size=regimes) - np.abs(rates).sum(axis=1)
+    vector = rng.normal(size=regimes) + 1j
+
+    def applied(scale):
+        log, result = expm_times(own[:, None] * scale, rates[..., None] * scale, vector[:, None])
+        return (jnp.exp(log) * result)[:, 0]
+
+    with forward_only():
+        both = jax.jit(lambda scale: jax.jvp(applied, (scale,), (1.0,)))
+        for scale in np.r_[0, np.geomspace(1e-6, 100, 25)]:
+            exact = scipy.linalg.expm((np.diag(own) + rates) * scale) @ vector
+            value, slope = both(scale)
+            np.testing.assert_allclose(value, exact, rtol=0, atol=3e-14)
+            np.testing.assert_allclose(slope, (np.diag(own) + rates) @ exact, rtol=0, atol=3e-13)
+        assert np.isnan(both(np.float64("nan"))[0]).all()
+
+
+@pytest.mark.parametrize("regimes", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_the_gradient_of_the_transform_is_that_of_its_equations(regimes):
+    rng, z, size = np.random.default_rng(7), 0.5 + 2j, 1e-5
+    model = everything(rng, regimes)
+
+    def real_part(model, maturity):
+        value = transform.raw_transform(model, jnp.asarray(z), maturity, 60).value
+        return (value * (1 + 1j)).real
+
+    slopes = jax.jit(jax.grad(real_part, (0, 1)))(model, jnp.ones(()))
+    way = jax.tree.map(lambda x: x * rng.normal(size=x.shape), (model, jnp.ones(())))
+    rates = way[0].switching_rates
+    chain = {"generator": rates - np.diag(rates.sum(axis=1)), "regime": 0 * model.regime}
+    way = way[0]._with(**chain), way[1]
+
+    def solved(step):
+        moved, maturity = jax.tree.map(lambda x, y: x + step * y, (model, 1.0), way)
+        return (oracle.transform(moved, z, float(maturity)) * (1 + 1j)).real
+
+    found = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, way)))
+    assert found == pytest.approx((solved(size) - solved(-size)) / (2 * size), abs=1e-7)
 
 
 def test_curves_fix_the_bond_and_the_forward():

@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array
 
 from rsjax._core import compiling
-from rsjax._numerics import hardware, threads
-from rsjax._numerics.loops import forward_only
+from rsjax._numerics import threads
 from rsjax.contracts import Contract
 from rsjax.methods.base import Estimate, Sensitivities
 from rsjax.methods.monte_carlo.differences import differences
@@ -29,7 +28,8 @@ from rsjax.models import Model
 _PARTS = 4
 
 # The paths run longest, so only they repay XLA's slower compiler.
-_nearby, _sums = compiling.jit(Nearby.of, static_argnames="parameters"), jax.jit(Nearby.sums)
+_sums = compiling.jit(Nearby.sums, runs_long=True)
+_nearby = compiling.jit(Nearby.of, static_argnames="parameters")
 _europeans, _derivatives = compiling.jit(Nearby.europeans), compiling.jit(derivatives)
 _differences = compiling.jit(differences)
 
@@ -46,18 +46,12 @@ def sensitivities(
 
 
 def _on_threads(*given: Any) -> Sensitivities:
-    is_shared = hardware.is_cpu() and threads.for_programs() > 1
-
-    def finish(stage: Callable[[], Any]) -> Any:
-        with forward_only():
-            return jax.block_until_ready(stage())
-
     def together(*stages: Callable[[], Any]) -> list[Any]:
-        return list(threads.mapped(finish, stages) if is_shared else map(finish, stages))
+        return list(threads.programs(lambda stage: jax.block_until_ready(stage()), stages))
 
     def in_markets() -> tuple[Nearby, list[Moments], Estimate | None]:
         nearby = _nearby(*given, parameters=True)
-        groups = np.arange(GROUPS).reshape(_PARTS if is_shared else 1, -1)
+        groups = np.arange(GROUPS).reshape(_PARTS if threads.share_programs() else 1, -1)
         sums = (partial(_sums, nearby, part) for part in groups)
         europeans, *parts = together(partial(_europeans, nearby), *sums)
         return nearby, parts, europeans

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.checks import Numbers, broadcast_shape, number, show, whole
+from rsjax._core.compiling import jit
 from rsjax._core.pytree import Count
 from rsjax.contracts import American, Contract, Option
 from rsjax.contracts.terms import terms_of
@@ -58,6 +59,7 @@ class MonteCarlo(Method):
     sobol: bool = eqx.field(static=True)
     _run: Run | None = eqx.field(init=False)
     is_sampled: ClassVar[bool] = True
+    compiles_greeks: ClassVar[bool] = True
     takes: ClassVar[tuple[str, ...]] = (
         "time leverage", "local leverage", "cash dividends", "rebates", "running trades",
     )  # fmt: skip
@@ -206,5 +208,5 @@ def estimate_in_pieces(
     return _conclude(*inputs, timeline, moments).estimate
 
 
-_timeline, _policy = jax.jit(Run.timeline), jax.jit(Run.policy)
-_accumulate, _conclude = jax.jit(Run.accumulate), jax.jit(Run.conclude)
+_timeline, _conclude = jit(Run.timeline), jit(Run.conclude)
+_policy, _accumulate = jit(Run.policy, runs_long=True), jit(Run.accumulate, runs_long=True)

@@ -184,6 +184,21 @@ def test_bonds_match_quantlib(rate, peer):
     np.testing.assert_allclose(found, [peer().discountBond(0, t, 0.02) for t in times], rtol=1e-12)
 
 
+def test_each_stage_compiles_once_and_the_greeks_reuse_the_plan(compilations):
+    model, method = MODELS["black-scholes"], rs.Fourier(3e-7)
+    calls = rs.European(STRIKES, 1.0)
+    rs.price(model, calls, 100.0)
+    compilations.clear()
+    prices = rs.price(model, calls, 100.0, method)
+    assert len(compilations) == 2
+    rs.price(model, rs.European(STRIKES[:5], [[0.5], [2.0]], "put"), 90.0, method)
+    assert len(compilations) == 2
+    rs.greeks(model, calls, 100.0)
+    compilations.clear()
+    np.testing.assert_allclose(rs.greeks(model, calls, 100.0, method).price, prices, atol=1e-12)
+    assert len(compilations) == 1
+
+
 def test_the_default_is_right_where_everything_is_traced():
     cases = [CASES["lewis-four-days"], CASES["andersen-case1"]]
     models = jax.tree.map(lambda *leaves: np.stack(leaves), *(case.model for case in cases))

@@ -65,6 +65,14 @@ def test_greeks_of_exotics(model, contract, formula):
 
 
 @pytest.mark.slow
+def test_greeks_of_a_knock_out_whose_delta_vanishes():
+    terms = "call", 130, "up-and-out"
+    expected = exact.greeks(partial(exact.barrier, 100, *terms))
+    method = rs.MonteCarlo(800_000, controls=False)
+    check_greeks(exact.MODEL, rs.Barrier(100, 1, *terms), method, expected)
+
+
+@pytest.mark.slow
 def test_greeks_of_early_exercise():
     def formula(maturity, **market):
         """The dates come nearer with the maturity. QuantLib's are whole days."""

@@ -1,0 +1,58 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from rsjax._numerics.adjoint import weighted_product
+from rsjax._numerics.loops import forward_only
+
+X = jnp.array([0.3, 0.7, 0.4])
+Z = jnp.array([0.5 + 1j, 0.2 - 0.3j])
+# Stretches have 8 steps. The second element stops early.
+MOST, COUNTS = 20, jnp.array([[1, 1], [8, 3], [9, 8], [20, 11]])
+
+
+def step(inputs, counts, i, vector):
+    (rate, z), (first, second) = inputs, vector
+    length = jnp.where(i < counts, 1 / (3 + i), 0)
+    moved = first + length * z * second, second * (1 - length * rate**2) + length * first
+    return length * rate * z, moved
+
+
+def swept(x, counts):
+    weights = x[2] * Z, jnp.ones_like(Z)
+    log, factor = weighted_product(step, (x[0], x[1] * Z), counts, weights, counts, MOST)
+    return (jnp.exp(log) * factor * Z).real.sum()
+
+
+def plain(x, counts):
+    def turn(vector, i):
+        log, moved = step((x[0], x[1] * Z), counts, i, vector)
+        return tuple(jnp.exp(log) * y for y in moved), None
+
+    first, second = jax.lax.scan(turn, (jnp.ones_like(Z),) * 2, jnp.arange(MOST))[0]
+    return ((x[2] * Z * first + second) * Z).real.sum()
+
+
+def assert_alike(transform, over=jax.lax.map):
+    found, expected = (
+        jax.jit(lambda f=f: over(lambda counts: transform(f)(X, counts), COUNTS))()
+        for f in (swept, plain)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-13)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_second_derivatives_are_those_of_the_plain_loop(outer, inner):
+    assert_alike(lambda f: outer(inner(f)))
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jacfwd, jax.grad])
+def test_a_batch_of_unequal_lengths_is_the_plain_loop(transform):
+    assert_alike(transform, lambda f, counts: jax.vmap(f)(counts))
+
+
+def test_forward_mode_follows_the_sweep_itself():
+    with forward_only():
+        assert_alike(lambda f: jax.jacfwd(jax.jacfwd(f)))
