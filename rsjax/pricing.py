@@ -135,8 +135,12 @@ def runs_long(method: Method, *_: Any) -> bool:
     return method.is_sampled
 
 
-_estimate = jit(evaluate, runs_long)
-_price = jit(checked_price, runs_long)
+def _runs_briefly(method: Method, model: Model, contract: Contract, spot: Array) -> bool:
+    return method.runs_briefly(spot)
+
+
+_estimate = jit(evaluate, runs_long, _runs_briefly)
+_price = jit(checked_price, runs_long, _runs_briefly)
 
 
 def within_tolerance(results: Any, excess: Array | None, method: Method) -> Any:
@@ -158,7 +162,7 @@ def within_tolerance(results: Any, excess: Array | None, method: Method) -> Any:
 def tolerance_warning(prices: ArrayLike, excess: ArrayLike | None, name: str) -> str | None:
     """What to tell of prices whose `error_ratio` is over 1, or which are not numbers."""
     prices, ratios = np.asarray(prices), np.asarray(0.0 if excess is None else excess)
-    if (ratios <= 1).all() and np.isfinite(prices).all():
+    if ratios.max(initial=0) <= 1 and np.isfinite(prices).all():
         return None
     ratios = ratios if ratios.shape == prices.shape else np.broadcast_to(ratios, prices.shape)
     if failed := np.count_nonzero(~np.isfinite(prices)):

@@ -19,30 +19,35 @@ _QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),
 }
+# Sharing a kernel of a few microseconds among threads takes longer than running it.
+_SERIAL: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 def jit(
     function: Callable[..., Result],
     runs_long: Callable[..., bool] | bool = False,
+    runs_briefly: Callable[..., bool] | None = None,
     **options: Any,
 ) -> Callable[..., Result]:
     """Use it for what the public functions call. Inside a user's own `jit`, their settings hold.
 
-    A program that `runs_long`, always or for these arguments, is compiled for speed alone.
+    A program that `runs_long`, always or for these arguments, is compiled for speed alone. One
+    that `runs_briefly` keeps each kernel on one thread.
     """
     nested = jax.jit(function, **options)
 
     @functools.cache
-    def alone(is_long: bool) -> Callable[..., Result]:
-        settings = _known(*(_WIDE if is_long else _WIDE | _QUICK).items())
-        return jax.jit(function, compiler_options=settings, **options)
+    def alone(is_long: bool, is_brief: bool) -> Callable[..., Result]:
+        settings = _WIDE | ({} if is_long else _QUICK) | (_SERIAL if is_brief else {})
+        return jax.jit(function, compiler_options=_known(*settings.items()), **options)
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Result:
         if not is_top_level():
             return nested(*arguments, **named)
         is_long = runs_long(*arguments) if callable(runs_long) else runs_long
-        return alone(is_long)(*arguments, **named)
+        is_brief = runs_briefly is not None and runs_briefly(*arguments)
+        return alone(is_long, is_brief)(*arguments, **named)
 
     return call
 

@@ -69,8 +69,14 @@ def _dot(left: Vector, right: Vector) -> Array:
 def _product(
     step: Step, most: int, inputs: Vector, settings: Any, weights: Vector, count: Array
 ) -> tuple[Array, Array]:
-    log, vector = lax.fori_loop(0, count, partial(_scaled, step, inputs, settings), _start(weights))
-    return log, _dot(weights, vector)
+    # XLA does not vectorise a kernel that updates in place, so each log is added a turn late.
+    def turn(i: Array, state: Any) -> Any:
+        log, vector = step(inputs, settings, i, state[2])
+        return state[0] + state[1], log, tuple(vector)
+
+    zero, ones = _start(weights)
+    earlier, last, vector = lax.fori_loop(0, count, turn, (zero, zero, ones))
+    return earlier + last, _dot(weights, vector)
 
 
 @partial(_product.defjvp, symbolic_zeros=True)

@@ -96,7 +96,7 @@ def in_stages(first: Callable[..., T], second: Callable[..., Result], own: T, *r
     `second` is compiled by a call on zeros, which must be quick to run.
     """
     leaves, tree = jax.tree.flatten((own, rest))
-    if next(_calls(second, tree, *map(np.shape, leaves))):
+    if next(_calls(second, tree, *[getattr(leaf, "shape", ()) for leaf in leaves])):
         return second(first(own, *rest), *rest)
     zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(first, own, *rest))
     with meanwhile(lambda: second(zeros, *rest)):

@@ -141,6 +141,10 @@ class Method(Node):
         """
         return self
 
+    def runs_briefly(self, spot: Array) -> bool:
+        """Whether a price takes too little time to share among threads."""
+        return False
+
     def padded(self, contract: Contract) -> Contract:
         """The contract in a form that only this prepared method reads, and many trades share."""
         return contract

@@ -135,12 +135,16 @@ def choose_steps(
     least = (1 + growth.mean(axis=axes, keepdims=True)) * (1 if model.regimes == 2 else 2)
     least = jnp.clip(jnp.ceil(jnp.nan_to_num(least)) * derivatives, 2, most // 2).astype(int)
 
+    def in_rows(x: Array) -> Array:
+        """Rows of 16 fill a CPU's vectors."""
+        return x if blank.size % 16 else jnp.broadcast_to(x, blank.shape).reshape(-1, 16)
+
     Search = tuple[Array, Array, Array, Array, Array]
 
     def double(search: Search) -> Search:
         coarse, previous, steps, error, done = search
         fine = jnp.where(done, 1, jnp.where(coarse == 0, least, jnp.minimum(2 * coarse, most)))
-        value = raw_transform(model, z, maturity, fine).value
+        value = raw_transform(model, *map(in_rows, (z, maturity, fine))).value.reshape(blank.shape)
         # The gap is the coarse error less the fine one. From there, go by the order.
         ratio = coarse / fine
         gap = distance(value, previous) / (1 - ratio**order)

@@ -127,8 +127,9 @@ def _perturbation(
         early, centre, late = term.at_three(start + (0.5 - _GAUSS) * length, _GAUSS * length)
         bend = (late + early - 2 * centre) * (5 / 18)
         log, a = log + shared * (centre + bend), a + half * (centre + bend)
-        e1, e2 = e1 + half / (4 * _GAUSS) * (late - early), e2 + 2 * half * bend
-    a, b, c, e1, e2 = (length * x for x in (a, pair.upper, pair.lower, e1, e2))
+        e1, e2 = e1 + half * (late - early), e2 + half * bend
+    a, b, c = (length * x for x in (a, pair.upper, pair.lower))
+    e1, e2 = length / (4 * _GAUSS) * e1, 2 * length * e2
 
     root, cosh, (eta0, eta1, eta2, eta3) = hyperbolic(a * a + b * c, 4)
     second_order = e1 * e1 * (b * c / 6)

@@ -24,6 +24,7 @@ from rsjax.methods.base import Estimate, Method, Table
 from rsjax.methods.fourier.bond import price_bond_options
 from rsjax.methods.fourier.greeks import differentiate
 from rsjax.methods.fourier.lewis import Market, price_table
+from rsjax.methods.fourier.midpoint import SMALL_TABLE
 from rsjax.methods.fourier.plan import BLOCK, Plan
 from rsjax.methods.fourier.variance_swap import price_variance_swaps
 from rsjax.methods.layout import Layout, group, on_table, padded_dates, table_terms, tabulate
@@ -105,6 +106,9 @@ class Fourier(Method):
     def planned(self, model: Model, contract: Contract, spot: Array, *, greeks: bool) -> Self:
         tolerances = self._tolerances()[: 1 + greeks]
         return self._with(_plans=tuple(_plan(self, model, contract, spot, x) for x in tolerances))
+
+    def runs_briefly(self, spot: Array) -> bool:
+        return bool(self._plans) and spot.size <= SMALL_TABLE
 
     def allowance(self, contract: Contract, spot: Array) -> Array:
         return self._tolerance() * (spot if isinstance(contract, European) else jnp.ones(()))

@@ -17,7 +17,7 @@ Gap = Callable[[Array, Array, Array], Array]
 """A pytree that maps z, with each column's row and time steps, to the gap or to a stack of such."""
 
 _BLOCKS_A_ROW = 16
-_SMALL_TABLE = 512
+SMALL_TABLE = 2048
 
 
 class _Blocks(NamedTuple):
@@ -69,9 +69,8 @@ def _queued_tile(
     row, block = group % len(k), place - ends[rank] + plan.blocks.ravel()[group]
     blocks = _Blocks(row, block, plan.steps.ravel()[group], queued == place)
     sums = _sums(gap, k, plan, blocks, digital)
-    if (
-        k.size <= _SMALL_TABLE and size <= 16
-    ):  # XLA makes a loop of a scatter, which costs more than this.
+    if k.size <= SMALL_TABLE and size <= 16:
+        # XLA makes a loop of a scatter, which costs more than this.
         is_own = row[:, None, None] == jnp.arange(len(k))[:, None]
         return gain * sum(jnp.where(is_own[i], sums[..., i, None, :], 0) for i in range(size))
     by_row = jnp.zeros(sums.shape[:-2] + k.shape).at[..., row, :]
