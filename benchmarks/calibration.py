@@ -10,7 +10,7 @@ import pandas as pd
 import QuantLib as ql
 
 import rsjax as rs
-from benchmarks.harness import Row, command, measure
+from benchmarks.harness import Row, command, measure, race
 
 DAX = Path(__file__).resolve().parents[2] / "shared" / "market" / "dax_2002-07-05.csv"
 LIBRARIES = "import jax, equinox, optax, pandas, scipy.special, matplotlib.figure, jinja2, typer"
@@ -77,8 +77,7 @@ class QuantLibFit:
 
 
 def beside_quantlib(chain: rs.Chain, label: str) -> Row:
-    ours = measure(lambda: rs.calibrate(chain, "heston").rmse_vol)
-    theirs = measure(QuantLibFit(chain).error)
+    ours, theirs = race(lambda: rs.calibrate(chain, "heston").rmse_vol, QuantLibFit(chain).error)
     return Row(
         f"Heston calibration to {label}",
         ours,

@@ -7,7 +7,7 @@ import QuantLib as ql
 
 import rsjax as rs
 from benchmarks import surface
-from benchmarks.harness import Row, Timing, measure
+from benchmarks.harness import Row, Timing, race
 from benchmarks.surface import HESTON, RATE, SPOT
 
 TOLERANCE = 1e-8
@@ -79,7 +79,7 @@ def miss(timing: Timing, exact) -> float:
 
 def run() -> list[Row]:
     def ours(model):
-        return measure(lambda: rs.price(model, CALLS, SPOT))
+        return lambda: rs.price(model, CALLS, SPOT)
 
     def converged(model):
         return rs.estimate(model, CALLS, SPOT, rs.Fourier(1e-12)).price
@@ -88,20 +88,22 @@ def run() -> list[Row]:
         error, their_error = miss(timing, exact), miss(theirs, their_exact)
         return Row(work, timing, against, theirs, target, error, their_error, error <= TOLERANCE)
 
-    exact, fitting = exact_heston(), measure(quantlib())
-    heston, switching = ours(surface.heston), ours(surface.two_regime_heston)
-    mixed, mixed_exact = ours(surface.two_regime_black_scholes), occupation_time()
-
-    def total(model):
-        return rs.price(model, CALLS, SPOT).sum()
-
-    gradient = jax.jit(jax.grad(total))
-    slopes = measure(lambda: gradient(surface.two_regime_heston))
-    cost = slopes.seconds / switching.seconds
-    greeks = measure(lambda: rs.greeks(surface.two_regime_heston, CALLS, SPOT))
+    gradient = jax.jit(jax.grad(lambda model: rs.price(model, CALLS, SPOT).sum()))
+    fitting, cosine, heston, switching, slopes, greeks = race(
+        quantlib(),
+        cos("heston", COS_HESTON),
+        ours(surface.heston),
+        ours(surface.two_regime_heston),
+        lambda: gradient(surface.two_regime_heston),
+        lambda: rs.greeks(surface.two_regime_heston, CALLS, SPOT),
+    )
+    mixed, mixed_cosine = race(
+        ours(surface.two_regime_black_scholes), cos("regime_switching", COS_SWITCHING), budget=1.5
+    )
+    exact, mixed_exact, cost = exact_heston(), occupation_time(), slopes.seconds / switching.seconds
     return [
         row("Heston surface", heston, exact, "QuantLib, exponential fitting", fitting, exact, 10),
-        row("Heston surface", heston, exact, COS, measure(cos("heston", COS_HESTON)), exact, 5),
+        row("Heston surface", heston, exact, COS, cosine, exact, 5),
         row(
             "Two-regime Heston surface",
             switching,
@@ -116,7 +118,7 @@ def run() -> list[Row]:
             mixed,
             mixed_exact,
             COS,
-            measure(cos("regime_switching", COS_SWITCHING)),
+            mixed_cosine,
             mixed_exact,
             100,
         ),

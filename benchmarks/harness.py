@@ -1,6 +1,7 @@
 """Timing, and the rows that every benchmark reports."""
 
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+_TURN = 0.15
 # A child's peak memory starts from its parent's, so a small process stands between them.
 _LAUNCHER = """
 import resource, subprocess, sys
@@ -29,18 +31,29 @@ class Timing(NamedTuple):
 
 def measure(call: Callable[[], Any], budget: float = 1.5) -> Timing:
     """Time `call` for about `budget` seconds: after the first, three times or for ten seconds."""
+    return race(call, budget=budget)[0]
 
-    def once() -> tuple[Any, float]:
-        start = time.perf_counter()
-        result = jax.block_until_ready(call())
-        return result, time.perf_counter() - start
 
-    result, first = once()
-    times: list[float] = []
-    while (len(times) < 3 and sum(times) < 10) or sum(times) < budget:
-        times.append(once()[1])
-    median = sorted(times)[len(times) // 2]
-    return Timing(result, median, max(first - median, 0.0))
+def race(*calls: Callable[[], Any], budget: float = 4.0) -> list[Timing]:
+    """`measure` for each, in short turns, so that a machine whose speed drifts favours none."""
+    firsts = [_once(call) for call in calls]
+    times: list[list[float]] = [[] for _ in calls]
+    while any((len(own) < 3 and sum(own) < 10) or sum(own) < budget for own in times):
+        for call, own in zip(calls, times, strict=True):
+            end = time.perf_counter() + _TURN
+            while time.perf_counter() < end:
+                own.append(_once(call)[1])
+    medians = map(statistics.median_high, times)
+    return [
+        Timing(result, median, max(first - median, 0.0))
+        for (result, first), median in zip(firsts, medians, strict=True)
+    ]
+
+
+def _once(call: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
 
 
 def command(cache: Path, *arguments: object) -> tuple[Timing, float]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tarfile
@@ -33,13 +34,22 @@ def timed(work: str, package: Path) -> dict[str, float]:
     return json.loads(subprocess.check_output(command, cwd=package, env=os.environ | settings))
 
 
+def in_turns(work: str, release: Path) -> list[dict[str, float]]:
+    """Our median times and the release's. Its first Greeks by paths take too long to repeat."""
+    rounds = [(timed(work, ROOT), timed(work, release)) for _ in range(1 if work == "paths" else 3)]
+    return [
+        {name: statistics.median(times[name] for times in side) for name in side[0]}
+        for side in zip(*rounds, strict=True)
+    ]
+
+
 def run(kinds=tuple(WORK)) -> list[Row]:
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.tar")
         subprocess.run(["git", "archive", "-o", archive, RELEASE, "rsjax"], cwd=ROOT, check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
-        pairs = [(timed(work, ROOT), timed(work, Path(folder))) for work in kinds]
+        pairs = [in_turns(work, Path(folder)) for work in kinds]
     return [
         Row(
             name,

@@ -167,7 +167,10 @@ def resolved(model: Model, z: Array, maturity: Array) -> tuple[Scaled, Array]:
 
     tolerance = max(1e-11, 30 * float(el.precision().eps))
     steps, error = choose_steps(model, z, maturity, tolerance, distance)
-    return raw_transform(model, z, maturity, steps), error
+    # The rates of leaving cancel in the exponent, and their rounding stays behind.
+    switches = lax.stop_gradient(model.switching_rates.sum(axis=1).max() * maturity)
+    rounding = el.precision().eps * switches * model.regimes / 3
+    return raw_transform(model, z, maturity, steps), error + rounding
 
 
 class Forwards(NamedTuple):

@@ -43,6 +43,18 @@ def test_the_transform_solves_its_equations(regimes):
         np.testing.assert_allclose(found, expected, rtol=0, atol=2e-9)
 
 
+def test_the_error_counts_the_rounding_of_a_fast_chain():
+    maturity, rates, generator = np.array([1.0, 5, 20]), [0.03, 0.01], [[-3e2, 3e2], [9e2, -9e2]]
+    bonds = [scipy.linalg.expm((generator - np.diag(rates)) * t)[0].sum() for t in maturity]
+    with jax.enable_x64(False):
+        model = rs.Model(rs.BlackScholes(0.2), generator=generator, rate=rates)
+        found = rs.estimate(model, rs.ZeroCouponBond(maturity), 100.0)
+        with pytest.warns(rs.AccuracyWarning, match="missed its tolerance"):
+            rs.price(model, rs.European(100, 20.0), 100.0)
+    miss = np.abs(np.asarray(found.price) - bonds)
+    assert miss.max() > 2e-5 and np.all(miss <= np.asarray(found.error))
+
+
 @pytest.mark.parametrize(("regimes", "order"), [(2, 6), (3, 6)])
 def test_the_ordered_product_converges_at_its_order(regimes, order):
     model = rs.Model(
