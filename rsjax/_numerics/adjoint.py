@@ -15,13 +15,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from rsjax._numerics.loops import bounded, longest, with_derivatives_of
+from rsjax._numerics import elementary as el
+from rsjax._numerics.loops import bounded, longest
+from rsjax._numerics.rules import sealed, with_derivatives_of
 
 Vector = Sequence[Array]
 Step = Callable[[Any, Any, Array, Vector], tuple[Array, Vector]]
 """From the inputs, the settings, an index and a vector: the log of a growth, and the next vector.
 
-It is linear in the vector, and closes over no traced value.
+It is linear in the vector, and closes over no traced value. How it shares the growth between the
+two may differ from call to call.
 """
 
 
@@ -39,7 +42,8 @@ def weighted_product(
     def flat(leaves: Vector, *rest: Any) -> tuple[Array, Vector]:
         return step(jax.tree.unflatten(tree, leaves), *rest)
 
-    return _product(flat, most, leaves, settings, tuple(weights), longest(counts, most))
+    count = longest(counts, most)
+    return sealed(partial(_product, flat, most), leaves, settings, tuple(weights), count)
 
 
 def _scaled(step: Step, inputs: Any, settings: Any, i: Array, state: Any) -> Any:
@@ -114,26 +118,35 @@ def _sweep(
         )
 
     def load(saved: Vector, i: Array) -> tuple[Array, Vector]:
-        return start[0], tuple(lax.dynamic_index_in_dim(x, slot(i), keepdims=False) for x in saved)
+        """The log of a step's growth, and the vector before it."""
+        log, *vector = (lax.dynamic_index_in_dim(x, slot(i), keepdims=False) for x in saved)
+        return log, tuple(vector)
 
     def forward(i: Array, carry: Any) -> Any:
-        state, saved = carry
+        (so_far, vector), saved = carry
+        log, after = turn(moving, given, i, (start[0], vector))
         saved = [
             lax.dynamic_update_index_in_dim(x, new, slot(i), 0)
-            for x, new in zip(saved, state[1], strict=True)
+            for x, new in zip(saved, (log, *vector), strict=True)
         ]
-        return turn(moving, given, i, state), saved
+        return (so_far + log, after), saved
 
     def over_stretch(carry: Any) -> Any:
         first, end, last, saved, adjoint, slopes = carry
-        state, saved = lax.fori_loop(first, end, forward, (load(saved, first), saved))
+        state, saved = lax.fori_loop(
+            first, end, forward, ((start[0], load(saved, first)[1]), saved)
+        )
         last = jax.tree.map(lambda new, old: jnp.where(end == count, new, old), state, last)
 
         def backward(back: Array, sums: Any) -> Any:
             i = end - 1 - back
             log, vector = load(saved, i)
-            pull = jax.vjp(lambda x, y: turn(x, given, i, (log, y))[1], moving, vector)[1]
-            more, adjoint = pull(sums[0])
+            _, pull, change = jax.vjp(
+                lambda x, y: turn(x, given, i, (-log, y))[::-1], moving, vector, has_aux=True
+            )
+            # Back to the scale that this step took on the way forward.
+            rescaled = el.keep(el.exp(change))
+            more, adjoint = pull(tuple(x * rescaled for x in sums[0]))
             return adjoint, [x + y for x, y in zip(sums[1], more, strict=True)]
 
         size = lax.rem(end - 1, stretch) + 1
@@ -141,7 +154,7 @@ def _sweep(
         return end - size - stretch, end - size, last, saved, *sums
 
     slots = stretch + most // stretch + 1
-    saved = [jnp.ones((slots, *x.shape), x.dtype) for x in weights]
+    saved = [jnp.ones((slots, *x.shape), x.dtype) for x in (start[0], *weights)]
     carry = jnp.zeros_like(count), count, start, saved, weights, [jnp.zeros_like(x) for x in moving]
     _, _, last, _, _, slopes = lax.while_loop(lambda carry: carry[1] > 0, over_stretch, carry)
     return last, slopes

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._numerics import elementary as el
-from rsjax._numerics.loops import longest, repeat, with_derivatives_of
+from rsjax._numerics.loops import longest, repeat
+from rsjax._numerics.rules import with_derivatives_of
 
 LARGEST_SMALL_CHAIN = 8
 _MOST_SQUARINGS = 40
@@ -216,7 +217,7 @@ def hyperbolic(square: Array, count: int) -> tuple[Array, Array, list[Array]]:
 
 @hyperbolic.defjvp
 def _hyperbolic_jvp(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    # Each function's derivative is half the next. The scale is arbitrary, so it stays put.
+    # Each function's derivative is half the next. The scale is arbitrary, so it has none.
     scale, cosh, eta = hyperbolic(*primals, count + 1)
     eta, half = [el.keep(value) for value in eta], el.keep(tangents[0] / 2)
     moves = [value * half for value in eta]

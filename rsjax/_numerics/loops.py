@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from equinox import internal as eqxi
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -83,31 +82,6 @@ def bounded(step: Callable[[Array, State], State], state: State, needed: Array, 
     return up_to(lambda i, s: up_to(step, i + inner, s), jnp.arange(0, most, stretch), state)
 
 
-def with_derivatives_of(
-    plain: Callable[..., State], quick: Callable[..., State]
-) -> Callable[..., State]:
-    """`quick`, which reverse mode can't follow, so that `plain`, its equal, takes its place there.
-
-    Neither may close over a traced value.
-    """
-    if is_forward_only():
-        return quick
-    either = jax.custom_jvp(quick)
-
-    def rule(primals: Any, tangents: Any) -> Any:
-        (leaves, tree), moves = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-        moving = [not isinstance(move, SymbolicZero) for move in moves]
-        moved, fixed = _split(moving, leaves)
-
-        def function(moved: list[Array]) -> State:
-            return plain(*jax.tree.unflatten(tree, _merge(moving, moved, fixed)))
-
-        return jax.jvp(function, [moved], [_split(moving, moves)[0]])
-
-    either.defjvp(rule, symbolic_zeros=True)
-    return either
-
-
 def total(term: Callable[..., Array], count: Array, zero: Array, *arguments: Any) -> Array:
     """The sum of `term(i, *arguments)` over i below `count`, in the shape of `zero`.
 
@@ -143,12 +117,12 @@ def _loop(count: Array, *leaves: Array, term: Flat, shapes: Sequence[Any]) -> li
     return lax.fori_loop(jnp.zeros_like(count), count, add, zeros)
 
 
-def _merge(chosen: Sequence[bool], those: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+def merge(chosen: Sequence[bool], those: Sequence[Any], others: Sequence[Any]) -> list[Any]:
     first, second = iter(those), iter(others)
     return [next(first) if flag else next(second) for flag in chosen]
 
 
-def _split(chosen: Sequence[bool], items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+def split(chosen: Sequence[bool], items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
     pairs = list(zip(chosen, items, strict=True))
     return [x for flag, x in pairs if flag], [x for flag, x in pairs if not flag]
 
@@ -158,26 +132,26 @@ def _jvp(primals: Any, tangents: Any, *, term: Flat, shapes: Any) -> tuple[Any, 
     moving = [type(tangent) is not ad.Zero for tangent in tangents[1:]]
 
     def derivative(i: Array, *both: Array) -> Sequence[Array]:
-        moved, fixed = _split(moving, both[: len(moving)])
+        moved, fixed = split(moving, both[: len(moving)])
         directions = list(both[len(moving) :])
-        return jax.jvp(lambda x: term(i, *_merge(moving, x, fixed)), [moved], [directions])[1]
+        return jax.jvp(lambda x: term(i, *merge(moving, x, fixed)), [moved], [directions])[1]
 
-    directions = _split(moving, tangents[1:])[0]
+    directions = split(moving, tangents[1:])[0]
     return _bind(term, shapes, count, leaves), _bind(derivative, shapes, count, leaves + directions)
 
 
 def _transpose(cotangents: Any, count: Array, *leaves: Any, term: Flat, shapes: Any) -> list[Any]:
     linear = [ad.is_undefined_primal(leaf) for leaf in leaves]
-    unknown, known = _split(linear, leaves)
+    unknown, known = split(linear, leaves)
     like = [jax.ShapeDtypeStruct(leaf.aval.shape, leaf.aval.dtype) for leaf in unknown]
     size = len(known)
 
     def transposed(i: Array, *both: Array) -> Sequence[Array]:
-        pull = jax.linear_transpose(lambda x: term(i, *_merge(linear, x, both[:size])), like)
+        pull = jax.linear_transpose(lambda x: term(i, *merge(linear, x, both[:size])), like)
         return pull(list(both[size:]))[0]
 
     results = _bind(transposed, like, count, known + [ad.instantiate_zeros(c) for c in cotangents])
-    return [None, *_merge(linear, results, [None] * size)]
+    return [None, *merge(linear, results, [None] * size)]
 
 
 def _batch(axis: Any, operands: Any, dims: Any, *, term: Flat, shapes: Any) -> tuple[Any, Any]:
@@ -189,10 +163,10 @@ def _batch(axis: Any, operands: Any, dims: Any, *, term: Flat, shapes: Any) -> t
     ]
     if mapped[0] and hardware.is_cpu():
         # Side by side, every member of the batch would run as long as the longest.
-        varying, shared = _split(mapped, operands)
+        varying, shared = split(mapped, operands)
 
         def member(own: list[Array]) -> list[Array]:
-            count, *leaves = _merge(mapped, own, shared)
+            count, *leaves = merge(mapped, own, shared)
             return _bind(term, shapes, count, leaves)
 
         return lax.map(member, varying), [0] * len(shapes)

@@ -113,9 +113,10 @@ def _calls(*signature: Any) -> Iterator[int]:
 def _with_these_settings(function: Callable[..., Result]) -> Callable[..., Result]:
     """JAX keeps a setting made by `with` for each thread."""
     is_double, is_forward = jax.config.values["jax_enable_x64"], loops.is_forward_only()
+    device = jax.config.values["jax_default_device"]
 
     def call(*arguments: object) -> Result:
-        with jax.enable_x64(is_double), loops.forward_only(is_forward):
+        with jax.enable_x64(is_double), jax.default_device(device), loops.forward_only(is_forward):
             return function(*arguments)
 
     return call

@@ -135,7 +135,7 @@ def choose_steps(
     least = (1 + growth.mean(axis=axes, keepdims=True)) * (1 if model.regimes == 2 else 2)
     least = jnp.clip(jnp.ceil(jnp.nan_to_num(least)) * derivatives, 2, most // 2).astype(int)
 
-    def in_rows(x: Array) -> Array:
+    def vector_wide(x: Array) -> Array:
         """Rows of 16 fill a CPU's vectors."""
         return x if blank.size % 16 else jnp.broadcast_to(x, blank.shape).reshape(-1, 16)
 
@@ -144,7 +144,9 @@ def choose_steps(
     def double(search: Search) -> Search:
         coarse, previous, steps, error, done = search
         fine = jnp.where(done, 1, jnp.where(coarse == 0, least, jnp.minimum(2 * coarse, most)))
-        value = raw_transform(model, *map(in_rows, (z, maturity, fine))).value.reshape(blank.shape)
+        value = raw_transform(model, *map(vector_wide, (z, maturity, fine))).value.reshape(
+            blank.shape
+        )
         # The gap is the coarse error less the fine one. From there, go by the order.
         ratio = coarse / fine
         gap = distance(value, previous) / (1 - ratio**order)
@@ -167,10 +169,13 @@ def resolved(model: Model, z: Array, maturity: Array) -> tuple[Scaled, Array]:
 
     tolerance = max(1e-11, 30 * float(el.precision().eps))
     steps, error = choose_steps(model, z, maturity, tolerance, distance)
-    # The rates of leaving cancel in the exponent, and their rounding stays behind.
+    return raw_transform(model, z, maturity, steps), error
+
+
+def chain_rounding(model: Model, maturity: Array) -> Array:
+    """The relative error left where the rates of leaving cancel in the transform's exponent."""
     switches = lax.stop_gradient(model.switching_rates.sum(axis=1).max() * maturity)
-    rounding = el.precision().eps * switches * model.regimes / 3
-    return raw_transform(model, z, maturity, steps), error + rounding
+    return el.precision().eps * switches * model.regimes / 3
 
 
 class Forwards(NamedTuple):
@@ -194,6 +199,8 @@ def raw_forwards(model: Model, maturity: Array) -> Forwards:
     moves = model.switch_jumps if model.dividend.size > 1 else None
     yields = bare._with(rate=jnp.zeros(()), switch_jumps=moves)
     prepaid = raw_transform(yields, jnp.ones(maturity.shape), maturity, 1)
+    if any(x.size > 1 for x in jax.tree.leaves((model.rate, model.dividend))):
+        error += chain_rounding(model, maturity)
     logs = (part.log.real + jnp.log(part.factor.real) for part in (bond, prepaid))
     return Forwards(next(logs), next(logs), error)
 
@@ -283,6 +290,7 @@ def characteristic_function(model: Model, u: Numbers, maturity: Numbers) -> Arra
 def _characteristic_function(model: Model, z: Array, maturity: Array) -> Array:
     clock = model._clock(maturity)
     raw, error = resolved(model, z, clock)
+    error += chain_rounding(model, clock)
     discount, growth = calendar_shift(model, maturity)
     good = has_moment(model, z.real, clock) & (error < max(1e-7, 1e3 * el.precision().eps))
     return jnp.where(good, jnp.exp(raw.log + discount + z * growth) * raw.factor, jnp.nan)

@@ -19,9 +19,24 @@ def step(inputs, counts, i, vector):
     return length * rate * z, moved
 
 
+@jax.custom_jvp
+def share(length):
+    return length
+
+
+# As in `hyperbolic`, each order of derivative takes its own scale.
+share.defjvp(lambda x, move: (share(x[0]) + 0.3, 0 * move[0]))
+
+
+def rescaled_step(inputs, counts, i, vector):
+    log, moved = step(inputs, counts, i, vector)
+    scale = share(inputs[0] / 5)
+    return log + scale, tuple(x * jnp.exp(-scale) for x in moved)
+
+
 def swept(x, counts):
     weights = x[2] * Z, jnp.ones_like(Z)
-    log, factor = weighted_product(step, (x[0], x[1] * Z), counts, weights, counts, MOST)
+    log, factor = weighted_product(rescaled_step, (x[0], x[1] * Z), counts, weights, counts, MOST)
     return (jnp.exp(log) * factor * Z).real.sum()
 
 
@@ -51,6 +66,14 @@ def test_second_derivatives_are_those_of_the_plain_loop(outer, inner):
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jacfwd, jax.grad])
 def test_a_batch_of_unequal_lengths_is_the_plain_loop(transform):
     assert_alike(transform, lambda f, counts: jax.vmap(f)(counts))
+
+
+def test_a_scan_keeps_the_rules_for_reverse_mode():
+    def over_counts(f):
+        return lambda x: jax.lax.map(lambda counts: f(x, counts), COUNTS).sum()
+
+    found, expected = (jax.jit(jax.jacrev(jax.grad(over_counts(f))))(X) for f in (swept, plain))
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-13)
 
 
 def test_forward_mode_follows_the_sweep_itself():

@@ -43,6 +43,17 @@ def test_the_transform_solves_its_equations(regimes):
         np.testing.assert_allclose(found, expected, rtol=0, atol=2e-9)
 
 
+def test_volga_through_the_ordered_product_is_the_curvature_of_prices():
+    def model(shift):
+        sigma, rate = np.array([0.15, 0.35]) + shift, rs.HullWhite(0.02, 0.3, [0.05, 0.01], 0.01)
+        return rs.Model(rs.BlackScholes(sigma), generator=[[-1, 1], [3, -3]], rate=rate)
+
+    call, step = rs.European(100, 1.0), 2e-3
+    down, level, up = (rs.price(model(shift), call, 100.0) for shift in (-step, 0, step))
+    found = rs.greeks(model(0), call, 100.0).volga
+    assert found == pytest.approx((up - 2 * level + down) / step**2, rel=1e-3)
+
+
 def test_the_error_counts_the_rounding_of_a_fast_chain():
     maturity, rates, generator = np.array([1.0, 5, 20]), [0.03, 0.01], [[-3e2, 3e2], [9e2, -9e2]]
     bonds = [scipy.linalg.expm((generator - np.diag(rates)) * t)[0].sum() for t in maturity]
@@ -51,6 +62,8 @@ def test_the_error_counts_the_rounding_of_a_fast_chain():
         found = rs.estimate(model, rs.ZeroCouponBond(maturity), 100.0)
         with pytest.warns(rs.AccuracyWarning, match="missed its tolerance"):
             rs.price(model, rs.European(100, 20.0), 100.0)
+        one_rate = dataclasses.replace(model, rate=0.03)
+        assert rs.estimate(one_rate, rs.ZeroCouponBond(maturity), 100.0).error.max() < 2e-5
     miss = np.abs(np.asarray(found.price) - bonds)
     assert miss.max() > 2e-5 and np.all(miss <= np.asarray(found.error))
 

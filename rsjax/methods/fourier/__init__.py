@@ -99,7 +99,8 @@ class Fourier(Method):
         return contract._with(dates=padded_dates(dates, contract.maturity))
 
     def tabulated(self, contract: Contract, spot: Array) -> Table | None:
-        if not isinstance(contract, European | Digital):
+        # A subclass may price other inputs than those that the table was planned for.
+        if not isinstance(contract, European | Digital) or type(self) is not Fourier:
             return None
         return tabulate(self, contract, spot, self._layout)
 

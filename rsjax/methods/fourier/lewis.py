@@ -22,7 +22,7 @@ from rsjax.methods.fourier.midpoint import integral
 from rsjax.methods.fourier.plan import Plan, plan_quadrature
 from rsjax.methods.parity import log_strike
 from rsjax.models import Model
-from rsjax.transform.characteristic import Forwards, on_clock, raw_transform
+from rsjax.transform.characteristic import Forwards, chain_rounding, on_clock, raw_transform
 
 
 class Law(NamedTuple):
@@ -124,11 +124,12 @@ def from_integral(
 
 
 def price_error(market: Market, sign: Array, plan: Plan, digital: bool) -> Array:
-    (_, _, raw), bond, prepaid, cash, market_error, k, gain = lax.stop_gradient(market)
+    (model, clock, raw), bond, prepaid, cash, market_error, k, gain = lax.stop_gradient(market)
     rounding = 4 * float(el.precision().eps)
     edge = jnp.clip(k, plan.lowest[:, None], plan.highest[:, None])
     beyond = 2 * plan.target[:, None] * gain * jnp.exp(-jnp.abs(k - edge) / 2)
-    error = jnp.where(plan.covers(k), (plan.error + raw.error + rounding)[:, None] * gain, beyond)
+    inside = plan.error + jnp.maximum(raw.error, chain_rounding(model, clock)) + rounding
+    error = jnp.where(plan.covers(k), inside[:, None] * gain, beyond)
     scale = bond if digital else jnp.where((sign > 0) == (k >= 0), 0, prepaid + jnp.abs(cash))
     return error + (rounding + market_error) * scale
 

@@ -1,0 +1,67 @@
+"""Derivative rules that last. Inside a `scan`, reverse mode drops those of a bare `custom_jvp`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+
+from rsjax._numerics.loops import is_forward_only, merge, split
+
+Result = TypeVar("Result")
+
+
+def with_derivatives_of(
+    plain: Callable[..., Result], quick: Callable[..., Result]
+) -> Callable[..., Result]:
+    """`quick`, which reverse mode can't follow, so that `plain`, its equal, takes its place there.
+
+    Neither may close over a traced value.
+    """
+    if is_forward_only():
+        return quick
+    either = jax.custom_jvp(quick)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        leaves, tree = jax.tree.flatten(primals)
+        return _jvp(lambda *x: plain(*tree.unflatten(x)), leaves, jax.tree.leaves(tangents))
+
+    either.defjvp(rule, symbolic_zeros=True)
+    return lambda *arguments: sealed(either, *arguments)
+
+
+def sealed(function: Callable[..., Result], *arguments: Any) -> Result:
+    """The call as one operation, which only a derivative opens. It closes over no traced value."""
+    if is_forward_only():
+        return function(*arguments)
+    jaxpr, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    return jax.tree.structure(like).unflatten(_sealed.bind(*jax.tree.leaves(arguments), body=jaxpr))
+
+
+def _jvp(function: Callable[..., Any], primals: Sequence[Array], tangents: Sequence[Any]) -> Any:
+    """`jax.jvp`, where tangents may be symbolic zeros."""
+    moving = [not isinstance(tangent, SymbolicZero | ad.Zero) for tangent in tangents]
+    moved, fixed = split(moving, primals)
+    return jax.jvp(
+        lambda x: function(*merge(moving, x, fixed)), [moved], [split(moving, tangents)[0]]
+    )
+
+
+def _run(*leaves: Array, body: ClosedJaxpr) -> list[Array]:
+    return jaxpr_as_fun(body)(*leaves)
+
+
+def _batch(leaves: Any, axes: Any, *, body: ClosedJaxpr) -> tuple[Any, Any]:
+    return sealed(jax.vmap(jaxpr_as_fun(body), tuple(axes)), *leaves), [0] * len(body.out_avals)
+
+
+_sealed = Primitive("rsjax_sealed")
+_sealed.multiple_results = True
+_sealed.def_impl(_run)
+_sealed.def_abstract_eval(lambda *_, body: body.out_avals)
+mlir.register_lowering(_sealed, mlir.lower_fun(_run, multiple_results=True))
+ad.primitive_jvps[_sealed] = lambda x, moves, body: _jvp(jaxpr_as_fun(body), x, moves)
+batching.primitive_batchers[_sealed] = _batch
