@@ -26,7 +26,7 @@ def surface() -> tuple[rs.Chain, str]:
 
 def run() -> list[Row]:
     chain, label = surface()
-    return [beside_quantlib(chain, label), repeated_command(chain, label), more_quotes()]
+    return [*beside_quantlib(chain, label), repeated_command(chain, label), more_quotes()]
 
 
 def quantlib_market(chain: rs.Chain) -> tuple:
@@ -76,19 +76,30 @@ class QuantLibFit:
         return float(np.sqrt(np.mean([(100 * h.calibrationError()) ** 2 for h in self.helpers])))
 
 
-def beside_quantlib(chain: rs.Chain, label: str) -> Row:
-    ours, theirs = race(lambda: rs.calibrate(chain, "heston").rmse_vol, QuantLibFit(chain).error)
-    return Row(
-        f"Heston calibration to {label}",
-        ours,
-        "QuantLib Levenberg-Marquardt",
-        theirs,
-        target=10,
-        error=ours.result,
-        their_error=theirs.result,
-        holds=ours.result <= 1.001 * theirs.result,
-        note="errors are of the fit, in volatility points; ours includes 3 starts and diagnostics",
+def beside_quantlib(chain: rs.Chain, label: str) -> list[Row]:
+    whole, bare, theirs = race(
+        lambda: rs.calibrate(chain, "heston").rmse_vol,
+        lambda: rs.calibrate(chain, "heston", starts=1, holdout=0).rmse_vol,
+        QuantLibFit(chain).error,
+        budget=8,
     )
+    return [
+        Row(
+            work,
+            ours,
+            "QuantLib Levenberg-Marquardt",
+            theirs,
+            target=10,
+            error=ours.result,
+            their_error=theirs.result,
+            holds=ours.result <= 1.001 * theirs.result,
+            note="errors are of the fit, in volatility points",
+        )
+        for work, ours in (
+            (f"Heston calibration to {label}, with 3 starts and a fit without some quotes", whole),
+            ("The same with one start and no second fit, like QuantLib's", bare),
+        )
+    ]
 
 
 def repeated_command(chain: rs.Chain, label: str) -> Row:

@@ -19,8 +19,12 @@ _QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),
 }
-# Sharing a kernel of a few microseconds among threads takes longer than running it.
-_SERIAL: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Sharing a kernel of a few microseconds among threads, as these do, takes longer than running it.
+_SERIAL: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 def jit(

@@ -27,7 +27,8 @@ def with_derivatives_of(
 
     def rule(primals: Any, tangents: Any) -> Any:
         leaves, tree = jax.tree.flatten(primals)
-        return _jvp(lambda *x: plain(*tree.unflatten(x)), leaves, jax.tree.leaves(tangents))
+        moves = jax.tree.leaves(tangents)
+        return _jvp(lambda *x: plain(*jax.tree.unflatten(tree, x)), leaves, moves)
 
     either.defjvp(rule, symbolic_zeros=True)
     return lambda *arguments: sealed(either, *arguments)
@@ -38,7 +39,8 @@ def sealed(function: Callable[..., Result], *arguments: Any) -> Result:
     if is_forward_only():
         return function(*arguments)
     jaxpr, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    return jax.tree.structure(like).unflatten(_sealed.bind(*jax.tree.leaves(arguments), body=jaxpr))
+    results = _sealed.bind(*jax.tree.leaves(arguments), body=jaxpr)
+    return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
 def _jvp(function: Callable[..., Any], primals: Sequence[Array], tangents: Sequence[Any]) -> Any:

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -15,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from rsjax._core import compiling
 from rsjax._numerics import hardware, threads
 from rsjax._numerics.loops import forward_only
+from rsjax._numerics.packing import Packed
 from rsjax.calibration.descent import Descent, Outcome, descend
 from rsjax.calibration.families import Family
 from rsjax.calibration.objective import Table
@@ -25,19 +27,22 @@ from rsjax.methods.layout import padded
 _BRIEF = 50
 
 
-def program(family: Family, mesh: Mesh) -> Callable[[Descent], Outcome]:
+def program(family: Family, mesh: Mesh) -> Callable[[Packed], Packed]:
     """The kernel: a stack of descents, split evenly over the mesh, to their outcomes."""
 
-    def on_device(descents: Descent) -> Outcome:
+    def on_device(packed: Packed) -> Packed:
+        descents = packed.unpacked(packed.rows)
         one = functools.partial(descend, family)
         if descents.optimizer is not None:
             one = functools.partial(descend_by, descents.optimizer, family)
         # Side by side on a CPU, every descent would take as long as the longest.
-        return lax.map(one, descents) if hardware.is_cpu() else jax.vmap(one)(descents)
+        outcomes = lax.map(one, descents) if hardware.is_cpu() else jax.vmap(one)(descents)
+        return Packed.of(outcomes, jnp)
 
     split = PartitionSpec("descents")
     return compiling.jit(
-        jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+        jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False),
+        runs_briefly=lambda _: family.regimes == 1,
     )
 
 
@@ -49,7 +54,7 @@ def all_devices() -> Mesh:
     return Mesh(np.array(jax.devices()), ("descents",))
 
 
-def stack(descents: Sequence[Descent], most_tiles: int) -> Descent:
+def stack(descents: Sequence[Descent], most_tiles: int) -> Packed:
     """Descents as one, with room for `most_tiles`, rounded up to one of very few sizes."""
     capacity = 32 if most_tiles <= 32 else max(256, padded(most_tiles))
     tables = [descent.objective.table for descent in descents]
@@ -60,7 +65,7 @@ def stack(descents: Sequence[Descent], most_tiles: int) -> Descent:
     table = Table(*fields, np.array([table.tiles for table in tables]))  # type: ignore[call-arg]
     bare = [d._replace(objective=d.objective._replace(table=None)) for d in descents]  # type: ignore[arg-type]
     stacked = jax.tree.map(lambda *leaves: np.array(leaves), *bare)
-    return stacked._replace(objective=stacked.objective._replace(table=table))
+    return Packed.of(stacked._replace(objective=stacked.objective._replace(table=table)))
 
 
 def run(family: Family, descents: Sequence[Descent], most_tiles: int) -> Iterator[Outcome]:
@@ -72,19 +77,19 @@ def run(family: Family, descents: Sequence[Descent], most_tiles: int) -> Iterato
     slots = np.arange(mesh.size * depth).reshape(mesh.size, depth).T.ravel().tolist()
     kernel = _program(family, mesh)
 
-    def start(chunk: Sequence[Descent]) -> Outcome:
+    def start(chunk: Sequence[Descent]) -> Packed:
         dealt = [chunk[0]._replace(evaluations=0)] * len(slots)
         for slot, descent in zip(slots, chunk, strict=False):
             dealt[slot] = descent
         with forward_only():
             return kernel(stack(dealt, most_tiles))
 
-    def solve(chunk: Sequence[Descent]) -> Outcome:
+    def solve(chunk: Sequence[Descent]) -> Packed:
         return _fetch(start(chunk), mesh)
 
     chunks = [descents[i : i + len(slots)] for i in range(0, len(descents), len(slots))]
     work = sum(descent.evaluations * descent.objective.table.tiles for descent in descents)
-    solved: Iterator[Outcome]
+    solved: Iterator[Packed]
     if is_lone and family.regimes == 1 and work <= _BRIEF:
         solved = (_fetch(started, mesh) for started in [start(chunk) for chunk in chunks])
     else:
@@ -93,14 +98,14 @@ def run(family: Family, descents: Sequence[Descent], most_tiles: int) -> Iterato
         yield from (_own(outcomes, *place) for place in zip(slots, chunk, strict=False))
 
 
-def _own(outcomes: Outcome, slot: int, descent: Descent) -> Outcome:
-    outcome = jax.tree.map(lambda leaf: leaf[slot], outcomes)
+def _own(outcomes: Packed, slot: int, descent: Descent) -> Outcome:
+    outcome = outcomes.unpacked(outcomes.rows[slot])
     # A view would keep the whole padded stack alive.
     quotes = outcome.evaluation.quotes[: descent.objective.table.tiles].copy()
     return outcome._replace(evaluation=outcome.evaluation._replace(quotes=quotes))
 
 
-def _fetch(outcomes: Outcome, mesh: Mesh) -> Outcome:
+def _fetch(outcomes: Packed, mesh: Mesh) -> Packed:
     if mesh.is_multi_process:
         # Gathering inside the kernel would time out on a device that finished long before another.
         everywhere = NamedSharding(mesh, PartitionSpec())

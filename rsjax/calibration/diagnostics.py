@@ -55,7 +55,9 @@ def conclude(problem: Problem, solution: Solution | None, seconds: float) -> Cal
 def _as_fitted(problem: Problem, solution: Solution) -> Problem:
     """The problem, with its start relabelled as the fit was. An optimiser would not pickle."""
     space = replace(problem.space, origin=problem.space.origin[solution.relabelling])
-    settings = replace(problem.settings, optimizer=None)
+    settings = problem.settings
+    if settings.optimizer is not None:
+        settings = replace(settings, optimizer=None)
     optimum = Optimum(solution.point, solution.tolerance)
     return replace(problem, space=space, settings=settings, optimum=optimum)
 

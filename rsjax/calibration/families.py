@@ -115,7 +115,7 @@ class Family:
         fitted = [entry for field in fields for entry in entries if entry.field == field]
         held = [entry for entry in entries if entry.field not in fields]
         limits = tuple(declared[entry.field] for entry in fitted)
-        return cls(tree, leaves, (*fitted, *held), limits, model.regimes)
+        return _first_equal(cls(tree, leaves, (*fitted, *held), limits, model.regimes))
 
     @property
     def size(self) -> int:
@@ -169,6 +169,8 @@ class Family:
 
     def relabelling(self, order: np.ndarray) -> np.ndarray:
         """The index into a vector that puts its regimes in `order`."""
+        if self.regimes == 1:
+            return np.arange(len(self.entries))
         moved = (Entry(e.field, tuple(int(order[i]) for i in e.regimes)) for e in self.entries)
         return np.array([self._places[entry] for entry in moved])
 
@@ -183,6 +185,12 @@ class Family:
             np.reshape([self._places.get(Entry(field, at), -1) for at in np.ndindex(shape)], shape)
             for field, shape in self.leaves
         ]
+
+
+@functools.lru_cache(maxsize=64)
+def _first_equal(family: Family) -> Family:
+    """Equal families share what they have worked out."""
+    return family
 
 
 def _family_of(model: Model, fit_regime: bool, projects: bool) -> Family:

@@ -51,7 +51,8 @@ class Problem:
                 f"{max(space.unknowns, 1)} parameters of {space.name}: "
                 "give more quotes, choose a smaller model, or fix some parameters"
             )
-        settings = replace(settings, leverage=settings.leverage or space.leverage)
+        if space.leverage and not settings.leverage:
+            settings = replace(settings, leverage=space.leverage)
         surface, curves = surface_of(chosen, settings.weights)
         expiries = surface.expiries()[0].size
         if settings.leverage == "local" and (expiries > MOST_PERIODS or len(chosen) > MOST_QUOTES):

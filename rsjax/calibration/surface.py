@@ -38,7 +38,8 @@ class Surface(NamedTuple):
 
     def expiries(self) -> tuple[np.ndarray, np.ndarray]:
         """Where the quotes of each maturity begin, and how many they are."""
-        return np.unique(self.maturity, return_index=True, return_counts=True)[1:]
+        firsts = np.flatnonzero(self.maturity != np.append(np.nan, self.maturity[:-1]))
+        return firsts, np.append(firsts[1:], self.maturity.size) - firsts
 
     def level(self) -> float:
         """A typical volatility at the money."""

@@ -17,7 +17,9 @@ def calibrate(
     model: fit.Models = None,
     out: Annotated[
         Path | None,
-        typer.Option(help="The folder for model.json, quotes.csv and report.html.", metavar="DIR"),
+        typer.Option(
+            help="The folder for the model, the fit, its quotes and report.html.", metavar="DIR"
+        ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
     leverage: fit.Leverage = None,

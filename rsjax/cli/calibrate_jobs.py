@@ -94,7 +94,7 @@ def _one_chain(
     else:
         print(f"{comparison}\n\n{best}" if several else best)
     if out:
-        terminal.note(f"saved model.json, quotes.csv and report.html in {out}")
+        terminal.note(f"saved model.json, fit.json, quotes.csv and report.html in {out}")
 
 
 def _save(comparison: ModelComparison, out: Path) -> None:

@@ -90,7 +90,8 @@ class Table(NamedTuple):
 class Method(Node):
     """A way to price. Settings that fix a shape are static fields; others may be array leaves.
 
-    `rsjax.pricing` calls `objection`, then `prepare`, then `evaluate` under `jit`.
+    `rsjax.pricing` calls `objection` and `prepare`, then where nothing is traced `tabulated` and
+    `planned`, and then `evaluate` under `jit`.
     """
 
     is_sampled: ClassVar[bool] = False

@@ -51,7 +51,7 @@ def test_volga_through_the_ordered_product_is_the_curvature_of_prices():
     call, step = rs.European(100, 1.0), 2e-3
     down, level, up = (rs.price(model(shift), call, 100.0) for shift in (-step, 0, step))
     found = rs.greeks(model(0), call, 100.0).volga
-    assert found == pytest.approx((up - 2 * level + down) / step**2, rel=1e-3)
+    np.testing.assert_allclose(found, (up - 2 * level + down) / step**2, rtol=1e-3)
 
 
 def test_the_error_counts_the_rounding_of_a_fast_chain():
