@@ -1,6 +1,7 @@
 """Timing, and the rows that every benchmark reports."""
 
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -54,6 +55,14 @@ def _once(call: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return result, time.perf_counter() - start
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, `ru_maxrss` starts from the parent's.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def command(cache: Path, *arguments: object) -> tuple[Timing, float]:

@@ -3,13 +3,11 @@
 `python -m benchmarks.monte_carlo PATHS [gradient]` prints the peak memory of one long run.
 """
 
-import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +15,7 @@ import numpy as np
 from jax import lax
 
 import rsjax as rs
-from benchmarks.harness import Row, Timing, measure
+from benchmarks.harness import Row, Timing, measure, peak_bytes
 from rsjax.methods.monte_carlo.randomness import RandomNumbers, advance
 from rsjax.models.schemes import rough_log
 
@@ -198,13 +196,6 @@ def against_the_floor(paths: int = 102_400, block: int = 512) -> Row:
     return Row(
         "The Heston path kernel", mine, "its random numbers, roots and logs", least, note=note
     )
-
-
-def peak_bytes() -> int:
-    status = Path("/proc/self/status")
-    if status.exists():  # On Linux, `ru_maxrss` starts from the parent's.
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def memory(paths: int, *what: str) -> Row:

@@ -3,7 +3,6 @@
 `python -m benchmarks.reading FILE` reads one file, in a process of its own so that its peak shows.
 """
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import rsjax as rs
-from benchmarks.harness import Row, Timing
+from benchmarks.harness import Row, Timing, peak_bytes
 from rsjax.black import black
 
 DAY = pd.Timestamp("2024-12-02")
@@ -48,15 +47,10 @@ def write(path: Path, shape: str, rows: int) -> None:
 
 def read(path: str) -> None:
     """Print the seconds, and the megabytes by which the peak rose."""
-
-    def peak() -> float:
-        unit = 2**20 if sys.platform == "darwin" else 2**10
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-
     rs.read_chain(pd.DataFrame({"t": [1], "strike": 100, "call": 8, "put": 8}))  # To compile.
-    before, start = peak(), time.process_time()
+    before, start = peak_bytes(), time.process_time()
     rs.read_chain(path, date=DAY, underlying="SPX")
-    print(time.process_time() - start, peak() - before)
+    print(time.process_time() - start, (peak_bytes() - before) / 2**20)
 
 
 def run() -> Iterator[Row]:
@@ -64,7 +58,7 @@ def run() -> Iterator[Row]:
         costs = []
         for rows in 100_000, 1_000_000:
             with tempfile.TemporaryDirectory() as folder:
-                # A child inherits its parent's peak, so the writing has a process of its own too.
+                # The writing has a process of its own, so that its memory is given back.
                 command = [sys.executable, "-m", "benchmarks.reading", f"{folder}/quotes"]
                 subprocess.run([*command, shape, str(rows)], check=True)
                 costs.append(np.array(subprocess.check_output(command).split(), dtype=float))

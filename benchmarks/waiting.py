@@ -14,6 +14,8 @@ from benchmarks.harness import Row, Timing
 
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "f2b1f46"
+# Those whose ratio lies within the noise of one round from its target.
+ROUNDS = {"fourier": 5, "steps": 3}
 TARGETS = {
     "First price": 1.5,
     "Its first Greeks": 2,
@@ -35,8 +37,8 @@ def timed(work: str, package: Path) -> dict[str, float]:
 
 
 def in_turns(work: str, release: Path) -> list[dict[str, float]]:
-    """Our median times and the release's. Its first Greeks by paths take too long to repeat."""
-    rounds = [(timed(work, ROOT), timed(work, release)) for _ in range(1 if work == "paths" else 3)]
+    """Our median times and the release's."""
+    rounds = [(timed(work, ROOT), timed(work, release)) for _ in range(ROUNDS.get(work, 1))]
     return [
         {name: statistics.median(times[name] for times in side) for name in side[0]}
         for side in zip(*rounds, strict=True)

@@ -19,8 +19,9 @@ _QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),
 }
-# Sharing a kernel of a few microseconds among threads, as these do, takes longer than running it.
-_SERIAL: dict[str, Any] = {
+# A kernel of a few microseconds repays neither sharing among threads nor LLVM's last passes.
+_BRIEF: dict[str, Any] = {
+    "xla_backend_optimization_level": 2,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -42,7 +43,7 @@ def jit(
 
     @functools.cache
     def alone(is_long: bool, is_brief: bool) -> Callable[..., Result]:
-        settings = _WIDE | ({} if is_long else _QUICK) | (_SERIAL if is_brief else {})
+        settings = _WIDE | ({} if is_long else _QUICK) | (_BRIEF if is_brief else {})
         return jax.jit(function, compiler_options=_known(*settings.items()), **options)
 
     @functools.wraps(function)

@@ -167,7 +167,7 @@ class Fourier(Method):
         return max(self.tolerance, _FLOAT32_TOLERANCE) if single else self.tolerance
 
 
-@jit
+@partial(jit, runs_briefly=lambda method, model, contract, spot, _: spot.size <= SMALL_TABLE)
 def _plan(method: Fourier, model: Model, contract: Option, spot: Array, tolerance: Array) -> Plan:
     digital = isinstance(contract, Digital)
     maturity, strike, _, start = table_terms(model, contract, spot, method._layout)
