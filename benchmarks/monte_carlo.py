@@ -55,8 +55,9 @@ def against_quantlib(exact: float, wanted: float = 0.02) -> Row:
 
     timings, counts, pilot = [], [], 20_000
     for price in mine, theirs:
-        counts.append(2 * round(pilot * (float(price(pilot, STEPS)[1]) / wanted) ** 2 / 2))
-        timings.append(measure(lambda price=price: price(counts[-1], STEPS)))
+        trial = measure(partial(price, pilot, STEPS), budget=0)
+        counts.append(2 * round(pilot * (float(trial.result[1]) / wanted) ** 2 / 2))
+        timings.append(measure(partial(price, counts[-1], STEPS))._replace(first=trial.first))
     return Row(
         f"Heston Monte Carlo, time to an error of {wanted}",
         timings[0],
