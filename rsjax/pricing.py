@@ -99,11 +99,12 @@ def run(
     if not is_top_level():
         return program(method, model, contract, spot)
     with forward_only():
-        if (table := method.tabulated(contract, spot)) is None:
+        if (table := method.tabulated(model, contract, spot)) is None:
             return program(method, model, contract, spot)
         plan = partial(type(method).planned, greeks=greeks)
-        results = threads.in_stages(plan, program, table.method, model, table.contract, table.spot)
-    return jax.tree.map(table.restore, results)
+        parts = [(model, *part) for part in table.parts]
+        results = threads.in_stages(plan, program, table.method, parts)
+    return jax.tree.map(table.restore, *results)
 
 
 def on_device(results: Any) -> Any:

@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -19,6 +19,11 @@ Result = TypeVar("Result")
 
 # Tracing holds Python's lock, so more would only add their memory.
 _MOST_THREADS = 4
+# JAX does not promise to keep this. Without it the results are the same, only slower.
+try:
+    from jaxlib.xla_client import execution_stream_id as _stream
+except ImportError:
+    _stream = None  # type: ignore[assignment]
 
 
 def for_programs() -> int:
@@ -90,18 +95,42 @@ def meanwhile(work: Callable[[], object] | None) -> Iterator[None]:
         yield
 
 
-def in_stages(first: Callable[..., T], second: Callable[..., Result], own: T, *rest: Any) -> Result:
-    """`second(first(own, *rest), *rest)`, for two programs that compile side by side when new.
+def has_streams() -> bool:
+    """Whether `on_streams` runs anything side by side."""
+    return _stream is not None and hardware.is_cpu() and hardware.cores() > 1
 
-    `second` is compiled by a call on zeros, which must be quick to run.
+
+def on_streams(launch: Callable[..., Result], *items: Sequence) -> list[Result]:
+    """`map` for a function that only starts programs, too brief to repay a thread of their own.
+
+    A CPU runs the programs of one stream in turn, and those of several side by side.
     """
-    leaves, tree = jax.tree.flatten((own, rest))
-    if next(_calls(second, tree, *[getattr(leaf, "shape", ()) for leaf in leaves])):
-        return second(first(own, *rest), *rest)
-    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(first, own, *rest))
-    with meanwhile(lambda: second(zeros, *rest)):
-        own = first(own, *rest)
-    return second(own, *rest)
+    if len(items[0]) < 2 or not has_streams():
+        return list(map(launch, *items))
+    results = []
+    for number, arguments in enumerate(zip(*items, strict=True), start=threading.get_ident()):
+        with _stream(number):
+            results.append(launch(*arguments))
+    return results
+
+
+def in_stages(
+    first: Callable[..., T], second: Callable[..., Result], own: T, parts: Sequence[tuple]
+) -> list[Result]:
+    """`second(first(own, *part), *part)` for parts of one shape, each on its own stream.
+
+    When the two programs are new they compile side by side: `second` by a call on zeros, which
+    must be quick to run.
+    """
+    leaves, tree = jax.tree.flatten((own, parts[0]))
+    ahead: AbstractContextManager[None] = nullcontext()
+    if not next(_calls(second, tree, *[getattr(leaf, "shape", ()) for leaf in leaves])):
+        like = jax.eval_shape(first, own, *parts[0])
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
+        ahead = meanwhile(lambda: second(zeros, *parts[0]))
+    with ahead:
+        halfway = on_streams(lambda part: first(own, *part), parts)
+    return on_streams(lambda done, part: second(done, *part), halfway, parts)
 
 
 @functools.lru_cache(maxsize=1024)

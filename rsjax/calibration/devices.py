@@ -91,7 +91,7 @@ def run(family: Family, descents: Sequence[Descent], most_tiles: int) -> Iterato
     work = sum(descent.evaluations * descent.objective.table.tiles for descent in descents)
     solved: Iterator[Packed]
     if is_lone and family.regimes == 1 and work <= _BRIEF:
-        solved = (_fetch(started, mesh) for started in [start(chunk) for chunk in chunks])
+        solved = (_fetch(started, mesh) for started in threads.on_streams(start, chunks))
     else:
         solved = threads.programs(solve, chunks)
     for chunk, outcomes in zip(chunks, solved, strict=True):

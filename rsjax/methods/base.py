@@ -81,10 +81,10 @@ class Table(NamedTuple):
     """A contract and a spot laid out in rows and columns, with a method prepared for them."""
 
     method: "Method"
-    contract: Contract
-    spot: Array
-    restore: Callable[[Any], Any]
-    """From an array whose first two axes are the table's to the shape that was asked for."""
+    parts: list[tuple[Contract, Array]]
+    """The contract and the spot of each share of the rows. All have one shape."""
+    restore: Callable[..., Any]
+    """From an array for each part, with its two axes first, to the shape that was asked for."""
 
 
 class Method(Node):
@@ -127,7 +127,7 @@ class Method(Node):
         """
         return self
 
-    def tabulated(self, contract: Contract, spot: Array) -> "Table | None":
+    def tabulated(self, model: Model, contract: Contract, spot: Array) -> "Table | None":
         """The same work in one of a few shapes, so that others reuse its program, if it has any.
 
         It is asked of a prepared method, and only where no input is traced.

@@ -95,10 +95,13 @@ def arrange(
     return to_table, from_table
 
 
-def tabulate(method: Method, contract: Option, spot: Array, layout: Layout | None) -> Table | None:
+def tabulate(
+    method: Method, contract: Option, spot: Array, layout: Layout | None, *, halved: bool
+) -> Table | None:
     """The options in a table of a standard size, made and undone by NumPy, which compiles nothing.
 
     Spare columns repeat a strike. Spare rows have strikes of zero, which need no integral.
+    If `halved`, more than 4 rows are dealt in turn into two parts, for two cores.
     """
     shape = common_shape(contract.shape, spot.shape)
     if math.prod(shape) == 0:
@@ -115,12 +118,17 @@ def tabulate(method: Method, contract: Option, spot: Array, layout: Layout | Non
     tables[:, :rows, columns:] = tables[:, :rows, :1]
     tables[:, rows:] = tables[:, :1]
     tables[1, rows:] = 0
-    padded_contract = contract._with(maturity=tables[0, :, :1], strike=tables[1], kind=tables[2])
+    shares = 2 if halved and rows > 4 else 1
 
-    def restore(result: Any) -> Any:
-        return from_table(np.asarray(result)[:rows, :columns])  # type: ignore[arg-type]
+    def part(first: int) -> tuple[Any, Any]:
+        maturity, strike, kind, start = np.ascontiguousarray(tables[:, first::shares])
+        return contract._with(maturity=maturity[:, :1].copy(), strike=strike, kind=kind), start
 
-    return Table(method._with(_layout=None), padded_contract, tables[3], restore)
+    def restore(*results: Any) -> Any:
+        joined: Any = np.concatenate([np.asarray(x)[:, None, :columns] for x in results], axis=1)
+        return from_table(joined.reshape(tables.shape[1], *joined.shape[2:])[:rows])
+
+    return Table(method._with(_layout=None), [part(i) for i in range(shares)], restore)
 
 
 def _standard_size(rows: int, columns: int) -> tuple[int, int]:

@@ -30,3 +30,13 @@ def test_a_failure_reaches_the_caller_unless_the_work_only_compiles_ahead():
     with threads.meanwhile(lambda: calls.append(1) or 1 / 0):
         pass
     assert calls == [1]
+
+
+@pytest.mark.parametrize("has_streams", [True, False])
+def test_stages_give_each_part_its_own_result_with_streams_or_without(monkeypatch, has_streams):
+    if not has_streams:
+        monkeypatch.setattr(threads, "_stream", None)
+    assert threads.has_streams() == has_streams
+    first, second = jax.jit(jnp.add), jax.jit(jnp.multiply)
+    for _ in range(2):
+        assert threads.in_stages(first, second, 1.0, [(2.0,), (3.0,), (5.0,)]) == [6, 12, 30]

@@ -11,6 +11,7 @@ from jax import Array, lax
 from rsjax._core.checks import common_shape, float_type, is_traced, number, whole
 from rsjax._core.compiling import jit
 from rsjax._numerics import elementary as el
+from rsjax._numerics import threads
 from rsjax.contracts import (
     BondOption,
     Contract,
@@ -98,11 +99,13 @@ class Fourier(Method):
             return contract
         return contract._with(dates=padded_dates(dates, contract.maturity))
 
-    def tabulated(self, contract: Contract, spot: Array) -> Table | None:
+    def tabulated(self, model: Model, contract: Contract, spot: Array) -> Table | None:
         # A subclass may price other inputs than those that the table was planned for.
         if not isinstance(contract, European | Digital) or type(self) is not Fourier:
             return None
-        return tabulate(self, contract, spot, self._layout)
+        # Only an ordered product takes long enough to repay the dispatch of a second part.
+        halved = model.regimes > 1 and bool(model.factors) and threads.has_streams()
+        return tabulate(self, contract, spot, self._layout, halved=halved)
 
     def planned(self, model: Model, contract: Contract, spot: Array, *, greeks: bool) -> Self:
         tolerances = self._tolerances()[: 1 + greeks]

@@ -7,7 +7,9 @@ import QuantLib as ql
 from scipy.stats import norm, poisson
 
 import rsjax as rs
+from rsjax._numerics import hardware
 from rsjax.methods.layout import group
+from rsjax.pricing import set_up
 from tests.cases import CASES, MODELS, each_case, random_generator
 
 # Eight strikes and one maturity throughout, so that the tests share their programs.
@@ -197,6 +199,21 @@ def test_each_stage_compiles_once_and_the_greeks_reuse_the_plan(compilations):
     compilations.clear()
     np.testing.assert_allclose(rs.greeks(model, calls, 100.0, method).price, prices, atol=1e-12)
     assert len(compilations) == 1
+
+
+def test_a_chain_priced_in_two_halves_has_the_greeks_of_each_maturity_alone(monkeypatch):
+    monkeypatch.setattr(hardware, "cores", lambda: 2)
+    random, model = np.random.default_rng(0), MODELS["rs-heston"]
+    maturity = random.permutation(np.repeat([0, 0.1, 0.3, 0.5, 1, 2, 5], [3, 100, 7, 1, 40, 9, 2]))
+    strike, kind = random.uniform(70, 140, 162), random.choice(["call", "put"], 162)
+    chain = rs.European(strike, maturity, kind)
+    method, _, spot = set_up(model, chain, 100.0, None)
+    assert len(method.tabulated(model, chain, spot).parts) == 2
+    together = jax.tree.leaves(rs.greeks(model, chain, 100.0))
+    for own in maturity == np.unique(maturity)[:, None]:
+        alone = rs.greeks(model, rs.European(strike[own], maturity[own][0], kind[own]), 100.0)
+        for whole, part in zip(together, jax.tree.leaves(alone), strict=True):
+            np.testing.assert_allclose(whole[own], part, rtol=1e-10, atol=1e-10)
 
 
 def test_the_default_is_right_where_everything_is_traced():
