@@ -102,8 +102,8 @@ def run(
         if (table := method.tabulated(model, contract, spot)) is None:
             return program(method, model, contract, spot)
         plan = partial(type(method).planned, greeks=greeks)
-        parts = [(model, *part) for part in table.parts]
-        results = threads.in_stages(plan, program, table.method, parts)
+        stages = partial(threads.in_stages, plan, program, table.method, model)
+        results = threads.on_streams(lambda part: stages(*part), table.parts)
     return jax.tree.map(table.restore, *results)
 
 

@@ -16,15 +16,15 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from rsjax._numerics import elementary as el
-from rsjax._numerics.loops import bounded, longest
+from rsjax._numerics.loops import as_one_kernel, bounded, longest
 from rsjax._numerics.rules import sealed, with_derivatives_of
 
 Vector = Sequence[Array]
 Step = Callable[[Any, Any, Array, Vector], tuple[Array, Vector]]
 """From the inputs, the settings, an index and a vector: the log of a growth, and the next vector.
 
-It is linear in the vector, and closes over no traced value. How it shares the growth between the
-two may differ from call to call.
+It is elementwise, linear in the vector, and closes over no traced value. How it shares the growth
+between the two may differ from call to call.
 """
 
 
@@ -79,7 +79,8 @@ def _product(
         return state[0] + state[1], log, tuple(vector)
 
     zero, ones = _start(weights)
-    earlier, last, vector = lax.fori_loop(0, count, turn, (zero, zero, ones))
+    loop = partial(lax.fori_loop, 0, count, turn, (zero, zero, ones))
+    earlier, last, vector = as_one_kernel(loop, zero.size)
     return earlier + last, _dot(weights, vector)
 
 

@@ -42,6 +42,14 @@ def polynomial(x: Array, coefficients: Sequence[float | Array]) -> Array:
     return total
 
 
+def times(left: Array, right: Array | float) -> Array:
+    """A product that makes no complex number of a real one, which would triple its cost."""
+    if jnp.iscomplexobj(left) == jnp.iscomplexobj(right):
+        return left * right
+    z, x = (left, right) if jnp.iscomplexobj(left) else (right, left)
+    return lax.complex(z.real * x, z.imag * x)
+
+
 def norm(z: Array) -> Array:
     """|z|^2."""
     return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2

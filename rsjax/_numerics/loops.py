@@ -20,6 +20,7 @@ _FLAT = 48
 _reversible = jax.make_user_context(default_value=True)
 _checkpointed = jax.make_user_context(default_value=False)
 _CHECKPOINTS = 48
+_SMALL_LOOP = 512
 
 
 def forward_only(is_so: bool = True) -> AbstractContextManager[Any]:
@@ -54,6 +55,22 @@ def repeat(step: Callable[[Array, State], State], state: State, counts: Array, m
     if not _reversible.value:
         return lax.fori_loop(jnp.zeros_like(needed), needed, step, state)
     return bounded(step, state, needed, most)
+
+
+def as_one_kernel(loop: Callable[[], State], size: int) -> State:
+    """`loop()`, which does only elementwise work on arrays of `size`, as one compiled function.
+
+    XLA does this itself for loops over a few numbers. Starting each kernel of a turn apart costs a
+    tenth of the time for hundreds too. The mark is XLA's own, so it is used only where tested.
+    """
+    is_tested = hardware.is_cpu() and jax.__version_info__[:2] == (0, 10)
+    if not (is_tested and is_forward_only() and size <= _SMALL_LOOP):
+        return loop()
+    from jax.experimental.xla_metadata import set_xla_metadata  # Later versions may move it.
+
+    (first, *rest), tree = jax.tree.flatten(jax.jit(loop)())
+    marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(tree, [marked, *rest])
 
 
 def longest(counts: Array, most: int) -> Array:

@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -100,37 +100,32 @@ def has_streams() -> bool:
     return _stream is not None and hardware.is_cpu() and hardware.cores() > 1
 
 
-def on_streams(launch: Callable[..., Result], *items: Sequence) -> list[Result]:
+def on_streams(launch: Callable[[T], Result], items: Sequence[T]) -> list[Result]:
     """`map` for a function that only starts programs, too brief to repay a thread of their own.
 
     A CPU runs the programs of one stream in turn, and those of several side by side.
     """
-    if len(items[0]) < 2 or not has_streams():
-        return list(map(launch, *items))
+    if len(items) < 2 or not has_streams():
+        return list(map(launch, items))
     results = []
-    for number, arguments in enumerate(zip(*items, strict=True), start=threading.get_ident()):
+    for number, item in enumerate(items, start=threading.get_ident()):
         with _stream(number):
-            results.append(launch(*arguments))
+            results.append(launch(item))
     return results
 
 
-def in_stages(
-    first: Callable[..., T], second: Callable[..., Result], own: T, parts: Sequence[tuple]
-) -> list[Result]:
-    """`second(first(own, *part), *part)` for parts of one shape, each on its own stream.
+def in_stages(first: Callable[..., T], second: Callable[..., Result], own: T, *rest: Any) -> Result:
+    """`second(first(own, *rest), *rest)`, for two programs that compile side by side when new.
 
-    When the two programs are new they compile side by side: `second` by a call on zeros, which
-    must be quick to run.
+    `second` is compiled by a call on zeros, which must be quick to run.
     """
-    leaves, tree = jax.tree.flatten((own, parts[0]))
-    ahead: AbstractContextManager[None] = nullcontext()
-    if not next(_calls(second, tree, *[getattr(leaf, "shape", ()) for leaf in leaves])):
-        like = jax.eval_shape(first, own, *parts[0])
-        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
-        ahead = meanwhile(lambda: second(zeros, *parts[0]))
-    with ahead:
-        halfway = on_streams(lambda part: first(own, *part), parts)
-    return on_streams(lambda done, part: second(done, *part), halfway, parts)
+    leaves, tree = jax.tree.flatten((own, rest))
+    if next(_calls(second, tree, *[getattr(leaf, "shape", ()) for leaf in leaves])):
+        return second(first(own, *rest), *rest)
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(first, own, *rest))
+    with meanwhile(lambda: second(zeros, *rest)):
+        own = first(own, *rest)
+    return second(own, *rest)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -125,7 +125,7 @@ class Model(Node):
         """What is random besides the price and the regime: "variance", "rate", "intensity"."""
         random = {
             "variance": self.diffusion.has_state,
-            "rate": self.short_rate.has_state,
+            "rate": isinstance(self.rate, Process) and self.rate.has_state,
             "intensity": self.jumps is not None and self.jumps.has_state,
         }
         return tuple(name for name, is_random in random.items() if is_random)

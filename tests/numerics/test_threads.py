@@ -33,10 +33,8 @@ def test_a_failure_reaches_the_caller_unless_the_work_only_compiles_ahead():
 
 
 @pytest.mark.parametrize("has_streams", [True, False])
-def test_stages_give_each_part_its_own_result_with_streams_or_without(monkeypatch, has_streams):
+def test_each_item_has_its_own_result_with_streams_or_without(monkeypatch, has_streams):
     if not has_streams:
         monkeypatch.setattr(threads, "_stream", None)
     assert threads.has_streams() == has_streams
-    first, second = jax.jit(jnp.add), jax.jit(jnp.multiply)
-    for _ in range(2):
-        assert threads.in_stages(first, second, 1.0, [(2.0,), (3.0,), (5.0,)]) == [6, 12, 30]
+    assert threads.on_streams(jax.jit(jnp.square), [2.0, 3.0, 5.0]) == [4, 9, 25]
