@@ -65,6 +65,15 @@ def test_greeks_agree_with_central_differences(model):
             return value(dataclasses.replace(model, rate=model.rate + shift))
         return value(shift_rate(model, shift))
 
+    def later(time):
+        """Each date keeps its forward rate."""
+        if (curves := model.curves) is not None:
+            share = time / curves.maturity[0]
+            rolled = (x / x[0] ** share for x in (curves.discount, curves.carry))
+            curves = rs.Curves(curves.maturity - time, *rolled)
+        calls = rs.European(CALLS.strike, 0.75 - time)
+        return value(dataclasses.replace(model, curves=curves), calls)
+
     expected = {
         "price": moved(),
         "delta": central(moved, 0.01),
@@ -72,7 +81,7 @@ def test_greeks_agree_with_central_differences(model):
         "vega": central(lambda h: moved(0, h), 1e-4),
         "vanna": central(lambda h: central(lambda k: moved(k, h), 0.01), 1e-4),
         "volga": central(lambda h: central(lambda k: moved(0, h + k), 2e-4), 2e-4),
-        "theta": -central(lambda h: value(model, rs.European(CALLS.strike, 0.75 + h)), 1e-4),
+        "theta": central(later, 1e-4),
         "rho": central(with_rate, 1e-4),
     }
     found = rs.greeks(model, CALLS, 100.0)
