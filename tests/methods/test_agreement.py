@@ -102,9 +102,9 @@ def pricer(model, contract, method):
     """From relative shifts of the spot and every parameter to (price, error) and the gradient."""
     numbers, rebuild = ravel_pytree((MODELS[model], SPOT))
 
-    def price(shifts):
+    def price(shifts, settings=SETTINGS[method]):
         shifted, spot = rebuild(numbers * (1 + shifts))
-        return tuple(rs.estimate(shifted, CONTRACTS[contract], spot, SETTINGS[method]))
+        return tuple(rs.estimate(shifted, CONTRACTS[contract], spot, settings))
 
     return jax.jit(jax.value_and_grad(price, has_aux=True)), np.zeros(numbers.size)
 
@@ -142,6 +142,10 @@ def test_prices_and_gradients_agree(cell):
     else:
         standard, standard_error, expected = result(model, contract, default)
         errors = error + standard_error
+        if method == "monte-carlo":
+            # At a barrier, one seed's gradient has tens of times the noise of its price.
+            function, zero = pricer(*cell)
+            gradient = np.mean([function(zero, rs.MonteCarlo(seed=n))[1] for n in range(8)], axis=0)
         assert abs(price - standard) <= 4 * errors + price_slack * standard
         allowed = gradient_slack * np.maximum(standard, np.abs(expected)) + 10 * errors * scale
         np.testing.assert_array_less(np.abs(gradient - expected), allowed)
