@@ -6,6 +6,7 @@
 import dataclasses
 import inspect
 import json
+import re
 
 import typer
 
@@ -16,10 +17,15 @@ from rsjax.cli import app
 def arguments(function):
     """[name, how it may be passed, default] for each argument, in order."""
     return [
-        [p.name, p.kind.name.lower(), None if p.default is p.empty else repr(p.default)]
+        [p.name, p.kind.name.lower(), None if p.default is p.empty else _default(p.default)]
         for p in inspect.signature(function).parameters.values()
         if p.name not in ("self", "cls")
     ]
+
+
+def _default(value):
+    """Without its address, which differs from run to run."""
+    return re.sub(r" at 0x\w+", "", repr(value))
 
 
 def _members(kind):

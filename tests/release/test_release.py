@@ -1,13 +1,14 @@
 """What was written against a release, or by it, still works.
 
 Each folder in `data/` was made by that release: `interface.json` by `tests/release/interface.py`,
-and `batch/` by `rsjax calibrate two-days.csv --model rs-merton --out batch`, less its reports.
+and the rest by `tests/release/store.py`, of which 0.1.0 has only `batch/`, and models of its own.
 """
 
 import json
 import shutil
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,9 +17,15 @@ import rsjax as rs
 from rsjax.methods import METHODS
 from tests.command import rsjax
 from tests.release.interface import interface
+from tests.release.store import CONTRACTS, DIVIDENDS, SPOT
 
-RELEASES = sorted((Path(__file__).parent / "data").iterdir())
+DATA = Path(__file__).parent / "data"
+RELEASES = sorted(DATA.iterdir())
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+BATCHES = {
+    "batch": "--model rs-merton",
+    "batch-leverage": f"--model heston --leverage time {DIVIDENDS}",
+}
 # A method's default sizes are tuning: its results may move within their stated error.
 TUNED = {method.__name__ for method in METHODS.values()}
 
@@ -95,18 +102,39 @@ def test_the_guard_sees_a_break():
     }
 
 
+def each(name, *patterns):
+    paths = sorted(path for pattern in patterns for path in DATA.glob(pattern))
+    assert paths
+    return pytest.mark.parametrize(name, paths, ids=lambda path: path.relative_to(DATA).as_posix())
+
+
+def holds(new, old):
+    """Whether `new` has all that `old` has. A later release may add keys."""
+    if not isinstance(old, dict):
+        return new == old
+    return all(key in new and holds(new[key], value) for key, value in old.items())
+
+
 @each_release
 def test_model_files_open_whole_and_are_written_again_as_they_were(release, tmp_path):
-    paths = [*release.glob("models/*.json"), *release.glob("batch/*/model.json")]
+    paths = [*release.glob("models/*.json"), *release.rglob("model.json")]
     assert len(paths) >= 8
     for path in paths:
-        rs.save_model(rs.load_model(path), tmp_path / "again.json")
-        assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+        rs.save_model(model := rs.load_model(path), again := tmp_path / "again.json")
+        assert holds(json.loads(again.read_text()), json.loads(path.read_text()))
+        assert eqx.tree_equal(rs.load_model(again), model)
 
 
-@each_release
-def test_a_fitted_folder_still_reprices_its_quotes(release):
-    folder = release / "batch" / "2024-03-04"
+@each("path", "0.2.0/models/*.json")
+def test_a_model_file_prices_as_it_did(path):
+    stored = json.loads((path.parents[1] / "prices.json").read_text())[path.stem]
+    for name, (price, error) in stored.items():
+        found = rs.price(rs.load_model(path), CONTRACTS[name], SPOT)
+        np.testing.assert_allclose(found, price, rtol=0, atol=3 * max(error))
+
+
+@each("folder", "*/batch/2024-03-04", "*/fits/*")
+def test_a_fitted_folder_still_reprices_its_quotes(folder):
     saved = pd.read_csv(folder / "quotes.csv")
     options = rs.European(*(saved[term].to_numpy() for term in ("strike", "maturity", "kind")))
     prices = rs.price(rs.load_model(folder / "model.json"), options, saved["spot"][0])
@@ -115,10 +143,33 @@ def test_a_fitted_folder_still_reprices_its_quotes(release):
     np.testing.assert_allclose(read["implied_vol"], saved["implied_vol"], rtol=1e-9)
 
 
-@each_release
-def test_a_finished_batch_is_resumed_and_not_fitted_again(release, tmp_path):
-    out = shutil.copytree(release / "batch", tmp_path / "batch")
-    outcome = rsjax("calibrate", release / "two-days.csv", "--model", "rs-merton", "--out", out)
-    assert "fitted 2 of 2 (2 by an earlier run)" in outcome.err
-    before, after = (pd.read_csv(folder / "batch.csv") for folder in (release / "batch", out))
+@each("folder", "*/fits/*")
+def test_a_fit_opens_whole_and_is_written_again_as_it_was(folder, tmp_path):
+    rs.save_fit(rs.load_fit(folder), tmp_path)
+    old, new = (json.loads((path / "fit.json").read_text()) for path in (folder, tmp_path))
+    for key in ("model", "parameters", "standard_errors", "warnings", "objective"):
+        assert holds(new[key], old[key])
+
+
+def resumed(batch, out):
+    quotes = batch.parent / "two-days.csv"
+    return rsjax("calibrate", quotes, *BATCHES[batch.name].split(), "--out", out).err
+
+
+@each("batch", "*/batch*")
+def test_a_finished_batch_is_resumed_and_not_fitted_again(batch, tmp_path):
+    out = shutil.copytree(batch, tmp_path / "batch")
+    assert "fitted 2 of 2 (2 by an earlier run)" in resumed(batch, out)
+    before, after = (pd.read_csv(folder / "batch.csv") for folder in (batch, out))
     pd.testing.assert_frame_equal(after[before.columns], before)
+    for path in batch.glob("*/*"):
+        assert (out / path.relative_to(batch)).read_bytes() == path.read_bytes()
+
+
+def test_a_batch_that_a_release_began_is_finished(tmp_path):
+    out = shutil.copytree(batch := DATA / "0.2.0" / "batch-leverage", tmp_path / "batch")
+    (out / "2024-03-05" / "fit.json").unlink()  # As it was left by a kill during that date.
+    (out / "batch.csv").write_text("".join((batch / "batch.csv").read_text().splitlines(True)[:2]))
+    assert "fitted 2 of 2 (1 by an earlier run)" in resumed(batch, out)
+    before, after = (pd.read_csv(folder / "batch.csv")["rmse_vol"] for folder in (batch, out))
+    np.testing.assert_allclose(after, before, rtol=1e-3)
