@@ -1,0 +1,57 @@
+"""Zeros to add to a result whose derivatives would otherwise be plausible but wrong.
+
+Each makes those derivatives NaN. A direction that leaves its arguments still keeps its derivative,
+so one unknown entry does not spoil the rest of a gradient, a Jacobian or a Hessian.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rsjax._numerics.rules import sealed
+
+
+def unknown_slope(inputs: Any, where: Array | bool = True) -> Array:
+    """Zeros in the shape of `where`. There, the derivative by any number in `inputs` is NaN."""
+    return elementwise_unknown_slope(elementwise_unknown_slope(_numbers(inputs), True).sum(), where)
+
+
+def unknown_curvature(inputs: Any, where: Array | bool = True) -> Array:
+    """Likewise with a slope of zero, and NaN for the second derivative by any two such numbers."""
+    return _unknown_curvature(_numbers(inputs), jnp.asarray(where))
+
+
+@jax.custom_jvp
+def elementwise_unknown_slope(x: Array, where: Array | bool) -> Array:
+    """Zeros that broadcast `x` and `where`. There, the derivative by that element is NaN."""
+    return jnp.zeros(jnp.broadcast_shapes(x.shape, jnp.shape(where)), x.dtype)
+
+
+@elementwise_unknown_slope.defjvp
+def _slope_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    zeros = elementwise_unknown_slope(*primals)
+
+    # A product with NaN would spoil a tangent of zero too. Of JAX's linear maps, only a solve may
+    # look at the values that it is given, in both modes.
+    def solve(_: Any, tangent: Array) -> Array:
+        return jnp.where(primals[1] & (tangent != 0), jnp.nan, zeros)
+
+    tangent = jnp.broadcast_to(tangents[0], zeros.shape)
+    return zeros, lax.custom_linear_solve(lambda x: x, tangent, solve, symmetric=True)
+
+
+@jax.custom_jvp
+def _unknown_curvature(numbers: Array, where: Array) -> Array:
+    return jnp.zeros(where.shape, numbers.dtype)
+
+
+@_unknown_curvature.defjvp
+def _curvature_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _unknown_curvature(*primals), tangents[0].sum() * sealed(unknown_slope, *primals)
+
+
+def _numbers(tree: Any) -> Array:
+    leaves = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
+    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, leaves)])
