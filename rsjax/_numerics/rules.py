@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from rsjax._numerics.loops import is_forward_only, merge, split
+from rsjax._numerics.loops import Flat, is_forward_only, merge, split
 
 Result = TypeVar("Result")
 
@@ -39,7 +39,9 @@ def sealed(function: Callable[..., Result], *arguments: Any) -> Result:
     if is_forward_only():
         return function(*arguments)
     jaxpr, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = _sealed.bind(*jax.tree.leaves(arguments), body=jaxpr)
+    # As a function, the body stays closed. JAX looks into a jaxpr, and wants rules to rewrite it.
+    body, shapes = jaxpr_as_fun(jaxpr), tuple(jaxpr.out_avals)
+    results = _sealed.bind(*jax.tree.leaves(arguments), body=body, shapes=shapes)
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
@@ -52,18 +54,18 @@ def _jvp(function: Callable[..., Any], primals: Sequence[Array], tangents: Seque
     )
 
 
-def _run(*leaves: Array, body: ClosedJaxpr) -> list[Array]:
-    return jaxpr_as_fun(body)(*leaves)
+def _run(*leaves: Array, body: Flat, shapes: Any) -> Sequence[Array]:
+    return body(*leaves)
 
 
-def _batch(leaves: Any, axes: Any, *, body: ClosedJaxpr) -> tuple[Any, Any]:
-    return sealed(jax.vmap(jaxpr_as_fun(body), tuple(axes)), *leaves), [0] * len(body.out_avals)
+def _batch(leaves: Any, axes: Any, *, body: Flat, shapes: Any) -> tuple[Any, Any]:
+    return sealed(jax.vmap(body, tuple(axes)), *leaves), [0] * len(shapes)
 
 
 _sealed = Primitive("rsjax_sealed")
 _sealed.multiple_results = True
 _sealed.def_impl(_run)
-_sealed.def_abstract_eval(lambda *_, body: body.out_avals)
+_sealed.def_abstract_eval(lambda *_, body, shapes: shapes)
 mlir.register_lowering(_sealed, mlir.lower_fun(_run, multiple_results=True))
-ad.primitive_jvps[_sealed] = lambda x, moves, body: _jvp(jaxpr_as_fun(body), x, moves)
+ad.primitive_jvps[_sealed] = lambda x, moves, body, shapes: _jvp(body, x, moves)
 batching.primitive_batchers[_sealed] = _batch
