@@ -9,7 +9,15 @@ from jax import Array
 from rsjax._core.checks import Numbers, choice, number
 from rsjax._core.pytree import Count
 from rsjax.contracts.base import Contract, Option
-from rsjax.contracts.terms import as_dates, as_flag, as_maturity, dates_term, require, term
+from rsjax.contracts.terms import (
+    as_dates,
+    as_flag,
+    as_maturity,
+    dates_term,
+    require,
+    starts_today,
+    term,
+)
 
 KNOCKS = ("down-and-out", "down-and-in", "up-and-out", "up-and-in")
 _IN_OR_OUT = ("out", "in")
@@ -18,7 +26,7 @@ _HIT = "The barrier was hit before today."
 
 
 class Knock:
-    """What barriers and touches share. The levels are watched today, and at `dates` or always.
+    """What barriers and touches share. The levels are watched at `dates` alone, or always.
 
     A knock-out pays its `payoff` at maturity unless a level is reached, and then its `rebate` at
     once. A knock-in pays its `payoff` if a level is reached, and else its `rebate` at maturity.
@@ -28,6 +36,7 @@ class Knock:
     if TYPE_CHECKING:
         knock: str
         hit: bool
+        maturity: Array
         dates: int | Array | None
         rebate: int | Array
 
@@ -46,19 +55,23 @@ class Knock:
         return not (self.hit or isinstance(self.rebate, int))
 
     def is_knocked(self, spot: Array) -> Array:
-        """Whether a level has been reached, before today or by this spot."""
+        """Whether a level was reached before today, or is watched today and reached by `spot`."""
         lower, upper = self.levels
-        knocked = jnp.full(jnp.shape(spot), self.hit)
-        knocked = knocked if lower is None else knocked | (spot <= lower)
-        return knocked if upper is None else knocked | (spot >= upper)
+        reached = jnp.full(jnp.shape(spot), False)
+        reached = reached if lower is None else reached | (spot <= lower)
+        reached = reached if upper is None else reached | (spot >= upper)
+        if self.dates is not None:
+            reached &= starts_today(self.dates, self.maturity)
+        return reached | self.hit
 
 
 class Barrier(Option, Knock):
     """A European option that is knocked out or in when the spot reaches `barrier`.
 
     `knock` is "down-and-out", "down-and-in", "up-and-out" or "up-and-in". The barrier is watched
-    today and at `dates`, or without them continuously. A knock-out pays the `rebate` when it is
-    hit, and a knock-in at maturity if it never was. With `hit=True`, it was hit before today.
+    at `dates` alone, so today only if 0 is one of them, or without them continuously. A knock-out
+    pays the `rebate` when it is hit, and a knock-in at maturity if it never was. With `hit=True`,
+    it was hit before today.
 
     >>> rs.Barrier(100, 1.0, "call", barrier=120, knock="up-and-out", rebate=[0, 3]).shape
     (2,)

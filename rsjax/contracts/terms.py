@@ -1,6 +1,7 @@
 """How a contract declares its terms, and the checks that several contracts share."""
 
 import dataclasses
+import functools
 import numbers
 from typing import Any, Literal, NamedTuple
 
@@ -88,6 +89,12 @@ def as_dates(value: Numbers, maturity: Array) -> int | Array:
             raise ValueError(f"dates must be in increasing order, got {show(listed)}")
         check_order("dates", listed[-1], "maturity", maturity)
     return times
+
+
+@functools.singledispatch
+def starts_today(dates: Any, maturity: Array) -> Array:
+    """Whether today is one of the dates. A method registers any form of its own for them."""
+    return maturity == 0 if isinstance(dates, int) else dates[0] == 0
 
 
 def check_order(first_name: str, first: Any, last_name: str, last: Any) -> None:

@@ -10,6 +10,7 @@ from rsjax import contracts as c
 from rsjax._core.checks import is_traced
 from rsjax._core.pytree import Node
 from rsjax._numerics import elementary as el
+from rsjax.contracts.terms import starts_today
 
 # Lists are padded to this length, or to a power of four times it.
 _SHORTEST = 512
@@ -61,6 +62,11 @@ class Dates(Node):
         sound = jnp.all(jnp.diff(times, axis=0) >= -2 * nearness(maturity), axis=0)
         times = jnp.where(times >= maturity - nearness(maturity), maturity, times)
         return times * jnp.where(sound, 1, jnp.nan)
+
+
+@starts_today.register
+def _starts_today(dates: Dates, maturity: Array) -> Array:
+    return jnp.where(dates.is_listed, dates.listed[0], maturity) == 0
 
 
 def date_count(dates: Any) -> Any:
