@@ -2,8 +2,6 @@
 
 import dataclasses
 import hashlib
-import json
-import re
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -15,11 +13,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rsjax._core.output import PathLike, write_file, write_files
+from rsjax._core.output import PathLike
 from rsjax._core.processes import on_first, require_same
 from rsjax._core.progress import Progress
+from rsjax.calibration.batch_folder import BatchFolder
+from rsjax.calibration.files import date_label
 from rsjax.calibration.fit import DEFAULT_MODEL, by_stage, part_of
-from rsjax.calibration.folder import FIT_FILE, MODEL_FILE, QUOTES_FILE, RECORD, files_of
 from rsjax.calibration.leverage.fit import finish
 from rsjax.calibration.lockstep import run_together
 from rsjax.calibration.problem import Problem, optimizer_of
@@ -31,17 +30,15 @@ from rsjax.contracts import SAME_DATE
 from rsjax.market.chain import Chain
 from rsjax.market.read import PendingChain, read_chains
 from rsjax.models import CashDividends, Model
-from rsjax.models.file import load_model, model_from_dict, model_to_dict
+from rsjax.models.file import model_from_dict, model_to_dict
 from rsjax.tables.csv_text import to_csv
 
-TABLE_FILE = "batch.csv"
 # Dates go to the devices this many at a time, however many devices there are, so that each has the
 # same warm start everywhere.
 _TOGETHER = 4
 _COLUMNS = ("quotes", "rmse_vol", "held_out_rmse_vol", "inside_spread", "converged", "seconds")
 
 Summary = dict[str, Any]
-Files = Callable[[Calibration], dict[str, str]]
 
 
 class Done(NamedTuple):
@@ -69,7 +66,8 @@ def calibrate_batch(
         sources: a path or DataFrame with any number of dates, a list of them, a list of chains,
             or the result of `read_chains`.
         out: a folder for the table and for each date's model and quotes. A later run takes from
-            it the dates that were finished with the same quotes and options.
+            it the dates that were finished with the same quotes and options. Results of another
+            model or other options go, as for `save_fit`.
 
     Returns:
         A row for each date, with its errors and parameters, or under "error" why it has none.
@@ -80,28 +78,33 @@ def calibrate_batch(
     """
     settings = Settings(**options)
     space = Space.of(model, dataclasses.replace(settings, penalty=0.0))
-    folder = None if out is None else Path(out)
+    folder = None if out is None else folder_for(Path(out), [(space, settings)])
     results = run_batch(_pending(sources), space, settings, folder, progress)
     return table_of([done.summary for done in results])
+
+
+def folder_for(
+    out: Path,
+    runs: Sequence[tuple[Space, Settings]],
+    report: Callable[[Calibration], str] | None = None,
+) -> BatchFolder:
+    """The folder that the runs of one or several models share."""
+    recipes = {space.name: _digest(_recipe(space, settings)) for space, settings in runs}
+    return BatchFolder(out, recipes, report)
 
 
 def run_batch(
     entries: Sequence[PendingChain],
     space: Space,
     settings: Settings,
-    out: Path | None,
+    out: BatchFolder | None,
     progress: Progress | None,
-    files: Files = files_of,
 ) -> Iterator[Done]:
     """Each entry's end, in order. Whatever has been given out is already on disk.
 
     In a cluster, only the first process reads and writes `out`, and tells the others what is done.
     """
-    labels, summaries = _labels(entries), []
-    recipe = repr((space.name, space.family.entries, space.origin.tolist(), settings))
-    if optimizer := optimizer_of(space, settings):
-        recipe += optimizer.digest
-    recipe += space.leverage or ""
+    labels, summaries, recipe = _labels(entries), [], _recipe(space, settings)
     require_same("dates and options", lambda: (labels, recipe, out is None))
     first, previous = 0, None
     while first < len(entries):
@@ -118,24 +121,25 @@ def run_batch(
         prints = {i: _fingerprint(problem.chain, recipe) for i, problem in problems.items()}
         require_same(f"quotes from {labels[first]} on", prints.items)
         for i, fingerprint in prints.items():
-            if out and (saved := on_first(partial(_load, out / labels[i], fingerprint))):
+            if out and (saved := on_first(partial(out.load, space.name, labels[i], fingerprint))):
                 ends[i] = Done(saved["summary"], model_from_dict(saved["model"]), resumed=True)
                 del problems[i]
+        if out and problems:
+            on_first(partial(out.check, space.name, [labels[i] for i in problems]))
 
         share = part_of(progress, labels[first], first / len(entries), len(group) / len(entries))
         share, finishing = by_stage(share, space.leverage)
         began = time.perf_counter()
         solutions = run_together(list(problems.values()), share) if problems else []
         seconds = (time.perf_counter() - began) / max(len(problems), 1)
+        fits = {}
         for (i, problem), solution in zip(problems.items(), solutions, strict=True):
             try:
                 fit = finish(problem, solution, seconds, finishing)
             except ValueError as error:
                 ends[i] = _failed(entries[i], space, error)
                 continue
-            ends[i] = Done(fit.to_dict(), fit.model)
-            if out:
-                on_first(partial(_save, out / labels[i], fit, files, prints[i]))
+            ends[i], fits[labels[i]] = Done(fit.to_dict(), fit.model), (fit, prints[i])
 
         first = group.stop
         summaries += [ends[i].summary for i in group]
@@ -144,7 +148,8 @@ def run_batch(
             previous = model_from_dict(on_first(partial(model_to_dict, previous)))
         # A run that fits nothing leaves an earlier table alone.
         if out and previous and (problems or first == len(entries)):
-            on_first(partial(write_file, out / TABLE_FILE, to_csv(table_of(summaries))))
+            failed = [label for label, x in zip(labels, summaries, strict=False) if "error" in x]
+            on_first(partial(out.save, space.name, fits, to_csv(table_of(summaries)), failed))
         yield from (ends[i] for i in group)
 
 
@@ -164,6 +169,14 @@ def table_of(summaries: Sequence[Summary]) -> pd.DataFrame:
     return table.astype(
         {key: kind for key, kind in types.items() if key in table} | {"converged": bool}
     )
+
+
+def _recipe(space: Space, settings: Settings) -> str:
+    """All but the quotes that decides a date's fit."""
+    recipe = repr((space.name, space.family.entries, space.origin.tolist(), settings))
+    if optimizer := optimizer_of(space, settings):
+        recipe += optimizer.digest
+    return recipe + (space.leverage or "")
 
 
 def _plan(space: Space, settings: Settings, previous: Model | None) -> tuple[Space, Settings]:
@@ -204,13 +217,11 @@ def _as_pending(source: Chain | PendingChain) -> PendingChain:
 
 
 def _labels(entries: Sequence[PendingChain]) -> list[str]:
-    """A folder name for each entry: its date, with its file's name where that is not enough."""
+    """A folder name for each entry, different from the rest."""
     dates, seen = Counter(entry.date for entry in entries), Counter[str]()
     labels = []
     for entry in entries:
-        name = re.sub(r"[^\w-]+", "_", Path(entry.source).stem)[:80].strip("_") or "chain"
-        if entry.date:
-            name = f"{entry.date}_{name}" if dates[entry.date] > 1 else str(entry.date)
+        name = date_label(entry.date, entry.source, is_shared=dates[entry.date] > 1)
         seen[name.lower()] += 1
         labels.append(name if seen[name.lower()] == 1 else f"{name}.{seen[name.lower()]}")
     return labels
@@ -228,25 +239,8 @@ def _fingerprint(chain: Chain, recipe: str) -> str:
     quotes = chain.quotes.to_csv(float_format="%.10g")
     if (paid := chain.cash_dividends) is not None:
         quotes += " ".join(f"{x:.10g}" for x in (*paid.times.tolist(), *paid.amounts.tolist()))
-    return hashlib.sha256(f"{recipe}{quotes}".encode()).hexdigest()
+    return _digest(recipe + quotes)
 
 
-def _save(folder: Path, fit: Calibration, contents: Files, fingerprint: str) -> None:
-    """fit.json, which marks the date as finished, is the first to go and the last to come."""
-    files = contents(fit)
-    record = json.loads(files.pop(FIT_FILE)) | {"fingerprint": fingerprint}
-    files[FIT_FILE] = json.dumps(record, indent=2) + "\n"
-    (folder / FIT_FILE).unlink(missing_ok=True)
-    write_files({folder / name: text for name, text in files.items()})
-
-
-def _load(folder: Path, fingerprint: str) -> dict[str, Any] | None:
-    """A finished date's summary and model, as plain data."""
-    try:
-        summary = json.loads((folder / FIT_FILE).read_bytes())
-        summary.pop(RECORD, None)
-        if summary.pop("fingerprint") != fingerprint or not (folder / QUOTES_FILE).is_file():
-            return None
-        return {"summary": summary, "model": model_to_dict(load_model(folder / MODEL_FILE))}
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        return None  # Whatever is missing or damaged is fitted again.
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime
-import io
 import json
 import os
 from pathlib import Path
@@ -12,30 +11,38 @@ import numpy as np
 import pandas as pd
 
 from rsjax._core.checks import show
-from rsjax._core.output import PathLike, write_files
+from rsjax._core.output import PathLike
 from rsjax._core.plain_data import plain_data
+from rsjax._core.transaction import locate
 from rsjax.calibration.families import Family
+from rsjax.calibration.files import (
+    FIT_FILE,
+    FIT_FILES,
+    MODEL_COLUMNS,
+    MODEL_FILE,
+    QUOTES_FILE,
+    RECORD,
+    REPORT_FILE,
+    read,
+    read_quotes,
+)
+from rsjax.calibration.output_folder import write_folder
 from rsjax.calibration.problem import Optimum, Problem
 from rsjax.calibration.recovery import recover
 from rsjax.calibration.result import Calibration
 from rsjax.calibration.settings import Settings
 from rsjax.calibration.space import Space
-from rsjax.market.chain import QUOTE_COLUMNS, Chain
+from rsjax.market.chain import Chain
 from rsjax.models import Model
 from rsjax.models.file import load_model, model_from_dict, model_to_dict, model_to_json
 from rsjax.tables.csv_text import to_csv
 
-MODEL_FILE, QUOTES_FILE, FIT_FILE = "model.json", "quotes.csv", "fit.json"
-RECORD = "objective"
-"""The key in fit.json of all that `Calibration.to_dict` leaves out."""
-
-_ADDED = ("model_price", "model_vol")
-_TEXT, _MAY_BE_BLANK = ("expiry", "kind"), ("bid", "ask")
-_LARGEST_FILE = 2**28
-
 
 def save_fit(fit: Calibration, folder: PathLike) -> None:
     """Write the folder of `rsjax calibrate --out`, but for its report, for `load_fit` to open.
+
+    Older results in the folder go, their report included. If a file that rsjax did not write is in
+    the way, it raises a `ValueError` and changes nothing.
 
     >>> rs.save_fit(rs.calibrate(rs.synthetic_chain(), "black-scholes"), "fit")
     >>> rs.load_model("fit/model.json").regimes
@@ -43,7 +50,7 @@ def save_fit(fit: Calibration, folder: PathLike) -> None:
     """
     if not isinstance(fit, Calibration):
         raise ValueError(f"fit must be the result of calibrate, got {type(fit).__name__}")
-    write_files({_path(folder) / name: text for name, text in files_of(fit).items()})
+    write_folder(_path(folder), files_of(fit), fit=fit)
 
 
 def load_fit(folder: PathLike) -> Calibration:
@@ -58,15 +65,16 @@ def load_fit(folder: PathLike) -> Calibration:
     ('black-scholes', 128)
     """
     folder = _folder(_path(folder))
-    model, quotes = load_model(folder / MODEL_FILE), _read_quotes(folder / QUOTES_FILE)
+    model_file, quotes_file, fit_file = (locate(folder / name) for name in FIT_FILES)
+    model, quotes = load_model(model_file), read_quotes(quotes_file)
     chain = Chain(
-        quotes.drop(columns=list(_ADDED)),
+        quotes.drop(columns=list(MODEL_COLUMNS)),
         float(quotes["spot"].iloc[0]),
         source=str(folder / QUOTES_FILE),
         cash_dividends=model.cash_dividends,
     )
     try:
-        saved = json.loads(_read(folder / FIT_FILE)) if (folder / FIT_FILE).exists() else {}
+        saved = json.loads(read(fit_file)) if fit_file.exists() else {}
         if saved:
             date = saved["date"] and datetime.date.fromisoformat(saved["date"])
             account = {"date": date, "source": saved["source"], "dropped": dict(saved["dropped"])}
@@ -78,9 +86,9 @@ def load_fit(folder: PathLike) -> Calibration:
     return fit or recover(model, chain, folder)
 
 
-def files_of(fit: Calibration) -> dict[str, str]:
-    """The text of the files that hold a fit, by name."""
-    record = json.dumps(fit.to_dict() | {RECORD: _record(fit)}, indent=2) + "\n"
+def files_of(fit: Calibration, **more: str) -> dict[str, str]:
+    """The text of the files that hold a fit, by name, with `more` keys in fit.json."""
+    record = json.dumps(fit.to_dict() | {RECORD: _record(fit)} | more, indent=2) + "\n"
     return {MODEL_FILE: model_to_json(fit.model), QUOTES_FILE: to_csv(fit.quotes), FIT_FILE: record}
 
 
@@ -156,12 +164,13 @@ def _path(folder: PathLike) -> Path:
 
 
 def _folder(path: Path) -> Path:
-    if not path.exists():
+    is_folder = path.is_dir() or locate(path / MODEL_FILE).is_file()
+    if not is_folder and not locate(path).exists():
         raise ValueError(f"there is no folder {path}")
-    folder = path if path.is_dir() else path.parent
-    if not path.is_dir() and path.name not in (MODEL_FILE, QUOTES_FILE, FIT_FILE, "report.html"):
+    folder = path if is_folder else path.parent
+    if not is_folder and path.name not in (*FIT_FILES, REPORT_FILE):
         raise ValueError(f"{path} is a file, but a fit is the folder that `rsjax calibrate` wrote")
-    missing = [name for name in (MODEL_FILE, QUOTES_FILE) if not (folder / name).is_file()]
+    missing = [name for name in (MODEL_FILE, QUOTES_FILE) if not locate(folder / name).is_file()]
     if missing and (inner := max(folder.glob(f"*/{MODEL_FILE}"), default=None)):
         raise ValueError(f"{folder} is not one fit but holds some: name one, as {inner.parent}")
     if missing:
@@ -169,25 +178,3 @@ def _folder(path: Path) -> Path:
             f"{folder} lacks {' and '.join(missing)}, which `rsjax calibrate --out` writes"
         )
     return folder
-
-
-def _read(path: Path) -> bytes:
-    if path.stat().st_size > _LARGEST_FILE:
-        raise ValueError(f"it is larger than {_LARGEST_FILE // 2**20} MB")
-    return path.read_bytes()
-
-
-def _read_quotes(path: Path) -> pd.DataFrame:
-    """The table as it was written, in order of maturity and strike."""
-    try:
-        quotes = pd.read_csv(io.BytesIO(_read(path)), dtype=str).dropna(how="all")
-        if missing := [name for name in (*QUOTE_COLUMNS, *_ADDED) if name not in quotes]:
-            raise ValueError(f"it has no column {missing[0]}, with commas between the columns")
-        numbers = [name for name in (*QUOTE_COLUMNS, *_ADDED) if name not in _TEXT]
-        quotes[numbers] = quotes[numbers].map(float)  # To the last bit, which pandas may not keep.
-        if quotes.empty or quotes[numbers].drop(columns=list(_MAY_BE_BLANK)).isna().any(axis=None):
-            raise ValueError("some of its numbers are missing")
-    except ValueError as error:
-        raise ValueError(f"{path} is not as `rsjax calibrate` wrote it: {error}") from None
-    quotes = quotes.fillna({"expiry": ""})
-    return quotes.sort_values(["maturity", "strike"], kind="stable", ignore_index=True)

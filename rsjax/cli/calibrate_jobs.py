@@ -2,18 +2,19 @@
 
 import dataclasses
 import json
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rsjax._core.output import write_file, write_files
 from rsjax._core.processes import on_first
-from rsjax.calibration.batch import TABLE_FILE, Done, run_batch, table_of
+from rsjax.calibration.batch import Done, folder_for, run_batch, table_of
 from rsjax.calibration.comparison import ModelComparison, compare_models, spaces_of
 from rsjax.calibration.families import name_of
+from rsjax.calibration.files import BATCH_FILE, COMPARISON_FILE, FIT_FILES, REPORT_FILE
 from rsjax.calibration.fit import DEFAULT_MODEL, part_of
 from rsjax.calibration.folder import files_of
+from rsjax.calibration.output_folder import check_folder, check_place, results_among, write_folder
+from rsjax.calibration.problem import Problem
 from rsjax.calibration.result import Calibration, as_text
 from rsjax.calibration.settings import Settings
 from rsjax.calibration.synthetic import synthetic_chain
@@ -25,8 +26,6 @@ from rsjax.market.read import PendingChain, read_chains
 from rsjax.models import Model
 from rsjax.models.file import load_model
 from rsjax.tables.csv_text import to_csv
-
-_WRITTEN = ("model.json", "quotes.csv", "fit.json", "report.html", "comparison.csv", TABLE_FILE)
 
 
 def run_job(
@@ -43,7 +42,7 @@ def run_job(
     # Every fault in the arguments is refused before a file is read.
     spaces = [space for space, _ in spaces_of(models, dataclasses.replace(settings, penalty=0.0))]
     if out:
-        on_first(lambda: _check_folder(out, [space.name for space in spaces], files))
+        on_first(lambda: _check_inputs(out, [space.name for space in spaces], files))
     if not files:
         if given := [name for name, value in reading.items() if value is not None]:
             raise ValueError(f"{given[0]} is for reading a file, and no file was given")
@@ -68,19 +67,27 @@ def _models(names: list[str], start: Path | None) -> Sequence[str | Model]:
     return [model]
 
 
-def _check_folder(out: Path, names: list[str], files: list[Path]) -> None:
-    nearest = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise ValueError(f"--out is {out}, but {nearest} is not a folder that can be written to")
-    for target in (out / folder / name for folder in ("", *names) for name in _WRITTEN):
-        if target.exists() and any(file.exists() and file.samefile(target) for file in files):
-            raise ValueError(f"--out would overwrite the input {target}; choose another folder")
+def _names(models: list[str]) -> list[str]:
+    """The files that one chain gives, under these models."""
+    own = [*FIT_FILES, REPORT_FILE]
+    if len(models) == 1:
+        return own
+    return [*own, COMPARISON_FILE, *(f"{model}/{name}" for model in models for name in own)]
+
+
+def _check_inputs(out: Path, models: list[str], files: list[Path]) -> None:
+    check_place(out)
+    for file in results_among(files, out, [*_names(models), BATCH_FILE]):
+        raise ValueError(f"--out would overwrite the input {file}; choose another folder")
 
 
 def _one_chain(
     chain: Chain, models: Sequence[str | Model], settings: Settings, out: Path | None, as_json: bool
 ) -> None:
     print_notes(chain)
+    if out:  # A fault of the quotes is told first, and one of the folder before the work.
+        names = [Problem.of(chain, *plan).space.name for plan in spaces_of(models, settings)]
+        on_first(lambda: check_folder(out, _names(names)))
     with terminal.progress("Calibrating") as update:
         comparison = compare_models(
             chain, models, progress=terminal.by_stage(update), **vars(settings)
@@ -101,10 +108,10 @@ def _save(comparison: ModelComparison, out: Path) -> None:
     several = len(comparison) > 1
     contents = _files(comparison.best, comparison if several else None)
     if several:
-        contents["comparison.csv"] = to_csv(comparison.table().reset_index())
+        contents[COMPARISON_FILE] = to_csv(comparison.table().reset_index())
         for fit in comparison.values():
             contents |= {f"{fit.name}/{name}": text for name, text in _files(fit).items()}
-    write_files({out / name: text for name, text in contents.items()})
+    write_folder(out, contents)
 
 
 def _batch(
@@ -115,15 +122,15 @@ def _batch(
     as_json: bool,
 ) -> None:
     plans = spaces_of(models, dataclasses.replace(settings, penalty=0.0))
+    plans = [(space, dataclasses.replace(own, penalty=settings.penalty)) for space, own in plans]
+    folder = out and folder_for(out, plans, _report)
     ends: list[Done] = []
     with terminal.progress("Calibrating") as update:
         for turn, (space, own) in enumerate(plans):
-            own = dataclasses.replace(own, penalty=settings.penalty)
-            folder = out / space.name if out and len(plans) > 1 else out
             progress = part_of(
                 terminal.by_stage(update), space.name, turn / len(plans), 1 / len(plans)
             )
-            for done in run_batch(entries, space, own, folder, progress, _files):
+            for done in run_batch(entries, space, own, folder, progress):
                 ends.append(done)
                 if error := done.summary.get("error"):
                     terminal.note(f"skipped {done.summary['date'] or 'a file'}: {error}", "warning")
@@ -131,8 +138,8 @@ def _batch(
     if not fitted:
         raise ValueError(f"none of the {len(entries)} chains could be fitted")
     table = table_of([end.summary for end in ends])
-    if out and len(plans) > 1:
-        on_first(lambda: write_file(out / TABLE_FILE, to_csv(table)))
+    if folder and len(plans) > 1:
+        on_first(lambda: folder.save_table(to_csv(table)))
     if as_json:
         print(json.dumps([end.summary for end in ends], indent=2))
     else:
@@ -142,11 +149,15 @@ def _batch(
         labels = table["date"].fillna(table["source"])
         print(as_text(shown.astype(object).where(shown.notna(), "").set_index(labels)))
     earlier = f" ({resumed} by an earlier run)" if resumed else ""
-    place = f"; the table is {out / TABLE_FILE}" if out else ""
+    place = f"; the table is {out / BATCH_FILE}" if out else ""
     terminal.note(f"fitted {fitted} of {len(ends)}{earlier}{place}")
 
 
 def _files(fit: Calibration, comparison: ModelComparison | None = None) -> dict[str, str]:
+    return files_of(fit) | {REPORT_FILE: _report(fit, comparison)}
+
+
+def _report(fit: Calibration, comparison: ModelComparison | None = None) -> str:
     from rsjax.report import render_report  # matplotlib loads only when a report is wanted.
 
-    return files_of(fit) | {"report.html": render_report(fit, comparison)}
+    return render_report(fit, comparison)

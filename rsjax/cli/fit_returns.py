@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rsjax._core.checks import choice, number
-from rsjax._core.output import write_files
 from rsjax._core.processes import on_first
 from rsjax.cli import chain_options
 from rsjax.cli.terminal import note, progress
@@ -67,7 +66,7 @@ def fit_returns(
     number("--rate", rate, at_least=-1, at_most=1, hint="; write 3% as 0.03")
     number("--dividend", dividend, at_least=-1, at_most=1, hint="; write 3% as 0.03")
     if out is not None:
-        _check_folder(out, file)
+        on_first(lambda: _check_folder(out, file))
     history = read_history(
         file,
         start=start,
@@ -92,13 +91,15 @@ def fit_returns(
 
 def _check_folder(out: Path, file: Path) -> None:
     """Find out before the work is done."""
-    if not next(path for path in (out, *out.absolute().parents) if path.exists()).is_dir():
-        raise ValueError(f"--out is {out}, but must be a folder, and a file is in the way")
-    if file.resolve() in [(out / name).resolve() for name in _FILES]:
+    from rsjax.calibration.output_folder import check_folder, results_among
+
+    if results_among([file], out, _FILES):
         raise ValueError(f"--out is {out}, where the results would replace {file.name} itself")
+    check_folder(out, _FILES)
 
 
 def _write(fits: "ReturnsComparison", out: Path, rate: float, dividend: float) -> None:
+    from rsjax.calibration.output_folder import write_folder
     from rsjax.report.history import history_report
     from rsjax.tables.csv_text import to_csv
 
@@ -111,7 +112,7 @@ def _write(fits: "ReturnsComparison", out: Path, rate: float, dividend: float) -
         to_csv(probabilities.reset_index()),
         history_report(fits),
     )
-    write_files({out / name: content for name, content in zip(_FILES, contents, strict=True)})
+    write_folder(out, dict(zip(_FILES, contents, strict=True)))
     note(
         f"Wrote {', '.join(_FILES)} for {fit.model} to {out}. The model has a rate of {rate:g} "
         f"(--rate) and a dividend of {dividend:g} (--dividend)."

@@ -32,6 +32,7 @@ def render_report(fit: "Calibration", comparison: "ModelComparison | None" = Non
     chain = fit.model._with(leverage=None) if is_local else fit.model
     return render(
         "calibration.html",
+        about=fit,
         fit=fit,
         chain=fit.chain,
         wording=wording,

@@ -17,12 +17,18 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 import rsjax
+from rsjax.calibration import Calibration
+from rsjax.calibration.recognition import signed
 
 MISSING = "\N{EN DASH}"
 
 
-def render(template: str, **context: Any) -> str:
-    """A page from one of the files in `templates`."""
+def render(template: str, about: Calibration | None = None, **context: Any) -> str:
+    """A page from one of the files in `templates`, which an output folder can tell for ours."""
+    return signed(_filled(template, **context), about)
+
+
+def _filled(template: str, **context: Any) -> str:
     page = _environment().get_template(template).render(context)
     return page.encode(errors="replace").decode()  # A file's name need not be valid Unicode.
 
@@ -80,7 +86,7 @@ def number(value: Any, digits: int = 4) -> str:
 def table(frame: pd.DataFrame) -> Markup:
     """A DataFrame as a table. Its index is shown unless it only counts the rows."""
     counted = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
-    return Markup(render("table.html", frame=frame, show_index=not counted))
+    return Markup(_filled("table.html", frame=frame, show_index=not counted))
 
 
 @functools.cache

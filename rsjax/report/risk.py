@@ -41,6 +41,7 @@ def render_risk(risk: BookRisk) -> str:
     plot.quote_risk(risk.quotes, ax=drawing.subplots())
     return render(
         "risk.html",
+        about=risk.fit,
         risk=risk,
         fit=risk.fit,
         verdict=wording.verdict(risk.fit),

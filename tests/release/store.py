@@ -68,9 +68,15 @@ def store_folders():
     ):
         outcome = rsjax("calibrate", *command.split())
         assert outcome.code == 0, outcome.err
+    sigma = np.tile(np.repeat([0.007, 0.02], [30, 20]), 2)
+    closes = 100 * np.exp(np.random.default_rng(0).normal(0, sigma).cumsum())
+    days = pd.bdate_range("2020-01-01", periods=100, name="Date")
+    pd.Series(closes.round(2), days, name="Close").to_csv("prices.csv")
+    assert rsjax("fit-returns", "prices.csv", "--model", "rs", "--out", "returns").code == 0
     os.remove("one-day.csv")
+    os.remove("prices.csv")
     for page in Path().rglob("report.html"):
-        if "comparison" in page.parts:
+        if page.parts[0] in ("comparison", "returns"):
             page.write_text(without_body(page.read_text("utf-8")), "utf-8")
         else:
             page.unlink()

@@ -1,7 +1,7 @@
 """What was written against a release, or by it, still works.
 
 Each folder in `data/` was made by that release: `interface.json` by `tests/release/interface.py`,
-and the rest by `tests/release/store.py`, of which 0.1.0 has only `batch/`, and models of its own.
+and the rest by `tests/release/store.py`, of which 0.1.0 has only a part.
 """
 
 import json
