@@ -74,12 +74,13 @@ def set_up(
         spot = number("spot", spot, above=0)
     if spot.ndim:
         broadcast_shape(contract=np.broadcast_to(0, contract.shape), spot=spot)
+    method, contract = choose(model, contract, method), contract._remainder()
     if contract.needs_spot:
         contract._check_spot(spot)
         check_dividends(model, spot)
     if isinstance(model.regime, int):  # As probabilities, every regime shares one program.
         model = model._with(regime=np.eye(model.regimes, dtype=spot.dtype)[model.regime])
-    return choose(model, contract, method).prepare(model, contract, spot), model, spot
+    return method.prepare(model, contract, spot), model, spot
 
 
 def run(
@@ -95,7 +96,7 @@ def run(
 
     They may be NumPy's, so pass what the user gets through `on_device`.
     """
-    contract = method.padded(contract)
+    contract = method.padded(contract._remainder())
     if not is_top_level():
         return program(method, model, contract, spot)
     with forward_only():

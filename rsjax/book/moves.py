@@ -54,7 +54,7 @@ def trade_after(trade: Trade, horizon: float, first_dividend: float) -> Trade:
     """The trade with its dates nearer, and as a list, which is one structure at any horizon."""
     terms, maturity = dict(trade.terms), trade.terms["maturity"]
     if isinstance(count := terms.get("dates"), int):
-        terms["dates"] = np.arange(1, count + 1) / count * maturity if maturity else [0.0]
+        terms["dates"] = np.arange(1, count + 1) / count * maturity if maturity else [0.0][:count]
     # With nothing left to happen on the way, it can expire outright.
     is_over = maturity <= horizon and "dates" not in terms and maturity < first_dividend
     for name, term in DECLARED[trade.contract].items():
@@ -63,7 +63,7 @@ def trade_after(trade: Trade, horizon: float, first_dividend: float) -> Trade:
         elif name in terms and term.form == "time":
             has_passed = is_over and terms[name] <= horizon
             terms[name] = 0.0 if has_passed else float(nearer(terms[name], horizon))
-    if CLASSES[trade.contract] is VarianceSwap:
+    if CLASSES[trade.contract] is VarianceSwap and terms.get("dates") != ():
         squares = terms.get("past_variance", 0.0) * terms.get("past_time", 0.0)
         run = max(terms.get("past_time", 0.0) + maturity - terms["maturity"], _INSTANT)
         terms |= {"past_time": run, "past_variance": squares / run}
@@ -74,6 +74,8 @@ def at_spots(trade: Trade, spots: list[float]) -> list[Trade]:
     """A `trade_after` at each of the spots, with what it remembers of today's."""
     kind, terms, today = CLASSES[trade.contract], trade.terms, trade.spot or 1.0
     changes: list[dict[str, Any]] = [{}] * len(spots)
+    if terms.get("dates") == ():  # No date is left on which to see a spot.
+        return [replace(trade, spot=spot) for spot in spots]
     if issubclass(kind, Knock):
         contract: Any = contract_of([trade], single=terms)
         changes = [{"hit": True} if contract.is_knocked(jnp.asarray(today)) else {}] * len(spots)

@@ -90,7 +90,7 @@ def gradient(response: Response, job: Job) -> tuple[Estimate, np.ndarray]:
 
 def _inputs(model: Model, job: Job) -> tuple[Method, Model, Contract, Array]:
     method, model, spot = set_up(model, job.contract, job.spot, job.method)
-    return method, model, method.padded(job.contract), spot
+    return method, model, method.padded(job.contract._remainder()), spot
 
 
 def _checked(job: Job, result: Estimate, excess: Array | None, method: Method) -> Estimate:

@@ -96,6 +96,7 @@ def check_terms(contract: str, given: Collection[str], spell: Callable[[str], st
             takers = ", ".join(name for name in CONTRACTS if term in DECLARED[name])
             raise ValueError(f"{spell(term)} does not apply to {contract}, only to {takers}")
     known = {*given, *default_words(contract)}
+    known |= {name for name, term in declared.items() if term.unless in given}
     if missing := [name for name, term in declared.items() if term.required and name not in known]:
         raise ValueError(f"{contract} needs {' and '.join(map(spell, missing))}")
 
@@ -126,7 +127,7 @@ def contract_of(trades: Sequence[Trade], single: Collection[str] = ()) -> Contra
         else value
         for name, value in first.terms.items()
     }
-    return CLASSES[first.contract](**terms)
+    return CLASSES[first.contract](**terms)._remainder()
 
 
 def trades_of(contract: Contract) -> list[Trade]:

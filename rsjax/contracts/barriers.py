@@ -9,7 +9,9 @@ from jax import Array
 from rsjax._core.checks import Numbers, choice, number
 from rsjax._core.pytree import Count
 from rsjax.contracts.base import Contract, Option
+from rsjax.contracts.bonds import Payment
 from rsjax.contracts.terms import (
+    are_over,
     as_dates,
     as_flag,
     as_maturity,
@@ -18,6 +20,7 @@ from rsjax.contracts.terms import (
     starts_today,
     term,
 )
+from rsjax.contracts.vanilla import european_at
 
 KNOCKS = ("down-and-out", "down-and-in", "up-and-out", "up-and-in")
 _IN_OR_OUT = ("out", "in")
@@ -64,8 +67,15 @@ class Knock:
             reached &= starts_today(self.dates, self.maturity)
         return reached | self.hit
 
+    def _remainder(self: Any) -> Contract:
+        if not are_over(self.dates):
+            return self
+        if self.is_out == self.hit:  # It was knocked out, or can no longer be knocked in.
+            return Payment(self, 0 if self.hit else self.rebate)
+        return european_at(self.strike, self) if isinstance(self, Option) else Payment(self, 1)
 
-class Barrier(Option, Knock):
+
+class Barrier(Knock, Option):
     """A European option that is knocked out or in when the spot reaches `barrier`.
 
     `knock` is "down-and-out", "down-and-in", "up-and-out" or "up-and-in". The barrier is watched
@@ -98,7 +108,7 @@ class Barrier(Option, Knock):
         super().__init__(strike, maturity, kind)
         self.barrier = number("barrier", barrier, above=0)
         self.knock = choice("knock", knock, KNOCKS)
-        self.dates = None if dates is None else as_dates(dates, self.maturity)
+        self.dates = None if dates is None else as_dates(dates, self.maturity, may_be_over=True)
         self.rebate, self.hit = _rebate(rebate), as_flag("hit", hit)
 
     @property
@@ -114,7 +124,7 @@ class Barrier(Option, Knock):
         return (self.barrier, None) if self.is_down else (None, self.barrier)
 
 
-class DoubleBarrier(Option, Knock):
+class DoubleBarrier(Knock, Option):
     """A European option that is knocked "out" or "in" when the spot reaches `lower` or `upper`.
 
     `dates`, `rebate` and `hit` are as for a `Barrier`.
@@ -147,11 +157,11 @@ class DoubleBarrier(Option, Knock):
         self.lower, self.upper = number("lower", lower, above=0), number("upper", upper, above=0)
         _check_levels(self.lower, self.upper)
         self.knock = choice("knock", knock, _IN_OR_OUT)
-        self.dates = None if dates is None else as_dates(dates, self.maturity)
+        self.dates = None if dates is None else as_dates(dates, self.maturity, may_be_over=True)
         self.rebate, self.hit = _rebate(rebate), as_flag("hit", hit)
 
 
-class Touch(Contract, Knock):
+class Touch(Knock, Contract):
     """Pays 1 at maturity if the spot has reached `lower` or `upper`, or with "out" if it has not.
 
     Either level may be left out. `dates` and `hit` are as for a `Barrier`.
@@ -184,7 +194,7 @@ class Touch(Contract, Knock):
         self.upper = None if upper is None else number("upper", upper, above=0)
         _check_levels(self.lower, self.upper)
         self.knock = choice("knock", knock, _IN_OR_OUT)
-        self.dates = None if dates is None else as_dates(dates, self.maturity)
+        self.dates = None if dates is None else as_dates(dates, self.maturity, may_be_over=True)
         self.hit = as_flag("hit", hit)
 
     def payoff(self, underlying: Array) -> Array:

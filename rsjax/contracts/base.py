@@ -55,6 +55,10 @@ class Contract(_HasTerms):
     def _check_spot(self, spot: Array) -> None:
         """Refuse a spot that contradicts the terms."""
 
+    def _remainder(self) -> "Contract":
+        """What is priced: the contract itself or, once its dates are over, a simpler one."""
+        return self
+
     def _aged(self, time: Array) -> Self:
         """The same trade a short `time` later, which defines theta. What is today's stays so."""
         moved = {}

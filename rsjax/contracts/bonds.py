@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from rsjax._core.checks import Numbers, number
@@ -39,3 +40,22 @@ class ZeroCouponBond(Contract):
 
     def __init__(self, maturity: Numbers) -> None:
         self.maturity = as_maturity(maturity)
+
+    @property
+    def notional(self) -> Array:
+        """What it pays."""
+        return jnp.ones(())
+
+
+class Payment(ZeroCouponBond):
+    """The `amount` that a `contract` pays at its maturity, where that is already known."""
+
+    amount: Array = term("number", "What is paid.")
+
+    def __init__(self, contract: Contract, amount: Array | float) -> None:
+        self.maturity = contract.maturity
+        self.amount = jnp.broadcast_to(jnp.asarray(amount, float), contract.shape)
+
+    @property
+    def notional(self) -> Array:
+        return self.amount

@@ -6,8 +6,10 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.checks import Numbers, is_traced, number
-from rsjax.contracts.base import Option
-from rsjax.contracts.terms import as_dates, as_kind, as_maturity, dates_term, term
+from rsjax.contracts.base import Contract, Option
+from rsjax.contracts.bonds import Payment
+from rsjax.contracts.terms import are_over, as_dates, as_kind, as_maturity, dates_term, term
+from rsjax.contracts.vanilla import european_at
 
 
 class Lookback(Option):
@@ -15,7 +17,7 @@ class Lookback(Option):
 
     With a strike, a call is on the highest spot and a put on the lowest. With `strike=None` it
     floats: a call buys at the lowest spot and a put sells at the highest. For a trade that is
-    running, `extreme` is that highest or lowest price so far.
+    running, `extreme` is that highest or lowest price so far. With `dates=[]` it is final.
 
     >>> print(rs.Lookback(None, 1.0, "call", extreme=92).is_on_highest)
     False
@@ -36,8 +38,11 @@ class Lookback(Option):
         self.strike = None if strike is None else number("strike", strike, at_least=0)
         self.maturity = as_maturity(maturity)
         self.kind = as_kind(kind)
-        self.dates = None if dates is None else as_dates(dates, self.maturity)
         self.extreme = None if extreme is None else number("extreme", extreme, above=0)
+        is_running = extreme is not None
+        self.dates = (
+            None if dates is None else as_dates(dates, self.maturity, may_be_over=is_running)
+        )
 
     @property
     def is_on_highest(self) -> Array:
@@ -47,6 +52,13 @@ class Lookback(Option):
     @property
     def _features(self) -> tuple[str, ...]:
         return () if self.extreme is None else ("running trades",)
+
+    def _remainder(self) -> Contract:
+        if self.extreme is None or not are_over(self.dates):
+            return self
+        if self.strike is None:
+            return european_at(self.extreme, self)
+        return Payment(self, self.payoff(self.extreme))
 
     def _check_spot(self, spot: Array) -> None:
         if self.extreme is None or is_traced(self.extreme, self.kind, spot):

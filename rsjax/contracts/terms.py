@@ -36,20 +36,25 @@ class Term(NamedTuple):
     text: str
     required: bool
     choices: tuple[str, ...]
+    unless: str = ""
+    """Another term, with which this one is no longer required."""
 
     @property
     def broadcasts(self) -> bool:
         return self.form in ("number", "time", "kind")
 
 
-def term(form: Form, text: str, *, required: bool = True, choices: tuple[str, ...] = ()) -> Any:
+def term(
+    form: Form, text: str, *, required: bool = True, choices: tuple[str, ...] = (), unless: str = ""
+) -> Any:
     """A field of a contract. `text` is its line of help."""
     static = form in ("word", "flag", "function")
-    return eqx.field(static=static, metadata={"term": Term(form, text, required, choices)})
+    return eqx.field(static=static, metadata={"term": Term(form, text, required, choices, unless)})
 
 
-def dates_term(*, required: bool = True) -> Any:
-    return term("dates", "Exercise or fixing dates: a count, or times in years.", required=required)
+def dates_term(*, required: bool = True, unless: str = "") -> Any:
+    text = "Exercise or fixing dates: a count, or times in years."
+    return term("dates", text, required=required, unless=unless)
 
 
 def terms_of(kind: Any) -> dict[str, Term]:
@@ -75,12 +80,15 @@ def as_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def as_dates(value: Numbers, maturity: Array) -> int | Array:
+def as_dates(value: Numbers, maturity: Array, *, may_be_over: bool = False) -> int | Array:
+    """If they `may_be_over`, an empty list says that all of them have passed."""
     if value is None:
         raise ValueError("dates must be a count of equal steps or a list of times, got None")
     if isinstance(value, numbers.Number) or getattr(value, "ndim", None) == 0:
         return Count(whole("dates (a count, or a list)", value, at_least=1, at_most=MOST_DATES))
     times = number("dates", value, at_least=0)
+    if may_be_over and are_over(times):
+        return times
     if times.ndim != 1 or not 0 < times.size <= MOST_DATES:
         raise ValueError(f"dates must be a list of 1 to {MOST_DATES:,} times, got {show(times)}")
     if not is_traced(times):
@@ -91,10 +99,14 @@ def as_dates(value: Numbers, maturity: Array) -> int | Array:
     return times
 
 
+def are_over(dates: Any) -> bool:
+    return getattr(dates, "shape", None) == (0,)
+
+
 @functools.singledispatch
 def starts_today(dates: Any, maturity: Array) -> Array:
     """Whether today is one of the dates. A method registers any form of its own for them."""
-    return maturity == 0 if isinstance(dates, int) else dates[0] == 0
+    return maturity == 0 if isinstance(dates, int) else (dates[:1] == 0).any()
 
 
 def check_order(first_name: str, first: Any, last_name: str, last: Any) -> None:

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from rsjax._core.checks import Numbers
-from rsjax.contracts.base import Option
-from rsjax.contracts.terms import as_dates, dates_term
+from rsjax.contracts.base import Contract, Option
+from rsjax.contracts.terms import are_over, as_dates, dates_term
 
 
 class European(Option):
@@ -17,6 +18,11 @@ class European(Option):
     """
 
     __init__ = Option.__init__  # Or type checkers would make one up from the fields.
+
+
+def european_at(strike: Array, option: Option) -> European:
+    """The European option with this strike, and the maturity, kind and shape of `option`."""
+    return European(jnp.broadcast_to(strike, option.shape), option.maturity)._with(kind=option.kind)
 
 
 class Digital(Option):
@@ -57,4 +63,7 @@ class Bermudan(Option):
         self, strike: Numbers, maturity: Numbers, kind: Any = "call", dates: Numbers = None
     ) -> None:
         super().__init__(strike, maturity, kind)
-        self.dates = as_dates(dates, self.maturity)
+        self.dates = as_dates(dates, self.maturity, may_be_over=True)
+
+    def _remainder(self) -> Contract:
+        return european_at(self.strike, self) if are_over(self.dates) else self

@@ -7,7 +7,9 @@ from jax import Array
 
 from rsjax._core.checks import Numbers, number, warn_if_percent
 from rsjax.contracts.base import Contract
+from rsjax.contracts.bonds import Payment
 from rsjax.contracts.terms import (
+    are_over,
     as_dates,
     as_maturity,
     dates_term,
@@ -22,6 +24,7 @@ class VarianceSwap(Contract):
     The returns are those between today and the `dates`. Without dates, the sum is the quadratic
     variation. For a trade that has run for `past_time` years with the annualised variance
     `past_variance`, that counts in the sum, and the sum is over `past_time + maturity`.
+    With `dates=[]` no returns are left, and it pays `past_variance` less `strike`.
 
     >>> swap = rs.VarianceSwap(0.04, 0.5, past_variance=0.09, past_time=0.5)
     >>> print(f"{swap.payoff(0.02):.3f}")
@@ -47,7 +50,10 @@ class VarianceSwap(Contract):
         self.strike = number("strike", strike, at_least=0)
         warn_if_percent("strike", self.strike, 4, "a variance: for a volatility of 20%, 0.04")
         self.maturity = as_maturity(maturity)
-        self.dates = None if dates is None else as_dates(dates, self.maturity)
+        is_running = past_time is not None
+        self.dates = (
+            None if dates is None else as_dates(dates, self.maturity, may_be_over=is_running)
+        )
         self.past_variance, self.past_time = (
             number(name, 0.0 if value is None else value, at_least=0)
             for name, value in (("past_variance", past_variance), ("past_time", past_time))
@@ -63,6 +69,9 @@ class VarianceSwap(Contract):
         """What it pays for this sum of squared log returns from today."""
         total = self.past_variance * self.past_time + squared_returns
         return total / (self.past_time + self.maturity) - self.strike
+
+    def _remainder(self) -> Contract:
+        return Payment(self, self.past_variance - self.strike) if are_over(self.dates) else self
 
     def _aged(self, time: Array) -> Self:
         # The swap keeps its whole term, and a spot that has not moved adds nothing to the sum.

@@ -37,6 +37,7 @@ def choose(model: Model, contract: Contract, method: Method | None) -> Method:
     """`method` if it applies, or without one the best that does."""
     if method is not None and not isinstance(method, Method):
         raise ValueError(f"method must be a method such as Fourier(), got {method!r}")
+    kind, contract = type(contract).__name__, contract._remainder()
     reason = None if method is None else method.objection(model, contract)
     if method is not None and reason is None:
         return method
@@ -50,6 +51,5 @@ def choose(model: Model, contract: Contract, method: Method | None) -> Method:
     name = "rsjax" if method is None else type(method).__name__
     others = ", ".join(type(other).__name__ for other in able) or "none"
     raise ValueError(
-        f"{name} cannot price this {type(contract).__name__} under this model: {reason}. "
-        f"Methods that can: {others}."
+        f"{name} cannot price this {kind} under this model: {reason}. Methods that can: {others}."
     )

@@ -24,13 +24,13 @@ def call(spot, time, sigma):
     return spot * norm.cdf(d + sigma * jnp.sqrt(time)) - 100 * jnp.exp(-RATE * time) * norm.cdf(d)
 
 
-def watched_once(spot, date, lower, upper, sigma=SIGMA, later=call):
-    """The call that matures in a year, if the spot is between the levels at `date`; and the chance."""
+def watched_once(spot, date, lower, upper, sigma=SIGMA):
+    """A year's call that needs the spot between the levels at `date`, and the chance of that."""
     low, high = (jnp.clip(-d2(spot, x, date, sigma), -9, 9) for x in (lower, upper))
     nodes, weights = np.polynomial.legendre.leggauss(96)
     z = low + (high - low) * (nodes + 1) / 2
     then = spot * jnp.exp((RATE - sigma**2 / 2) * date + sigma * jnp.sqrt(date) * z)
-    mean = (high - low) / 2 * weights @ (norm.pdf(z) * later(then, 1 - date, sigma))
+    mean = (high - low) / 2 * weights @ (norm.pdf(z) * call(then, 1 - date, sigma))
     return jnp.exp(-RATE * date) * mean, norm.cdf(high) - norm.cdf(low)
 
 

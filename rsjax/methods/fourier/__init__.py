@@ -115,6 +115,8 @@ class Fourier(Method):
         return bool(self._plans) and spot.size <= SMALL_TABLE
 
     def allowance(self, contract: Contract, spot: Array) -> Array:
+        if isinstance(contract, ZeroCouponBond):
+            return self._tolerance() * jnp.maximum(jnp.abs(contract.notional), 1)
         return self._tolerance() * (spot if isinstance(contract, European) else jnp.ones(()))
 
     def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
@@ -145,10 +147,11 @@ class Fourier(Method):
         if isinstance(contract, BondOption):
             nodes = self.max_nodes or _affordable_nodes(model) // 16
             return price_bond_options(model, contract, tolerance=tolerance, most_nodes=nodes)
-        if not isinstance(contract, European | Digital):
+        if isinstance(contract, ZeroCouponBond):
             market = forwards(model, contract.maturity)
-            bond = jnp.exp(market.bond)
-            return Estimate(bond, bond * (market.error + 16 * el.precision().eps))
+            bond = contract.notional * jnp.exp(market.bond)
+            return Estimate(bond, jnp.abs(bond) * (market.error + 16 * el.precision().eps))
+        assert isinstance(contract, European | Digital)
         table = partial(
             price_table,
             model,

@@ -28,7 +28,7 @@ def bond_option(model: Model, contract: BondOption) -> Product:
 
 def _bond(contract: ZeroCouponBond, block: Block) -> Sample:
     end = at(block.paths(), -1)
-    return Sample(el.exp(end.discount), end.weight)
+    return Sample(wide(contract.notional)[0] * el.exp(end.discount), end.weight)
 
 
 def _future_bond(model: Model, contract: BondOption) -> tuple[Array, Array, Array]:
