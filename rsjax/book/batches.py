@@ -17,6 +17,7 @@ from rsjax.book.faults import Faults
 from rsjax.book.positions import Book, by_structure, grouped
 from rsjax.book.settings import default_method, make_methods, name_of
 from rsjax.book.trades import DECLARED, Trade, contract_of, known_name
+from rsjax.book.underlyings import require_one
 from rsjax.contracts import Contract
 from rsjax.methods import METHODS, Method
 from rsjax.methods.grid import Grid
@@ -49,6 +50,7 @@ def plan(
     """The calls that price a book, or a ValueError that lists the rows which cannot be priced."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, got {show(model)}")
+    require_one([trade.underlying for trade in book.trades], book.source)
     faults = Faults(book.source)
     trades = at_spot(book, spot)
     methods = _methods(model, trades, method, settings or book.settings, faults)

@@ -1,21 +1,20 @@
-"""Where a book's table is, and what each of its columns gives."""
+"""What each column of a book gives: by the user's word, by its name, or by its cells."""
 
-import numpy as np
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
 
-from rsjax.book.trades import CONTRACTS, DECLARED, FIRST_TERMS, MOST_TRADES, TERMS
+from rsjax._core.checks import show
+from rsjax.book.trades import CONTRACTS, DECLARED, FIRST_TERMS, TERMS
 from rsjax.book.valuation import RESULTS
-from rsjax.tables.files import Source, name_of, read_sheets
+from rsjax.book.words import KNOWN, OPTION_CLASS, SIDES, SYNONYMS, in_our_words, word_of
+from rsjax.market import tickers
+from rsjax.market.symbols import is_symbol
 from rsjax.tables.numerals import is_blank
 from rsjax.tables.table import Table, key_of, quoted
 
-KINDS = {"call": "call", "c": "call", "put": "put", "p": "put"}
-SIDES = {"buy": 1, "b": 1, "long": 1, "sell": -1, "s": -1, "short": -1}
-# What brokers write for our words, by role and key.
-SYNONYMS = {
-    "side": dict.fromkeys(("l", "bought", "bot", "buytoopen", "buytoclose", "bto", "btc"), "buy")
-    | dict.fromkeys(("sold", "sld", "selltoopen", "selltoclose", "sto", "stc"), "sell"),
-    "contract": {"a": "american", "e": "european", "vanilla": "european"},
-}
+Mapped = Mapping[str, str]
+"""The role that the user gives to a column, by its name in lower case."""
 
 # The names that a column may have, as keys: in lower case, without spaces or punctuation.
 _COLUMNS = {term: (key_of(term),) for term in (*TERMS, "method", "spot")} | {
@@ -34,103 +33,184 @@ _COLUMNS = {term: (key_of(term),) for term in (*TERMS, "method", "spot")} | {
     "multiplier": ("multiplier", "contractsize"),
 }
 _ROLES = {key: role for role, keys in _COLUMNS.items() for key in keys}
+# Names that give way to those above, and each to those before it.
+_SECOND = (
+    ("quantity", r"net(?:qty|quantity|pos|position)"),
+    ("quantity", r"pos|shares|holding|(?:no|num|number)(?:of)?(?:contracts|lots)"),
+    ("quantity", r"(?:filled|fill|exec|executed|position)(?:qty|quantity|size)|filled"),
+    ("quantity", r"(?:qty|quantity)(?:quantity|contracts|lots|held|filled)"),
+    ("multiplier", r"mult|contractmultiplier|lotsize|sharespercontract|pointvalue"),
+    ("expiry", r"exp(?:ires|date|irationdt|irydt)?"),
+    ("strike", r"strk|exerciseprice"),
+    ("kind", r"callorput|putorcall|opttype"),
+)
 # Names that mean different things to different people, so that the cells must tell.
 _VAGUE = ("type", "instrument", "option", "side", "position", "action", "bs")
-# Only under these names are a broker's words taken as such, since BTC or A may be a ticker.
-_SPOKEN = {"side": ("position", "action", "bs", "ls"), "contract": ("exercisetype",)}
-# Names that give way to those above.
-_SECOND = dict.fromkeys(("netqty", "netquantity", "netposition", "pos"), "quantity") | {
-    "mult": "multiplier"
+# Only under these names is one of a broker's words enough, since BTC or A may be a ticker.
+_SPOKEN = {
+    "side": re.compile(
+        r"position|action|bs|ls|activity\w*|(?:trans|transaction|trade)(?:type|code)?"
+    ),
+    "contract": re.compile("exercisetype"),
 }
-_WORDS = {
-    "kind": set(KINDS),
-    "side": set(SIDES),
-    "contract": set(map(key_of, CONTRACTS)),
-    "average": set(TERMS["average"].choices),
-}
-_TOTAL = "total"
+# These say what a row is. They are read row by row, and are copied to the output too.
+NAMING = ("symbol", "underlying")
+_NAMES_UNDERLYING = re.compile(
+    r"(?:underl(?:ying|ier|yer)?s?|undl?|ul|root)"
+    r"(?:symbol|sym|ticker|code|name|asset|index|security|instrument|stock|ric|isin)?"
+    r"|(?:bbg|bloomberg|stock)?ticker(?:symbol)?|basiswert|sousjacent|subyacente|sottostante"
+)
+_NAMES_SYMBOL = re.compile(
+    r"\w*symbol|sym|(?:financial)?instrument|security(?:id)?|asset|stock|index"
+)
+_MAY_BE_SYMBOL = re.compile(r"(?i)(?=.*[cp])(?=.*[a-z].*\d{2}).{8,60}")
 
 
-def find_table(
-    source: Source, sheet: str | None, decimal: str | None, day_first: bool | None
-) -> Table:
-    """The one table of trades in the source, without any row of totals."""
-
-    def is_header(keys: list[str]) -> bool:
-        roles = {_ROLES.get(key) for key in keys} - {None}
-        return len(roles) > 1 and bool(roles & {"maturity", "expiry"})
-
-    sheets, name = read_sheets(source, sheet=sheet), name_of(source)
-    found = (each.table(is_header, decimal=decimal, day_first=day_first) for each in sheets)
-    tables = [table for table in found if table is not None]
-    if not tables:
+def mapping_of(columns: Mapping[str, str] | None) -> Mapped:
+    """From the user's `columns`, which may be either way round."""
+    if not isinstance(columns, Mapping | None):
         raise ValueError(
-            f"{name} is not a book: it needs a header with a maturity or an expiry, "
-            "such as contract,kind,strike,maturity,quantity"
+            f"columns is {show(columns)}, but must be a mapping such as {{'quantity': 'Anzahl'}}"
         )
-    if len(tables) > 1:
-        raise ValueError(
-            f"{name} has a book in {len(tables)} worksheets; choose with sheet (--sheet)"
-        )
-    table = tables[0]
-    if len(table) > MOST_TRADES:
-        raise ValueError(f"{table.name} has more than the limit of {MOST_TRADES:,} rows; split it")
-    # A spreadsheet's row of totals, or our own, has no maturity.
-    texts = [table.text(column) for column in range(len(table.names))]
-    timed = [i for i, key in enumerate(table.keys) if _ROLES.get(key) in ("maturity", "expiry")]
-    is_total = [
-        all(is_blank(row[i]) or key_of(row[i]) == _TOTAL for i in timed)
-        and any(key_of(cell) in (_TOTAL, "totals", "sum") for cell in row)
-        for row in zip(*texts, strict=True)
-    ]
-    table = table.take(~np.array(is_total, dtype=bool))
-    if not len(table):
-        raise ValueError(f"{table.name} has a header but no trades")
-    return table
+    roles = {key_of(role): role for role in (*_COLUMNS, *NAMING)}
+    mapped = {}
+    for role, name in ((str(role), str(name)) for role, name in (columns or {}).items()):
+        if key_of(role) not in roles and key_of(name) in roles:
+            role, name = name, role
+        if key_of(role) not in roles:
+            raise ValueError(
+                f"columns names {role!r}, which is none of {', '.join(roles.values())}"
+            )
+        mapped[folded(name)] = roles[key_of(role)]
+    return mapped
 
 
-def roles_of(table: Table) -> tuple[dict[str, int], dict[str, int]]:
-    """The column of each role, and that of each other name."""
-    named = {_ROLES.get(key) for key in table.keys}
-    words = [
-        {key_of(text) for text in set(table.text(column)) if not is_blank(text)}
-        for column in range(len(table.keys))
+def how_to_map(role: str) -> str:
+    return f"columns={{{role!r}: NAME}} (--column {role}=NAME)"
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def named_roles(names: Sequence[str], mapped: Mapped) -> list[str | None]:
+    """The role that each name of a header suggests. A mapped column has no rivals."""
+    keys = [key_of(name) for name in names]
+    roles = [_ROLES.get(key) for key in keys]
+    for role, pattern in _SECOND:
+        # "Exp" beside a maturity may be an exposure.
+        if role not in roles and not (role == "expiry" and "maturity" in roles):
+            found = (c for c, key in enumerate(keys) if re.fullmatch(pattern, key))
+            if (column := next(found, None)) is not None:
+                roles[column] = role
+    for column, key in enumerate(keys):
+        if _NAMES_UNDERLYING.fullmatch(key):
+            roles[column] = "underlying"
+        elif _NAMES_SYMBOL.fullmatch(key):
+            roles[column] = "symbol"
+    taken = {*mapped.values()} - {"symbol"}
+    return [
+        mapped.get(folded(name), None if role in taken else role)
+        for name, role in zip(names, roles, strict=True)
     ]
-    sizes = (c for c, key in enumerate(table.keys) if (_SECOND | _ROLES).get(key) == "quantity")
-    is_signed = any(text.startswith(("-", "(")) for c in sizes for text in table.distinct(c))
-    roles = [
-        _role(key, found, named, is_signed) for key, found in zip(table.keys, words, strict=True)
+
+
+def symbol_columns(table: Table, mapped: Mapped) -> list[int]:
+    """Those with an option's symbol in any row."""
+    roles = named_roles(table.names, mapped)
+    given = [c for c, name in enumerate(table.names) if mapped.get(folded(name)) == "symbol"]
+    return given or [
+        column
+        for column, role in enumerate(roles)
+        if role in (None, "contract", *NAMING)
+        and any(map(is_symbol, filter(_MAY_BE_SYMBOL.fullmatch, table.distinct(column))))
     ]
+
+
+def roles_of(table: Table, mapped: Mapped, symbols: Sequence[int]) -> list[str | None]:
+    """The role of each column. `symbols` are the `symbol_columns`."""
+    roles = named_roles(table.names, mapped)
+    named, taken = {*roles, "symbol" if symbols else None}, set(mapped.values())
+    for column, name in enumerate(table.names):
+        if folded(name) in mapped:
+            continue
+        texts = [text for text in table.distinct(column) if not is_blank(text)]
+        if column in symbols:
+            if roles[column] != "contract" or KNOWN["contract"].isdisjoint(map(word_of, texts)):
+                roles[column] = "symbol"
+            continue
+        role = _by_cells(table.keys[column], roles[column], texts, named)
+        roles[column] = None if role in taken - {"symbol"} else role
+    return roles
+
+
+def _by_cells(key: str, role: str | None, texts: list[str], named: set[str | None]) -> str | None:
+    """What a column gives, where its cells overrule or complete the `role` of its name."""
+    if not texts or (role not in (None, "contract", "symbol") and key not in _VAGUE):
+        return role
+    words = set(map(word_of, texts))
+    for other, known in KNOWN.items():
+        spoken = words & (known | SYNONYMS.get(other, {}).keys())
+        is_whole, is_long = spoken == words, {len(x) > 1 or not x.isascii() for x in spoken}
+        if key in _VAGUE and words & known:
+            return other
+        if role == "contract" and other == "kind" and is_whole:
+            return other
+        if other in named or role not in (None, "quantity"):
+            continue
+        if other in _SPOKEN and _SPOKEN[other].fullmatch(key) and (is_whole or True in is_long):
+            return other
+        # Whatever it is called, to pass over a column of "american" or "sell" would misprice.
+        is_sure = (
+            words & known or len(words) > 1 or all(len(x) > 3 or not x.isascii() for x in words)
+        )
+        if is_whole and is_sure and False not in is_long:
+            return other
+    if (role == "contract" or named.isdisjoint(NAMING)) and _are_tickers(texts):
+        return "underlying"
+    return None if role == "contract" and all(map(OPTION_CLASS.fullmatch, words)) else role
+
+
+def _are_tickers(texts: list[str]) -> bool:
+    """Capitals alone may be a trader's initials, so one must be an index that we know."""
+    indices = [tickers.is_european(text) and text.upper() != "INDEX" for text in texts]
+    return any(indices) and all(
+        x or tickers.is_stock(text) for x, text in zip(indices, texts, strict=True)
+    )
+
+
+def sort_columns(
+    table: Table, roles: Sequence[str | None]
+) -> tuple[dict[str, int], dict[str, int]]:
+    """The column of each role that is read as a whole, and that of each other name."""
     # A "coupon" or a "hit" is a mere label in a book where no contract could have one.
-    held = words[roles.index("contract")] if "contract" in roles else set()
-    terms = {term for name in CONTRACTS if key_of(name) in held for term in DECLARED[name]}
-    unused = TERMS.keys() - terms - set(FIRST_TERMS)
+    held = table.distinct(roles.index("contract")) if "contract" in roles else []
+    terms = {x for name in CONTRACTS if key_of(name) in map(key_of, held) for x in DECLARED[name]}
+    unused = TERMS.keys() - terms - set(FIRST_TERMS) | set(NAMING)
 
     columns: dict[str, int] = {}
     others: dict[str, int] = {}
     for column, (name, role) in enumerate(zip(table.names, roles, strict=True)):
-        if role in columns:
+        if role in columns and not _agree(table, role, columns[role], column):
             both = f"{quoted(table.names[columns[role]])} and {quoted(name)}"
-            raise ValueError(f"{table.name}: {both} both give the {role}; keep one")
-        if role and role not in unused:
+            raise ValueError(
+                f"{table.name}: {both} both give the {role}; keep one, or pick it with "
+                + how_to_map(role)
+            )
+        if role and role not in unused and role not in columns:
             columns[role] = column
-        elif words[column] and table.keys[column] not in map(key_of, RESULTS):
+        elif table.keys[column] not in map(key_of, RESULTS) and not all(
+            map(is_blank, table.distinct(column))
+        ):
             others[name if name and name not in others else f"column {column + 1}"] = column
     return columns, others
 
 
-def _role(key: str, words: set[str], named: set[str | None], is_signed: bool) -> str | None:
-    """What a column gives, by its name or else by the `words` in it."""
-    for role, known in _WORDS.items():
-        spoken = known | SYNONYMS.get(role, {}).keys()
-        if role == "side" and is_signed:  # Then they only repeat what the quantities say.
-            spoken = known
-        elif key in _SPOKEN.get(role, ()) and words and words <= spoken and role not in named:
-            return role
-        if key in _VAGUE and words & known:
-            return role
-        # Whatever it is called, to pass over a column of "american" or "sell" would misprice.
-        is_plain = words & known and words <= spoken and min(map(len, words)) > 1
-        if is_plain and key not in _ROLES and role not in named:
-            return role
-    return _ROLES.get(key) or (None if _SECOND.get(key) in named else _SECOND.get(key))
+def _agree(table: Table, role: str, *columns: int) -> bool:
+    """Whether two columns of words say the same of each row."""
+
+    def meaning(text: str) -> str:
+        word = in_our_words(role, text)
+        return str(SIDES.get(word, word[:1] if word in KNOWN["kind"] else word))
+
+    return role in KNOWN and len({tuple(table.mapped(x, meaning)) for x in columns}) == 1

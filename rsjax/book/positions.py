@@ -1,11 +1,13 @@
 """A book: trades, and how many of each are held."""
 
 import datetime
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
+from rsjax.book import underlyings
 from rsjax.book.trades import TERMS, Trade
 
 if TYPE_CHECKING:
@@ -19,7 +21,8 @@ class Book:
     Attributes:
         source: the name of the file.
         date: the day from which its calendar dates were counted, if it has any.
-        notes: what was assumed in reading it.
+        notes: what was assumed in reading it, and which rows were left out.
+        unpriced: the rows left out that are positions, such as shares, with their underlyings.
 
     >>> import pandas as pd
     >>> book = rs.read_book(pd.DataFrame({"kind": ["P"], "strike": 95, "tenor": "3M", "qty": -2}))
@@ -35,6 +38,7 @@ class Book:
     date: datetime.date | None = None
     notes: tuple[str, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
+    unpriced: Mapping[int, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, trades: Sequence[Trade]) -> Self:
@@ -44,6 +48,30 @@ class Book:
     def __len__(self) -> int:
         return len(self.trades)
 
+    @property
+    def underlyings(self) -> list[str]:
+        """The tickers that its trades are written on, if it names any."""
+        return underlyings.distinct([trade.underlying for trade in self.trades])
+
+    def on(self, underlying: str) -> Self:
+        """The part of the book that is written on one underlying."""
+        names, rows = [x.underlying for x in self.trades], [x.row or 0 for x in self.trades]
+        is_kept = underlyings.picked(names, rows, underlying, self.source)
+
+        def kept(column: Sequence[Any]) -> list[Any]:
+            return list(itertools.compress(column, is_kept))
+
+        return replace(
+            self,
+            trades=tuple(kept(self.trades)),
+            quantities=tuple(kept(self.quantities)),
+            labels={name: kept(column) for name, column in self.labels.items()},
+            notes=(*self.notes, *underlyings.others(names, is_kept, self.source)),
+            unpriced={
+                r: x for r, x in self.unpriced.items() if underlyings.may_be_on(x, underlying)
+            },
+        )
+
     def table(self) -> "pd.DataFrame":
         """A row for each trade. It can be filtered or changed, and read again."""
         own = {name: [getattr(x, name) for x in self.trades] for name in ("spot", "method")}
@@ -51,10 +79,19 @@ class Book:
         return frame_of({**self._columns(), **used, "quantity": self.quantities})
 
     def _columns(self) -> dict[str, Sequence[Any]]:
-        """The labels, the contracts, and the terms that any trade has."""
+        """The labels, any underlyings, the contracts, and the terms that any trade has."""
         used = {term for trade in self.trades for term in trade.terms}
         terms = {x: [trade.terms.get(x) for trade in self.trades] for x in TERMS if x in used}
-        return {**self.labels, "contract": [trade.contract for trade in self.trades], **terms}
+        if "dates" in terms:  # A blank would be read again as watching at all times.
+            terms["dates"] = ["[]" if dates == () else dates for dates in terms["dates"]]
+        names = [trade.underlying for trade in self.trades]
+        named = {"underlying": names} if any(names) and "underlying" not in self.labels else {}
+        return {
+            **self.labels,
+            **named,
+            "contract": [trade.contract for trade in self.trades],
+            **terms,
+        }
 
     def __repr__(self) -> str:
         counts = Counter(trade.contract for trade in self.trades).most_common()

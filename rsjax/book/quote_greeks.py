@@ -14,7 +14,13 @@ from rsjax.methods import Method
 _GREEKS = ("delta", "sticky_strike_delta", "quote_vega")
 
 
-def quote_greeks(fit: Calibration, trades: Any, method: Method | str | None = None) -> pd.DataFrame:
+def quote_greeks(
+    fit: Calibration,
+    trades: Any,
+    method: Method | str | None = None,
+    *,
+    underlying: str | None = None,
+) -> pd.DataFrame:
     """A row for each trade, in order and for one unit, with the arguments of `quote_risk`.
 
     `delta` is the model's, with its parameters held. `sticky_strike_delta` holds each quote's
@@ -31,7 +37,7 @@ def quote_greeks(fit: Calibration, trades: Any, method: Method | str | None = No
     moves = np.column_stack([points, [1, 1, 0]])
     if on_saddle.any():
         moves = np.vstack([moves, np.column_stack([on_saddle, [0, 0, 0]])])
-    jobs = slopes.jobs_of(fit, trades, method)
+    jobs = slopes.jobs_of(fit, trades, method, underlying)
     table = np.zeros((sum(len(job.rows) for job in jobs), 1 + len(_GREEKS), 2))
     for job in jobs:
         result, rows = slopes.along(response, job, moves)

@@ -1,16 +1,24 @@
 """A book from a file or a DataFrame."""
 
 import datetime
+import itertools
 import re
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from rsjax._core.checks import show
+from rsjax.book import rows, underlyings
 from rsjax.book import trades as spelling
 from rsjax.book.cells import Cells
-from rsjax.book.columns import KINDS, SIDES, SYNONYMS, find_table, roles_of
-from rsjax.book.faults import Faults
+from rsjax.book.columns import NAMING, Mapped, how_to_map, mapping_of, roles_of, sort_columns
+from rsjax.book.faults import Faults, name_rows
+from rsjax.book.listed import Listed, settles_at_the_open
+from rsjax.book.naming import Symbol, symbols_of, underlyings_of
 from rsjax.book.positions import Book, by_structure
+from rsjax.book.sections import Found, find_table
 from rsjax.book.trades import (
     CONTRACTS,
     DECLARED,
@@ -20,16 +28,19 @@ from rsjax.book.trades import (
     Trade,
     known_name,
 )
+from rsjax.book.valuation import MOST_ROWS_NAMED
+from rsjax.book.words import KINDS, OPTION_CLASS, SIDES, SYNONYMS, in_our_words, word_of
 from rsjax.contracts import Contract, check_contract
 from rsjax.market.chain import Chain
+from rsjax.market.symbols import is_symbol
 from rsjax.methods import METHODS
+from rsjax.tables.dates import date_readings
 from rsjax.tables.files import Source
 from rsjax.tables.table import Table, key_of, quoted
 
-_FORMS = {name: term.form for name, term in TERMS.items()} | {
-    "expiry": "time",
-    **dict.fromkeys(("spot", "quantity", "multiplier"), "number"),
-}
+_FORMS = {name: term.form for name, term in TERMS.items()} | dict.fromkeys(
+    ("spot", "quantity", "multiplier"), "number"
+)
 _KNOCKS = {"knockout": "out", "ko": "out", "knockin": "in", "ki": "in"}
 
 
@@ -37,39 +48,42 @@ def read_book(
     source: Source,
     *,
     date: str | datetime.date | Chain | None = None,
+    underlying: str | None = None,
+    columns: Mapping[str, str] | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     day_first: bool | None = None,
 ) -> Book:
-    """Read a table with a row for each trade. A ValueError lists every bad row, with its cause.
+    """Read a table with a row for each trade, or a broker's export of positions or of deals.
+
+    A ValueError lists every bad row, with its cause. `Book.notes` says what was assumed, and which
+    rows were left out.
 
     Args:
         source: a CSV, xlsx, Parquet or JSON file, or a DataFrame.
         date: today, from which calendar dates count, actual/365. Or a chain, so that a date
             which it quotes has its maturity there, with the time of day.
+        underlying: keeps only the trades on that ticker.
+        columns: the file's own names for columns, such as `{"quantity": "Anzahl"}`.
         sheet, decimal, day_first: as for `read_chain`, they settle what is ambiguous.
 
     >>> import pandas as pd
     >>> rs.read_book(pd.DataFrame({"kind": ["C", "P"], "strike": 100, "tenor": "6M", "qty": 5}))
     Book: 2 trades from the DataFrame (2 european)
     """
-    table = find_table(source, sheet, decimal, day_first)
-    columns, others = roles_of(table)
-    cells = Cells(table, *_clock(date))
-    values = {
-        role: cells.read(column, role, _FORMS.get(role, "word"))
-        for role, column in columns.items()
-        if role != "expiry"
-    }
-    if "expiry" in columns:  # It is read only where no maturity is given.
-        given = values.get("maturity", [None] * len(table))
-        lacking = [position for position, years in enumerate(given) if years is None]
-        cells.table = table.take(lacking)  # type: ignore[arg-type]
-        found = iter(cells.read(columns["expiry"], "expiry", "time") if lacking else ())
-        values["maturity"] = [next(found) if years is None else years for years in given]
-
-    for role in SYNONYMS.keys() & values.keys():
-        values[role] = [word and SYNONYMS[role].get(key_of(word), word) for word in values[role]]
+    mapped, (today, quoted_years) = mapping_of(columns), _clock(date)
+    found = find_table(source, sheet, mapped, decimal=decimal, day_first=day_first)
+    table, roles, symbols, names, unreadable, unpriced, left_out = _trades_in(
+        found, mapped, today, underlying
+    )
+    read, others = sort_columns(table, roles)
+    _require_quantity(table, read, others)
+    listed = Listed(table, read, set(mapped.values()), symbols, names)
+    cells = Cells(table, today, {days: max(years) for days, years in quoted_years.items()})
+    for number, text in unreadable.items():
+        cells.faults.add(number, f"{quoted(text)} is no symbol that rsjax knows, so give its terms")
+    values, is_dated = _values(cells, read, listed)
+    mornings = {max(years): min(years) for years in quoted_years.values()}
 
     trades, quantities, faults = [], [], cells.faults
     _check_widths(table, faults)
@@ -77,8 +91,11 @@ def read_book(
         if number in faults.causes:
             continue
         row = {role: column[position] for role, column in values.items()}
+        if is_dated[position] and settles_at_the_open(symbols[position]):
+            row["maturity"] = mornings.get(row["maturity"], row["maturity"])
         try:
-            trades.append(_trade(row, number))
+            row = listed.complete(position, row, is_dated=is_dated[position])
+            trades.append(_trade(row, number, names[position]))
         except ValueError as error:
             faults.add(number, error)
         try:
@@ -88,35 +105,147 @@ def read_book(
     _check_contracts(trades, faults)
     faults.refuse()
 
-    notes = []
-    if others:
-        notes.append(f"{table.name}: copied, not used in pricing: {', '.join(map(quoted, others))}")
-    if "quantity" not in columns:
+    notes = [*found.notes, *left_out, *listed.notes()]
+    if unused := [x for x, c in others.items() if roles[c] not in NAMING or not any(names)]:
+        notes.append(f"{table.name}: copied, not used in pricing: {', '.join(map(quoted, unused))}")
+    if "quantity" not in read:
         notes.append(f"{table.name} has no quantity column, so each row counts once")
-    notes += _doubts(table, columns, trades)
+    notes += _doubts(table, read, trades)
     labels = {name: table.text(column).tolist() for name, column in others.items()}
-    today = cells.today if cells.has_dates else None
-    return Book(tuple(trades), tuple(quantities), labels, table.name, today, tuple(notes))
+    day = cells.today if cells.has_dates else None
+    return Book(
+        tuple(trades), tuple(quantities), labels, table.name, day, tuple(notes), unpriced=unpriced
+    )
 
 
-def as_book(book: Book | Contract | Source, chain: Chain | None = None) -> Book:
-    """A book as it is, from its source, or with one of each element of a contract."""
+def as_book(
+    book: Book | Contract | Source, chain: Chain | None = None, underlying: str | None = None
+) -> Book:
+    """A book to be priced: as it is, from its source, or with one of each element of a contract."""
     if isinstance(book, Contract):
         check_contract(book)
         return Book.of(spelling.trades_of(book))
-    return book if isinstance(book, Book) else read_book(book, date=chain)
+    if not isinstance(book, Book):
+        book = read_book(book, date=chain, underlying=underlying)
+    elif underlying is not None:
+        book = book.on(underlying)
+    if book.unpriced:
+        warnings.warn(
+            f"{name_rows(book.source, book.unpriced, MOST_ROWS_NAMED)}: these figures leave out "
+            "positions that rsjax cannot price, such as shares and futures",
+            stacklevel=3,
+        )
+    return book
 
 
-def _clock(date: Any) -> tuple[datetime.date | None, dict[int, float]]:
-    """Today, and a chain's maturities by their days. Of two on one day, the later stands."""
+class _Trades(NamedTuple):
+    """The rows of a table that are trades, and by row number, what is to be said of others."""
+
+    table: Table
+    roles: list[str | None]
+    symbols: list[Symbol | None]
+    underlyings: list[str]
+    unreadable: dict[int, str]
+    unpriced: dict[int, str]
+    notes: list[str]
+
+
+def _trades_in(
+    found: Found, mapped: Mapped, today: datetime.date | None, underlying: str | None
+) -> _Trades:
+    table, numbers = found.table, found.table.rows.tolist()
+    roles, symbols = roles_of(table, mapped, found.symbols), symbols_of(table, found.symbols)
+    verdicts = dict(zip(numbers, rows.sort_rows(found, roles, symbols, today), strict=True))
+    notes = rows.account_of(table.name, verdicts)
+    is_trade = np.array([x.fate in (rows.TRADE, rows.UNREADABLE) for x in verdicts.values()])
+    if not is_trade.any():
+        raise ValueError("\n  ".join([f"{table.name} has a header but no trades", *notes]))
+    # The words of cash and of totals may have hidden what a column is.
+    if not is_trade.all():
+        roles = roles_of(table.take(is_trade), mapped, found.symbols)
+    names = underlyings_of(table, roles, mapped, symbols)
+    unpriced = {
+        number: name
+        for number, name in zip(numbers, names, strict=True)
+        if verdicts[number].fate == rows.UNPRICED
+        and (underlying is None or underlyings.may_be_on(name, underlying))
+    }
+    if underlying is not None:
+        own = list(itertools.compress(names, is_trade))
+        is_kept = underlyings.picked(own, table.rows[is_trade].tolist(), underlying, table.name)
+        notes += underlyings.others(own, is_kept, table.name)
+        is_trade[is_trade.copy()] = is_kept
+    table = table.take(is_trade)
+    kept = ((number, verdicts[number]) for number in table.rows.tolist())
+    unreadable = {number: x.label for number, x in kept if x.fate == rows.UNREADABLE}
+    symbols, names = (
+        list(itertools.compress(symbols, is_trade)),
+        [*itertools.compress(names, is_trade)],
+    )
+    return _Trades(table, roles, symbols, names, unreadable, unpriced, notes)
+
+
+def _require_quantity(table: Table, columns: dict[str, int], others: dict[str, int]) -> None:
+    """Beside symbols, whole numbers under a name that we don't know are the positions."""
+    if "quantity" in columns or "strike" in columns or "contract" in columns:
+        return
+    for name, column in others.items():
+        if table.where(column, re.compile(r"[-+(]?\d+(?:[.,]0+)?\)?").fullmatch).all():
+            raise ValueError(
+                f"{table.name} has no quantity column; if it is {quoted(name)} or another, name it "
+                f"with {how_to_map('quantity')}"
+            )
+
+
+def _values(
+    cells: Cells, columns: dict[str, int], listed: Listed
+) -> tuple[dict[str, list[Any]], list[bool]]:
+    """The values of each role, with the expiry as text; and which rows end on a calendar date."""
+    table = cells.table
+    values = {
+        role: cells.read(column, role, _FORMS.get(role, "word"))
+        for role, column in columns.items()
+        if role != "expiry"
+    }
+    for role in SYNONYMS.keys() & values.keys():
+        values[role] = [text and in_our_words(role, text) for text in values[role]]
+    if "contract" in values:
+        styles = set(filter(_is_style, set(values["contract"])))
+        values["contract"] = [x if x in styles else None for x in values["contract"]]
+
+    name = table.names[columns["expiry"]] if "expiry" in columns else "expiry"
+    table, expiry = table.with_column(name, listed.expiries()), len(table.names)
+    # An expiry is read only where no maturity is given.
+    given = values.get("maturity", [None] * len(table))
+    is_lacking = np.array([years is None for years in given])
+    cells.table = table.take(is_lacking)
+    found = iter(cells.read(expiry, "expiry", "time") if is_lacking.any() else ())
+    values["maturity"] = [next(found) if years is None else years for years in given]
+    values["expiry"] = table.text(expiry).tolist()
+    is_dated = is_lacking & table.where(expiry, date_readings)
+    if "maturity" in columns and cells.has_dates:
+        is_dated |= table.where(columns["maturity"], date_readings)
+    return values, is_dated.tolist()
+
+
+def _is_style(text: str | None) -> bool:
+    """Under "contract", a symbol or "Equity Option" leaves the style open."""
+    return not (text is None or OPTION_CLASS.fullmatch(word_of(text)) or is_symbol(text))
+
+
+def _clock(date: Any) -> tuple[datetime.date | None, dict[int, list[float]]]:
+    """Today, and a chain's maturities by their days: two, where one settles in the morning."""
     if not isinstance(date, Chain):
         return _today(date), {}
     if date.date is None:
         return None, {}
-    pairs = date.quotes[["expiry", "maturity"]].drop_duplicates().itertuples(index=False)
-    found = {(_today(day) or date.date) - date.date: years for day, years in pairs if day}
-    # A date that is only a label, far from its maturity, says nothing of the clock.
-    return date.date, {x.days: t for x, t in found.items() if abs(365 * t - x.days) < 1}
+    found: dict[int, list[float]] = {}
+    for day, years in date.quotes[["expiry", "maturity"]].drop_duplicates().itertuples(index=False):
+        days = ((_today(day) or date.date) - date.date).days if day else None
+        # A date that is only a label, far from its maturity, says nothing of the clock.
+        if days is not None and abs(365 * years - days) < 1:
+            found.setdefault(days, []).append(years)
+    return date.date, found
 
 
 def _check_widths(table: Table, faults: Faults) -> None:
@@ -142,9 +271,10 @@ def _doubts(table: Table, columns: dict[str, int], trades: list[Trade]) -> list[
             doubts.append(f"a {role} such as 95% is read as 0.95, not as a share of the spot")
     if max(trade.terms["maturity"] for trade in trades) > LONGEST_USUAL_MATURITY:
         doubts.append("a maturity without a unit is in years; write days as 90D")
-    ticker = table.find("underlying", "ticker")
-    if ticker is not None and "spot" not in columns and len({*table.distinct(ticker)} - {""}) > 1:
-        doubts.append("the trades name several underlyings, but one model and spot price them all")
+    if any("past" in trade.terms and not trade.terms.get("dates") for trade in trades):
+        doubts.append("an Asian with past fixings and no dates has had all its fixings")
+    if len(underlyings.distinct(names := [trade.underlying for trade in trades])) > 1:
+        doubts.append(f"the trades are on several underlyings: {underlyings.listed(names)}")
     return [f"{table.name}: {doubt}" for doubt in doubts]
 
 
@@ -155,7 +285,7 @@ def _today(date: Any) -> datetime.date | None:
         raise ValueError(f"date must be written as YYYY-MM-DD, got {show(date)}") from None
 
 
-def _trade(row: dict[str, Any], number: int) -> Trade:
+def _trade(row: dict[str, Any], number: int, underlying: str) -> Trade:
     contract = known_name("contract", row.get("contract") or "european", CONTRACTS)
     declared, defaults = DECLARED[contract], spelling.DEFAULTS[contract]
     terms = {name: value for name, value in row.items() if name in TERMS and value is not None}
@@ -173,9 +303,8 @@ def _trade(row: dict[str, Any], number: int) -> Trade:
     if isinstance(terms.get("dates"), float):
         terms["dates"] = _count(terms["dates"], terms["maturity"])
     method = row.get("method") and known_name("method", row["method"], METHODS)
-    return Trade(
-        contract, spelling.default_words(contract) | terms, row.get("spot"), method, number
-    )
+    terms = spelling.default_words(contract) | terms
+    return Trade(contract, terms, row.get("spot"), method, number, underlying)
 
 
 def _count(dates: float, maturity: float) -> int:
@@ -188,16 +317,18 @@ def _count(dates: float, maturity: float) -> int:
 
 
 def _quantity(row: dict[str, Any]) -> float:
-    for role in ("quantity", "side", "multiplier"):
+    for role in ("quantity", "multiplier"):
         if role in row and row[role] is None:
             raise ValueError(f"the {role} is missing")
     quantity = row.get("quantity", 1.0) * row.get("multiplier", 1.0)
-    if "side" not in row:
+    # An exercise or a transfer is no sale, but a minus sign says which way it went.
+    if "side" not in row or (quantity < 0 and SIDES.get(row["side"]) != 1):
         return quantity
-    sign = SIDES[known_name("side", row["side"], SIDES)]
+    if row["side"] is None:
+        raise ValueError("the side is missing")
     if quantity < 0:
-        raise ValueError("with a side, the quantity must not be negative: one of them is the sign")
-    return sign * quantity
+        raise ValueError("the side is buy or long, so the quantity must not be negative")
+    return SIDES[known_name("side", row["side"], SIDES)] * quantity
 
 
 def _check_contracts(trades: list[Trade], faults: Faults) -> None:

@@ -46,10 +46,12 @@ def doubts(fit: Calibration) -> list[str]:
     return [] if fit.converged else [doubt]
 
 
-def jobs_of(fit: Calibration, trades: Any, method: Method | str | None) -> list[Job]:
+def jobs_of(
+    fit: Calibration, trades: Any, method: Method | str | None, underlying: str | None = None
+) -> list[Job]:
     """The trades at the fit's spot. A contract goes as it is, since it may hold a user's payoff."""
     if not isinstance(trades, Contract) or isinstance(method, str):
-        return plan(fit.model, as_book(trades, fit.chain), fit.chain.spot, method)
+        return plan(fit.model, as_book(trades, fit.chain, underlying), fit.chain.spot, method)
     count, method = int(np.prod(trades.shape)), choose(fit.model, trades, method)
     return (
         [Job(list(range(count)), trades, fit.chain.spot, method, np.ones(count))] if count else []

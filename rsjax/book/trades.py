@@ -59,13 +59,17 @@ DEFAULTS = {
 
 @dataclass(frozen=True)
 class Trade:
-    """A contract with one value for each term. `row` is its number in a book's source."""
+    """A contract with one value for each term. `row` is its number in a book's source.
+
+    `underlying` is a ticker, or empty if the source names none.
+    """
 
     contract: str
     terms: Mapping[str, Any]
     spot: float | None = None
     method: str | None = None
     row: int | None = field(default=None, compare=False)
+    underlying: str = ""
 
     @property
     def needs_spot(self) -> bool:

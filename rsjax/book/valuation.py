@@ -48,6 +48,7 @@ def price_book(
     greeks: bool = True,
     settings: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
+    underlying: str | None = None,
 ) -> "pd.DataFrame":
     """A row for each trade, in order, with the columns of `rsjax price --book`.
 
@@ -61,6 +62,7 @@ def price_book(
         greeks: False gives prices only, which is faster.
         settings: for the methods in use, such as `{"paths": 1e6, "grid.steps": 64}`.
         progress: called with the stage, and the share of the work that is done.
+        underlying: picks one ticker of several. Without it, a book on several is refused.
 
     >>> import pandas as pd
     >>> book = pd.DataFrame({"kind": ["C", "P"], "strike": 100, "tenor": "1Y", "qty": [10, -10]})
@@ -72,7 +74,7 @@ def price_book(
     """
     from rsjax.book.read import as_book
 
-    book = as_book(book)
+    book = as_book(book, underlying=underlying)
     jobs = plan(model, book, spot, method, settings)
     found = value(model, book, jobs, greeks=greeks, progress=progress)
     quantity = np.array(book.quantities)

@@ -43,6 +43,8 @@ def price(
     date: Annotated[
         str | None, option("--date", "YYYY-MM-DD", "Today, for a book's dates and for ex-dates.")
     ] = None,
+    underlying: opt.Underlying = None,
+    column: opt.Column = None,
     sheet: opt.Sheet = None,
     decimal: opt.Decimal = None,
     day_first: opt.DayFirst = None,
@@ -65,8 +67,10 @@ def price(
     today = None if date is None else pricing.iso_date("--date", date)
     loaded, has_ex_dates = pricing.with_cash_dividends(load_model(model), cash_dividend, today)
     reading: dict[str, Any] = {"sheet": sheet, "decimal": decimal, "day_first": day_first}
+    reading["underlying"] = underlying
     if book is None:
-        _refuse({"date": None if has_ex_dates else date, **reading}, "applies only to a --book")
+        unused = {"date": None if has_ex_dates else date, "column": column or None, **reading}
+        _refuse(unused, "applies only to a --book")
         held = Book.of(combinations(contract, terms, spot))
     else:
         from rsjax.book.read import read_book
@@ -74,7 +78,7 @@ def price(
         _refuse({"contract": contract, **terms}, "does not apply to a --book, which has its own")
         if spot and len(spot) > 1:
             raise ValueError(f"a --book takes one --spot, got {len(spot)}")
-        held = read_book(book, date=today, **reading)
+        held = read_book(book, date=today, columns=opt.column_map(column), **reading)
         if today and not (held.date or has_ex_dates):
             raise ValueError(f"--date does not apply: nothing in {held.source} comes from a date")
     print_notes(held)

@@ -50,6 +50,8 @@ def risk(
     date: Annotated[
         str | None, option("--date", "YYYY-MM-DD", "Today, if the fit's quotes have no date.")
     ] = None,
+    underlying: opt.Underlying = None,
+    column: opt.Column = None,
     sheet: opt.Sheet = None,
     decimal: opt.Decimal = None,
     day_first: opt.DayFirst = None,
@@ -90,6 +92,7 @@ def risk(
         if today and fit.chain.date and today != fit.chain.date:
             note(f"--date is {today}, but the quotes are of {fit.chain.date}", "warning")
         reading: dict[str, Any] = {"sheet": sheet, "decimal": decimal, "day_first": day_first}
+        reading |= {"underlying": underlying, "columns": opt.column_map(column)}
         clock = fit.chain if today in (None, fit.chain.date) else today
         held = read_book(book, date=clock, **reading)
         for text in fit.warnings:

@@ -14,20 +14,33 @@ from rsjax.tables.dates import date_readings
 # SPXW220610C03900000, perhaps padded; OptionMetrics and brokers drop zeros or write the strike.
 _OCC = re.compile(r"(?:O:|US\.|\W)?([A-Z][A-Z.]{0,5}?\d??)([ _-]*)(?:20)?(\d{6})([CP])(\d+\.?\d*)")
 # CBOE from 2010 to 2018: (SPX1119C1300-E) has the year, the day, and a letter for month and kind.
-_CBOE = re.compile(r"\(?([A-Z][A-Z.]{0,5}\d?)(\d\d)(\d\d)([A-X])(\d+\.?\d*)(?:-\w+)?\)?$")
+_CBOE = re.compile(r"(?<![A-Z\d#])([A-Z][A-Z.]{0,5}\d?)(\d\d)(\d\d)([A-X])(\d+\.?\d*)(?:-\w+)?\)?$")
 # CBOE until 2010: 09 Jan 900.00 (SXB AT-E) names only the month.
 _OLD_CBOE = re.compile(r"(\d\d) [A-Z]{3} (\d+\.?\d*) \(([A-Z]+) ([A-X])[A-Z](?:-\w+)?\)")
 # The terms one after another: ETH-13OCT23-1625-C, SPY|20210115|25.00C, SPX US 09/18/26 C7635 Index.
-_ROOT = r"\W?(?P<root>[A-Z][A-Z0-9.]*(?:_USD[TC])?)(?: [A-Z]{2}|-USD[TC]?)?"
+_ROOT = (
+    r"\W{0,2}(?P<root>[A-Z][A-Z0-9.]*(?:_USD[TC]|[/ ][AB](?= ))?)(?: [A-Z]{2}|-USD[TC]?| 100(?= ))?"
+)
 _DAY = r"[ |:_-]+(?P<day>.{1,18}?)"
+_STRIKE = r"\d+(?:,\d{3})*(?:[.D]\d+|\.)?"
 _CONTRACT = (
-    r"[ |:_-]+(?:(?P<letter>[CP])[ |_-]?(?P<after>\d+\.?\d*)|\$?"
-    r"(?P<strike>\d+(?:,\d{3})*(?:[.D]\d+)?)[ |:_-]*(?P<weekly>W?)(?P<kind>CALL|PUT|[CP]E?))"
+    rf"[ |:_-]+(?:(?P<letter>CALL|PUT|[CP])[ |_-]?\$?(?P<after>{_STRIKE})"
+    rf"|\$?(?P<strike>{_STRIKE})[ |:_-]*(?P<weekly>W?)(?P<kind>CALL|PUT|[CP]E?))"
 )
 _SPELLED = (
     re.compile(f"{_ROOT}{_DAY}{_CONTRACT}(?: INDEX| EQUITY| COMDTY|-USD[TC])?"),
     re.compile(_ROOT + _CONTRACT + _DAY),
     re.compile(rf"(?P<root>[A-Z0-9]{{1,4}}[FGHJKMNQUVXZ]\d\d?)(?P<day>){_CONTRACT}"),  # ESM4|4000C
+    re.compile(rf"(?P<kind>CALL|PUT|[CP]) {_ROOT}{_DAY} \$?(?P<strike>{_STRIKE})(?: [MW])?"),
+    # Questrade's XYZ21JUN24C110.00.
+    re.compile(
+        rf"(?P<root>[A-Z.]+)(?P<day>\d\d?[A-Z]{{3}}\d\d)(?P<kind>[CP])(?P<strike>{_STRIKE})"
+    ),
+)
+# Interactive Brokers names the series after the underlying, as in SPX (SPXW) JUN21'24 5000 PUT.
+_SERIES = re.compile(r"^([A-Z]+) \((\1[A-Z\d]?)\)")
+_REMARKS = re.compile(
+    r" +(?:\((?:WEEKLY|QUARTERLY|MONTHLY|EOM)S?\d?\)|[(\[][AP]M[)\]]|@\w+$|OPT(?= ))"
 )
 _BROKERS = re.compile(r"(?<!\d)\d{6}[ |_-]*[CP][ |_-]?\d{1,5}(?!\d)")
 
@@ -73,7 +86,7 @@ def _parse(symbols: np.ndarray, turned: bool) -> pd.DataFrame:
     frame = pd.DataFrame(terms, columns=["root", "expiry", "sign", "strike"])
     expiry = pd.to_datetime(frame["expiry"], format="%Y-%m-%d", errors="coerce")
     expiry += pd.to_timedelta(8 * frame["root"].isin(COINS), "h")
-    is_sure = ["/" not in symbol for symbol in symbols]
+    is_sure = [not re.search(r"\d/\d", symbol) for symbol in symbols]
     return frame.assign(expiry=expiry.astype("datetime64[s]"), is_sure=is_sure)
 
 
@@ -83,7 +96,12 @@ def is_symbol(text: str) -> bool:
 
 def is_description(text: str) -> bool:
     """Whether a symbol is in words, as in MSFT May 21 2021 215 Put, which may omit the series."""
-    return " " in text and any(form.fullmatch(text.upper()[:61]) for form in _SPELLED)
+    plain = _plain(text.upper()[:61])
+    return " " in text and any(form.fullmatch(plain) for form in _SPELLED)
+
+
+def _plain(symbol: str) -> str:
+    return _REMARKS.sub("", _SERIES.sub(r"\2", symbol))
 
 
 def _terms(symbol: str, turned: bool) -> _Terms | None:
@@ -104,11 +122,17 @@ def _terms(symbol: str, turned: bool) -> _Terms | None:
         put, month = divmod(ord(letter) - ord("A"), 12)
         expiry = third_friday(dt.datetime.strptime(year, "%y").year, month + 1)
         return f"{root} ", str(expiry), 1 - 2 * put, float(strike)
-    for match in filter(None, (form.fullmatch(symbol) for form in _SPELLED)):
+    plain = _plain(symbol)
+    for match in filter(None, (form.fullmatch(plain) for form in _SPELLED)):
         if (day := _day(match["day"], turned)) is not None:
-            root = match["root"] + "W" * bool(match["weekly"] and match["root"] in ("SPX", "RUT"))
-            strike = match["after"] or match["strike"].replace("D", ".").replace(",", "")
-            return root, day, _sign(match["letter"] or match["kind"]), float(strike)
+            part = match.groupdict()
+            is_weekly = (part.get("weekly") or "(WEEKLY" in symbol) and part["root"] in (
+                "SPX",
+                "RUT",
+            )
+            strike = (part.get("after") or part["strike"]).replace("D", ".").replace(",", "")
+            root = part["root"] + "W" * bool(is_weekly)
+            return root, day, _sign(part.get("letter") or part["kind"]), float(strike)
     return None
 
 

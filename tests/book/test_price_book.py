@@ -133,3 +133,21 @@ def test_a_failure_on_one_thread_stops_the_others():
     with pytest.raises(ValueError, match="bad"):
         side_by_side(work, [["bad"], range(500)])
     assert len(done) < 500
+
+
+def test_trades_that_only_wait_to_be_paid(tmp_path):
+    """The average is 107, and the barrier has no date left on which the spot of 70 could count."""
+    (path := tmp_path / "book.csv").write_text(
+        "contract,kind,strike,maturity,dates,past,barrier,knock,qty\n"
+        "asian,call,100,0.5,,104 107 110,,,10\nasian,put,110,0.5,0,104 107 110,,,1\n"
+        "barrier,call,0,0.5,[],,80,down-and-out,1\n"
+    )
+    model, discount = rs.Model(rs.BlackScholes(0.2), rate=0.04), np.exp(-0.02)
+    rows = rs.price_book(model, path, 70.0)
+    np.testing.assert_allclose(rows["value"], [70 * discount, 3 * discount, 70], rtol=1e-6)
+    np.testing.assert_allclose(rows["delta"], [0, 0, 1], atol=1e-6)
+    rows.to_csv(path, index=False)
+    for source in rows, path:
+        np.testing.assert_allclose(rs.price_book(model, source)["value"], rows["value"])
+    moved = rs.scenarios(model, rows[:2], spot_moves=0.2, vol_moves=0.05, horizons=[0, 1])
+    np.testing.assert_allclose(moved["value"], [73 * discount, 73], rtol=1e-5)

@@ -253,7 +253,7 @@ def test_books_as_people_write_them(book, text, line, encoding):
         ("kind,strike,maturity,barrier\ncall,1,1,80", "row 2: the barrier does not apply"),
         ("contract,kind,strike,maturity,dates\nasian,c,1,5,4.0", "a count or a time"),
         ("kind,strike,expiry\ncall,1,2026-01-31", "give today's with --date"),
-        ("side,kind,strike,maturity,qty\nsell,call,1,1,-1", "must not be negative"),
+        ("side,kind,strike,maturity,qty\nbuy,call,1,1,-1", "must not be negative"),
         ("kind,strike,maturity\n", "no trades"),
         ("date,close\n2020-01-01,1", "is not a book"),
     ],

@@ -1,0 +1,72 @@
+"""What a book's trades are written on. One model describes one underlying."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+from rsjax.book.faults import name_rows
+from rsjax.market import tickers
+
+_MOST_NAMED = 20
+
+
+def name_of(ticker: str) -> str:
+    """One name for all spellings: SPX for ^spx, SPXW or SPX Index, and BRK.B for BRK/B."""
+    plain = unicodedata.normalize("NFKC", ticker).strip().removesuffix(".")
+    return re.sub(r"^([A-Z]{1,4})[/ -]([A-C])$", r"\1.\2", tickers.underlying_of(plain))
+
+
+def are_one(first: str, second: str) -> bool:
+    """The root of an option drops the point in BRK.B."""
+    return first.replace(".", "") == second.replace(".", "")
+
+
+def is_ticker(name: str) -> bool:
+    """Whether it is a US stock's or index's, which has no other name that could be meant."""
+    return tickers.is_us_index(name) or tickers.is_stock(name)
+
+
+def require_one(names: Sequence[str], source: str) -> None:
+    """Refuse trades that name several underlyings."""
+    if len(distinct(names)) > 1:
+        raise ValueError(
+            f"{source} has trades on {listed(names)}, but one model describes one underlying; "
+            "pick it with underlying (--underlying)"
+        )
+
+
+def picked(names: Sequence[str], rows: Sequence[int], wanted: str, source: str) -> list[bool]:
+    """Which trades are on the `wanted` underlying. One that names none is on the only one."""
+    present = distinct(names)
+    if present and not any(are_one(name, name_of(wanted)) for name in present):
+        raise ValueError(
+            f"underlying is {wanted!r}, but {source} has trades only on {listed(names)}"
+        )
+    if len(present) > 1 and not all(names):
+        blank = name_rows(source, [row for row, name in zip(rows, names, strict=True) if not name])
+        raise ValueError(f"{blank}: the underlying is missing, in a book on {listed(names)}")
+    return [may_be_on(name, wanted) for name in names]
+
+
+def others(names: Sequence[str], is_kept: Sequence[bool], source: str) -> list[str]:
+    """A note of the trades that were not `picked`, if there are any."""
+    left = [name for name, is_on in zip(names, is_kept, strict=True) if not is_on]
+    return [f"{source}: left out, as on other underlyings: {listed(left)}"] if left else []
+
+
+def may_be_on(name: str, wanted: str) -> bool:
+    return not name or are_one(name, name_of(wanted))
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    return sorted({name.replace(".", ""): name for name in sorted({*names} - {""})}.values())
+
+
+def listed(names: Sequence[str]) -> str:
+    """As in "NDX (2), SPX (40) and VIX (1)"."""
+    counts = Counter(name.replace(".", "") for name in names)
+    words = [f"{name[:40]} ({counts[name.replace('.', '')]:,})" for name in distinct(names)]
+    if len(words) > _MOST_NAMED:
+        words[_MOST_NAMED:] = [f"{len(words) - _MOST_NAMED:,} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
