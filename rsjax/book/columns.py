@@ -4,11 +4,14 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from rsjax._core.checks import show
 from rsjax.book.trades import CONTRACTS, DECLARED, FIRST_TERMS, TERMS
 from rsjax.book.valuation import RESULTS
 from rsjax.book.words import KNOWN, OPTION_CLASS, SIDES, SYNONYMS, in_our_words, word_of
 from rsjax.market import tickers
+from rsjax.market.layouts.names import NAMES
 from rsjax.market.symbols import is_symbol
 from rsjax.tables.numerals import is_blank
 from rsjax.tables.table import Table, key_of, quoted
@@ -40,8 +43,8 @@ _SECOND = (
     ("quantity", r"(?:filled|fill|exec|executed|position)(?:qty|quantity|size)|filled"),
     ("quantity", r"(?:qty|quantity)(?:quantity|contracts|lots|held|filled)"),
     ("multiplier", r"mult|contractmultiplier|lotsize|sharespercontract|pointvalue"),
-    ("expiry", r"exp(?:ires|date|irationdt|irydt)?"),
-    ("strike", r"strk|exerciseprice"),
+    ("expiry", "|".join(NAMES["expiry"])),
+    ("strike", "|".join(NAMES["strike"])),
     ("kind", r"callorput|putorcall|opttype"),
 )
 # Names that mean different things to different people, so that the cells must tell.
@@ -63,6 +66,8 @@ _NAMES_UNDERLYING = re.compile(
 _NAMES_SYMBOL = re.compile(
     r"\w*symbol|sym|(?:financial)?instrument|security(?:id)?|asset|stock|index"
 )
+_ONE_SIDE = re.compile(r"(?:qty|quantity)?(long|short)(?:qty|quantity|pos|positions?|contracts)?")
+_WHOLE = re.compile(r"[-+(]?\d+(?:[.,]0+)?\)?")
 _MAY_BE_SYMBOL = re.compile(r"(?i)(?=.*[cp])(?=.*[a-z].*\d{2}).{8,60}")
 
 
@@ -204,6 +209,27 @@ def sort_columns(
         ):
             others[name if name and name not in others else f"column {column + 1}"] = column
     return columns, others
+
+
+def with_quantity(table: Table, roles: list[str | None]) -> tuple[Table, list[str | None]]:
+    """With longs less shorts, where a clearer lists them apart. No position goes unread."""
+    if "quantity" in roles:
+        return table, roles
+    spare = [column for column, role in enumerate(roles) if role is None]
+    sides = {match[1]: c for c in spare if (match := _ONE_SIDE.fullmatch(table.keys[c]))}
+    if len(sides) == 2:
+        long, short = (np.abs(np.nan_to_num(table.numbers(sides[x]))) for x in ("long", "short"))
+        return table.with_column("quantity", long - short), [*roles, "quantity"]
+    for column in spare if "contract" not in roles else ():
+        texts = table.distinct(column)
+        # Beside a strike, whole numbers may be mere labels, unless one is negative.
+        is_likely = "strike" not in roles or any(text.startswith(("-", "(")) for text in texts)
+        if is_likely and texts and all(map(_WHOLE.fullmatch, texts)):
+            raise ValueError(
+                f"{table.name} has no quantity column; if it is {quoted(table.names[column])} or "
+                f"another, name it with {how_to_map('quantity')}"
+            )
+    return table, roles
 
 
 def _agree(table: Table, role: str, *columns: int) -> bool:

@@ -115,7 +115,7 @@ class Listed:
         if is_listed and is_ticker(underlying) and not re.search(r"[. ]\w\w$", underlying):
             self._assume(position, "each counts 100 times, as a listed option in the US does")
             return {"multiplier": _SHARES_A_CONTRACT}
-        if is_listed and "strike" not in self.columns:
+        if is_listed:
             raise ValueError(
                 f"the size of a listed option on {underlying} is not known: add a column "
                 f"multiplier, or name it with {how_to_map('multiplier')}"

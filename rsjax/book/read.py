@@ -13,7 +13,7 @@ from rsjax._core.checks import show
 from rsjax.book import rows, underlyings
 from rsjax.book import trades as spelling
 from rsjax.book.cells import Cells
-from rsjax.book.columns import NAMING, Mapped, how_to_map, mapping_of, roles_of, sort_columns
+from rsjax.book.columns import NAMING, Mapped, mapping_of, roles_of, sort_columns, with_quantity
 from rsjax.book.faults import Faults, name_rows
 from rsjax.book.listed import Listed, settles_at_the_open
 from rsjax.book.naming import Symbol, symbols_of, underlyings_of
@@ -76,8 +76,8 @@ def read_book(
     table, roles, symbols, names, unreadable, unpriced, left_out = _trades_in(
         found, mapped, today, underlying
     )
+    table, roles = with_quantity(table, roles)
     read, others = sort_columns(table, roles)
-    _require_quantity(table, read, others)
     listed = Listed(table, read, set(mapped.values()), symbols, names)
     cells = Cells(table, today, {days: max(years) for days, years in quoted_years.items()})
     for number, text in unreadable.items():
@@ -183,18 +183,6 @@ def _trades_in(
         [*itertools.compress(names, is_trade)],
     )
     return _Trades(table, roles, symbols, names, unreadable, unpriced, notes)
-
-
-def _require_quantity(table: Table, columns: dict[str, int], others: dict[str, int]) -> None:
-    """Beside symbols, whole numbers under a name that we don't know are the positions."""
-    if "quantity" in columns or "strike" in columns or "contract" in columns:
-        return
-    for name, column in others.items():
-        if table.where(column, re.compile(r"[-+(]?\d+(?:[.,]0+)?\)?").fullmatch).all():
-            raise ValueError(
-                f"{table.name} has no quantity column; if it is {quoted(name)} or another, name it "
-                f"with {how_to_map('quantity')}"
-            )
 
 
 def _values(

@@ -13,7 +13,8 @@ _MOST_NAMED = 20
 
 def name_of(ticker: str) -> str:
     """One name for all spellings: SPX for ^spx, SPXW or SPX Index, and BRK.B for BRK/B."""
-    plain = unicodedata.normalize("NFKC", ticker).strip().removesuffix(".")
+    plain = unicodedata.normalize("NFKC", ticker).strip()
+    plain = re.sub(r"(?i):X[A-Z]{3}$|\.$", "", plain)  # An exchange's code, as in AAPL:xnas.
     return re.sub(r"^([A-Z]{1,4})[/ -]([A-C])$", r"\1.\2", tickers.underlying_of(plain))
 
 

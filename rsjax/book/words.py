@@ -34,7 +34,7 @@ OTHER_CLASS = re.compile(
 )
 _ORDER = re.compile(
     r"you ?(buy|bought|sell|sold).*|(buy|bought|sell|sold) ?(?:to ?)?(?:open|clos|cover|short).*"
-    r"|(short) ?(?:sale|sell)"
+    r"|(short) ?(?:sale|sell)|(buy|bought|long|sell|sold|short) (?:call|put)s?"
 )
 
 
@@ -42,7 +42,7 @@ _ORDER = re.compile(
 def word_of(text: str) -> str:
     """A cell as a key, or as it is in another script. YOU SOLD and SELL_TO_OPEN are "sell"."""
     if order := _ORDER.fullmatch(re.sub(r"[\s_-]+", " ", text.lower())):
-        return "buy" if order[order.lastindex or 0].startswith("b") else "sell"
+        return "sell" if order[order.lastindex or 0].startswith("s") else "buy"
     return key_of(text) or text
 
 

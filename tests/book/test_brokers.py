@@ -313,6 +313,8 @@ def test_a_morning_series_takes_the_chains_morning(read):
         ("Qty,Action", "-5,YOU SOLD OPENING TRANSACTION", "5,YOU BOUGHT CLOSING TRANSACTION"),
         ("Qty,Action", "-5,Journal", "5,Buy to Open"),
         ("Qty,Anything", "5,STO", "5,BTO"),
+        ("Qty,Strategy", "5,Short Call", "5,Long Call"),
+        ("Long,Short", ",5", "7,2"),
         ("Qty,Richtung", "5,Verkauf", "5,Kauf"),
         ("Qty,方向", "5,卖出", "5,买入"),
         ("Qty,Exchange", "-5,STO", "5,STO"),
@@ -321,6 +323,13 @@ def test_a_morning_series_takes_the_chains_morning(read):
 def test_the_sign_of_a_position(read, header, first, second):
     book = read(f"Type,Strike,Tenor,{header}\nC,95,1Y,{first}\nC,95,1Y,{second}\n")
     assert book.quantities == (-5, 5)
+
+
+def test_negative_whole_numbers_are_not_passed_over_for_want_of_a_quantity(read):
+    text = "Nr,Typ,Strike,Expiry,Anzahl\n1,Call,50,2025-03-21,-2\n"
+    with pytest.raises(ValueError, match="no quantity column; if it is 'Anzahl'"):
+        read(text)
+    assert read(text.replace("-2\n", "x\n")).quantities == (1,)
 
 
 def test_a_deal_that_has_no_direction_is_refused(read):
