@@ -56,7 +56,7 @@ def fit_returns(
             likelihood has no maximum, since one regime can shrink onto a single return.
         starts: how many starting points to search from; by default more for larger models.
         seed: draws the starting points.
-        column, sheet: where the prices are, if that is not plain.
+        column, sheet: where the prices are, if that is not plain. `column` may be a ticker.
         decimal, day_first: how numbers and dates are written, if the file does not show it.
 
     >>> sigma = np.tile(np.repeat([0.007, 0.02], [80, 40]), 4)  # Calm and turbulent spells.

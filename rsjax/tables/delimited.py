@@ -16,6 +16,7 @@ from rsjax.tables.table import Sheet, quoted
 
 MAX_COLUMNS = 2_000
 MAX_CELLS = 60_000_000
+LEGACY = "cp1252"
 
 _ENOUGH = 40  # Rows that must be alike before a last row that differs counts as cut.
 _MARKS = (
@@ -41,7 +42,7 @@ def decode(data: bytes, name: str) -> str:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         # Digits and the names that matter are the same in every legacy code page.
-        text = data.decode(encoding or "cp1252", errors="replace")
+        text = data.decode(encoding or LEGACY, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text or len(re.findall("[\x01-\x08\x0e-\x1f]", text[:2000])) > 2:
         raise ValueError(f"{name} is not text, an xlsx workbook or a Parquet file")

@@ -185,3 +185,34 @@ CLEAN = text("Date,Close\n", ISO + ",{p}")
 def test_faults_are_named(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+def long_form(first, second, header="symbol"):
+    days = pd.bdate_range("2024-01-01", periods=30)
+    own = [
+        pd.DataFrame({header: name, "date": days, "open": level + 0.5, "close": level})
+        for name, level in ((first, 100 + np.arange(30)), (second, 50 + np.arange(30)))
+    ]
+    return pd.concat(own, ignore_index=True).sort_values("date", kind="stable")
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second"),
+    [("symbol", "AAA", "BRK B"), ("Wertpapier", "SAP", "Münchener Rück"), ("銘柄", 7203, 6758)],
+)
+def test_a_ticker_is_picked_from_a_long_form(header, first, second):
+    frame = long_form(first, second, header)
+    assert read_history(frame, column=first).prices.tolist() == list(range(101, 130))
+    assert read_history(frame, column=str(second).lower()).prices.tolist() == list(range(51, 80))
+    assert read_history(frame, column=f"{second} open").prices[0] == 51.5
+    for column in None, "close", "CCC":
+        with pytest.raises(ValueError, match=f"histories of '{first}', '{second}'.*--column"):
+            read_history(frame, column=column)
+
+
+def test_a_ticker_may_change_its_name():
+    frame = long_form("FB", "X").query("symbol == 'FB'").reset_index(drop=True)
+    frame.loc[20:, "symbol"] = "META"
+    history = read_history(frame)
+    assert len(history.returns) == 29 and "'FB', then 'META'" in history.notes[0]
+    assert len(read_history(frame, column="META").returns) == 9

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsjax.market.history import tickers
 from rsjax.tables.dates import date_readings
+from rsjax.tables.headers import folded, spellings
 from rsjax.tables.numerals import is_blank, number_readings
 from rsjax.tables.table import Sheet, Table, key_of, quoted
 
@@ -29,6 +31,7 @@ _RETURNS = {
 }
 _NEVER_PRICES = ("volume", "vol", "openint", "openinterest", "dividends", "stocksplits")
 _KNOWN = {*_DATES, *_TIMES, *_PRICES, *_RETURNS["log"], *_RETURNS["simple"], "open", "high", "low"}
+_TICKER = "ticker"
 _COUNTERS = ("", "index", "unnamed0", "level0", "id", "row", "n", "no", "t", *_TIMES)
 # What yfinance and pandas-datareader write at the start of their further header rows.
 _LEVELS = ("ticker", "tickers", "symbols", "attributes", "price", "date", "datetime")
@@ -61,15 +64,59 @@ def find_columns(
     if sheet.separator == ",":
         _refuse_split_numbers(table)
     date = _date_column(table, samples)
+    table, ticker, column = _one_ticker(table, labels, samples, date, column)
     # A column named as prices counts even if it is unreadable: that is a fault to report.
     numeric = [
         i
         for i, cells in enumerate(samples)
-        if i != date and cells and (table.keys[i] in _PRICES or _mostly_numbers(cells))
+        if i != date
+        and cells
+        and table.keys[i] != _TICKER
+        and (table.keys[i] in _PRICES or _mostly_numbers(cells))
     ]
     value = _value_column(table, labels, numeric, column, returns)
     dates = None if date is None else _dates(table, date, samples[date])
-    return Columns(table.name, " ".join(labels[value]), table.numbers(value), dates, table.rows)
+    name = " ".join([*labels[value], ticker]).strip()
+    return Columns(table.name, name, table.numbers(value), dates, table.rows)
+
+
+def _one_ticker(
+    table: Table,
+    labels: list[list[str]],
+    samples: list[list[str]],
+    date: int | None,
+    column: str | None,
+) -> tuple[Table, str, str | None]:
+    """The rows of the ticker that `column` names, that ticker, and what is left of `column`."""
+    words = [i for i, cells in enumerate(samples) if i != date and not _mostly_numbers(cells)]
+    at = tickers.ticker_column(table, date, words)
+    if column is not None and not _named(labels, column):
+        for each in words if at is None else [at]:
+            if found := tickers.pick(table, each, column):
+                keys = [_TICKER if i == each else key for i, key in enumerate(table.keys)]
+                rows = tickers.rows_of(table, each, found[0])
+                return replace(table.take(rows), keys=keys), *found
+    if at is None or len(names := tickers.listed(table, at)) < 2:
+        return table, "", column
+    if tickers.are_one_series(table, date) and (column is None or _named(labels, column)):
+        return table, f"of {', then '.join(names[:4])}" + ", ..." * (len(names) > 4), column
+    raise ValueError(
+        ("" if column is None else f"column is {column!r}, but ")
+        + f"{table.name} has the histories of {', '.join(names[:12])}{', ...' * (len(names) > 12)} "
+        f"under {quoted(' '.join(labels[at]))}; choose one with column= (--column), followed by "
+        "the name of its prices if need be"
+    )
+
+
+def _named(labels: list[list[str]], column: str) -> list[int]:
+    """The columns of a name: as it is written, or else without regard to case or punctuation."""
+    for form, wanted in (str, [column]), (folded, spellings(column)), (key_of, [key_of(column)]):
+        # A key keeps nothing of another script but its digits.
+        usable = {name for name in wanted if form is not key_of or re.search("[a-z]", name)}
+        forms = ({form(name) for name in (*names, " ".join(names))} for names in labels)
+        if found := [i for i, own in enumerate(forms) if own & usable]:
+            return found
+    return []
 
 
 def _table(
@@ -216,8 +263,8 @@ def _value_column(
         return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
 
     if column is not None:
-        named = [i for i, names in enumerate(labels) if column in names]
-        named = named or [i for i in range(len(keys)) if key_of(column) in keys[i] - {""}]
+        named = _named(labels, column)
+        named = named or [i for i, own in enumerate(keys) if key_of(column) == "adjclose" in own]
         if not named:
             raise ValueError(f"column is {column!r}, but {table.name} has only {listed(numeric)}")
         candidates = [i for i in named if i in numeric] or named

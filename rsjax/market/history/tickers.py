@@ -1,0 +1,60 @@
+"""One ticker's rows, from a history that lists several under one another."""
+
+import numpy as np
+import pandas as pd
+
+from rsjax.tables.headers import folded, spellings
+from rsjax.tables.table import Table, quoted
+
+_NAMES = ("symbol", "ticker", "tic", "ric", "permno", "isin", "asset", "security", "name")
+
+
+def ticker_column(table: Table, date: int | None, words: list[int]) -> int | None:
+    """The column that tells apart the rows of one date, or else one that is named as tickers."""
+    named = table.find(*_NAMES)
+    body = table.body
+    if date is None or body.iloc[:, date].duplicated().mean() < 0.1:
+        return named if named in words else None
+    # Codes may be numbers, as in Tokyo, but unlike prices they are few.
+    for column in dict.fromkeys(
+        [*([] if named is None else [named]), *words, *range(body.shape[1])]
+    ):
+        few = column != date and 1 < body.iloc[:, column].nunique() <= len(body) / 10
+        if few and body.iloc[:, [date, column]].duplicated().mean() < 0.05:
+            return column
+    return named if named in words else None
+
+
+def pick(table: Table, column: int, wanted: str | None) -> tuple[str, str | None] | None:
+    """The ticker in `wanted`, and what else that says, as in "AAA Open"."""
+    if wanted is None:
+        return None
+    tickers = {folded(_code(text)): _code(text) for text in table.distinct(column) if text}
+    for name in spellings(wanted):
+        if name in tickers:
+            return tickers[name], None
+    words = wanted.split()
+    for cut in range(1, len(words)):
+        left, right = " ".join(words[:cut]), " ".join(words[cut:])
+        for ticker, rest in (left, right), (right, left):
+            if folded(ticker) in tickers:
+                return tickers[folded(ticker)], rest
+    return None
+
+
+def rows_of(table: Table, column: int, ticker: str) -> np.ndarray:
+    return table.where(column, lambda text: _code(text) == ticker)
+
+
+def listed(table: Table, column: int) -> list[str]:
+    return [quoted(_code(text)) for text in table.distinct(column) if text]
+
+
+def are_one_series(table: Table, date: int | None) -> bool:
+    """Whether tickers follow one another in time, as after a change of name."""
+    return date is not None and pd.Series(table.text(date)).duplicated().mean() < 0.1
+
+
+def _code(text: str) -> str:
+    """A workbook may hold 7203 as 7203.0."""
+    return text.removesuffix(".0")
