@@ -10,6 +10,7 @@ from rsjax.calibration.problem import Optimum, Problem
 from rsjax.calibration.result import AT_BOUND, FIXED, UNIDENTIFIED, Calibration, rms
 from rsjax.calibration.search import Solution
 from rsjax.calibration.surface import Surface
+from rsjax.market.cleaning.calendar_spreads import worst_fall
 
 # What `Fourier` promises by default, as a share of the spot.
 _FULL_ACCURACY = 1e-8
@@ -138,7 +139,11 @@ def _warnings(
     bounded, loose = (", ".join(names[status == word]) for word in (AT_BOUND, UNIDENTIFIED))
     roughest = solution.quotes[1].max()
     forward = quotes["strike"].to_numpy(float) / surface.strike
+    fall = worst_fall(quotes)
+    # Quotes that contradict their neighbours can't be foretold from them.
+    explained = 1.5 * rms(errors) + _LEAST_NOISE + (2 * POINTS * fall.size if fall else 0)
     doubts = [
+        (fall, str(fall)),
         (not solution.converged, "The optimiser stopped before it converged."),
         (
             solution.starts_at_best == 1 and solution.starts > len(space.warm_starts()) + 1,
@@ -158,7 +163,7 @@ def _warnings(
             "There are fewer than three quotes for each parameter.",
         ),
         (
-            held_out_rmse and held_out_rmse > 1.5 * rms(errors) + _LEAST_NOISE,
+            held_out_rmse and held_out_rmse > explained,
             "The error is much larger on quotes held out of the fit, a sign of overfitting.",
         ),
         (

@@ -8,6 +8,7 @@ import pandas as pd
 from rsjax.market import clock
 from rsjax.market.chain import QUOTE_COLUMNS, Chain
 from rsjax.market.cleaning import american, arbitrage, cash, cross_checks, parity
+from rsjax.market.cleaning.calendar_spreads import worst_fall
 from rsjax.market.cleaning.curves import set_curves, stated_spot
 from rsjax.market.cleaning.exercise import spot_if_american
 from rsjax.market.cleaning.rates import settle_units
@@ -199,6 +200,8 @@ def _chain(listing: Listing, time: dt.datetime | None) -> Chain:
         expiry=options["expiry"].dt.strftime("%Y-%m-%d").fillna("").tolist(),
         kind=np.where(options["sign"] > 0, "call", "put"),
     )
+    if fall := worst_fall(quotes):
+        listing.note(str(fall))
     return Chain(
         quotes=quotes[list(QUOTE_COLUMNS)],
         spot=float(quotes["spot"].iloc[0]),
