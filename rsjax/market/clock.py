@@ -5,6 +5,8 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 
+from rsjax.market import exchanges
+from rsjax.market.layouts.names import mapping
 from rsjax.market.listing import Listing
 from rsjax.market.options import Options
 from rsjax.market.sessions import NEW_YORK, OPEN, UTC, closing_time, last_trading_day, third_friday
@@ -15,12 +17,16 @@ YEAR = dt.timedelta(days=365)
 
 
 def quote_time(listing: Listing, given: dt.datetime | None) -> dt.datetime | None:
-    """The time of the quotes: as the user gives it, as the file does, or from the last trades."""
-    written, downloaded = listing.time, listing.downloaded
+    """The time of the quotes: as the user gives it, as the file does, or from the last trades.
+
+    A time that is stated for the quotes is kept. That of a download, or of a trade, only shows
+    which close they are from, if it is outside the market's hours.
+    """
+    written, downloaded, traded = listing.time, listing.downloaded, False
     if listing.has("time"):
         written = listing.options["time"].max().to_pydatetime()
     elif written is None and listing.has("last_trade"):
-        written = listing.options["last_trade"].max().to_pydatetime()
+        written, traded = listing.options["last_trade"].max().to_pydatetime(), True
         if given is None:
             downloaded = False  # A trade shows that the market was open, if only overnight.
             listing.date_is_guessed = True
@@ -31,21 +37,29 @@ def quote_time(listing: Listing, given: dt.datetime | None) -> dt.datetime | Non
     time = wall_clock(written, listing.zone) if written else None
     if given and not (time and given == dt.datetime.combine(time, dt.time())):
         time = wall_clock(given, listing.zone)
+        if time.time() != dt.time():
+            return time
     if time is None or listing.zone == UTC:  # That market never closes.
         return time
-    expiries = listing.options["expiry"].dropna()
-    closes = listing.zone is not None or (expiries == expiries.dt.normalize()).all()
-    close = closing_time(time.date(), listing.zone)
-    if time.time() == dt.time() or (closes and time > close):
-        time = close
+    if time.time() == dt.time():
+        time = closing_time(time.date(), listing.zone)
     if downloaded:
-        day = last_trading_day(time.date() - dt.timedelta(days=time.time() < OPEN))
-        if day != time.date():
-            listing.note(
-                f"The market was closed at the time given, on {time:%A %Y-%m-%d}, so the quotes "
-                f"are taken as those of the close on {day:%A %Y-%m-%d}."
-            )
-            return closing_time(day, listing.zone)
+        return _last_open(listing, time)
+    return (
+        min(time, closing_time(time.date(), NEW_YORK))
+        if traded and listing.zone == NEW_YORK
+        else time
+    )
+
+
+def _last_open(listing: Listing, download: dt.datetime) -> dt.datetime:
+    day = last_trading_day(download.date() - dt.timedelta(days=download.time() < OPEN))
+    time = min(download, closing_time(day, listing.zone))
+    if time != download:
+        listing.note(
+            f"The market was closed at the time of the download, on {download:%A %Y-%m-%d}, so "
+            f"the quotes are taken as those of the close on {day:%A %Y-%m-%d}."
+        )
     return time
 
 
@@ -71,7 +85,8 @@ def set_maturities(listing: Listing, time: dt.datetime | None, given: Options) -
     if time is None and listing.has("expiry") and not listing.has("maturity"):
         raise ValueError(
             f"{listing.name} has expiry dates but no quote date; pass date (--date)"
-            + (f", or map one of {listing.columns} (--column date=NAME)" if listing.columns else "")
+            + (f", or map one of {listing.columns}" if listing.columns else "")
+            + f", as in {mapping({'date': next(iter(listing.unread_dates), 'NAME')})}"
         )
     if time and is_counted and listing.has("expiry"):
         where = f"in {listing.zone}" if listing.zone else "as written"
@@ -87,15 +102,28 @@ def _settlements(listing: Listing) -> pd.Series:
     if saturdays := [stamp for stamp in days if _is_dated_late(stamp.date(), listing.zone)]:
         days |= {stamp: last_trading_day(days[stamp]) for stamp in saturdays}
         listing.note("An expiry dated Saturday is taken as the last trading day before it.")
-    closes = {stamp: closing_time(day, listing.zone) for stamp, day in days.items()}
-    close = written.map(closes).astype(expiry.dtype)
-    morning = _settles_at_the_open(listing, close.dt.normalize())
+    ends = {stamp: _settlement(listing, day) for stamp, day in days.items()}
+    end = written.map(ends).astype(expiry.dtype)
+    timed = expiry != written
+    morning = _settles_at_the_open(listing, end.dt.normalize(), timed)
+    # Some vendors stamp every series with the close, and leave it to the root to say otherwise.
+    morning &= ~timed | (expiry >= end)
     if morning.any() and not morning.all():
         listing.note(
             "Series settled at the open (9:30) are kept apart from those settled at the close."
         )
-    opening = close.dt.normalize() + pd.Timedelta(hours=OPEN.hour, minutes=OPEN.minute)
-    return expiry.mask(expiry == written, close).mask(morning, opening)
+    opening = end.dt.normalize() + pd.Timedelta(hours=OPEN.hour, minutes=OPEN.minute)
+    if (usual := exchanges.settlement(listing.underlying, monthly=True)) and not timed.all():
+        listing.note(f"Monthly {listing.underlying} options settle at {usual:%H:%M}.")
+    return expiry.where(timed, end).mask(morning, opening)
+
+
+def _settlement(listing: Listing, day: dt.date) -> dt.datetime:
+    close = closing_time(day, listing.zone)
+    # Easter can bring the monthly expiry forward to Thursday.
+    monthly = (third_friday(day.year, day.month) - day).days in (0, 1)
+    time = exchanges.settlement(listing.underlying, monthly=monthly)
+    return min(close, dt.datetime.combine(day, time)) if time else close
 
 
 def _is_dated_late(day: dt.date, zone: str | None) -> bool:
@@ -105,11 +133,11 @@ def _is_dated_late(day: dt.date, zone: str | None) -> bool:
     return zone == NEW_YORK and day.weekday() == 5
 
 
-def _settles_at_the_open(listing: Listing, day: pd.Series) -> pd.Series:
+def _settles_at_the_open(listing: Listing, day: pd.Series, timed: pd.Series) -> pd.Series:
     """By a column, or else by the root, or else by the index's custom for that day."""
     options = listing.options
     morning = options["root"].isin(MORNING_ROOTS)
-    unknown = (options["root"] == "") & options["morning"].isna()
+    unknown = (options["root"] == "") & options["morning"].isna() & ~timed
     if listing.underlying in MORNING_ROOTS and unknown.any():
         monthly = [
             stamp

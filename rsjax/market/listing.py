@@ -3,6 +3,7 @@
 import datetime as dt
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,15 @@ _NUMBERS = (
     *("morning", "american", "delta", "vendor_vol", "last"),
 )
 _TIMES = ("time", "expiry", "last_trade")
+
+
+class Level(NamedTuple):
+    """A column with one price at each expiry, by row. `role` is what its name hints at, if any."""
+
+    name: str
+    values: pd.Series
+    role: str
+    could_be_spot: bool
 
 
 @dataclass(eq=False)
@@ -43,6 +53,8 @@ class Listing:
         cash: The cash dividends to come.
         guessed_cash: One that only the quotes show, for valuing early exercise.
         columns: The file's first columns, for messages.
+        unread_dates: The names of columns that hold one date, and were not read.
+        unread_prices: Columns that could be the spot or the forwards, and were not read.
     """
 
     name: str
@@ -61,6 +73,8 @@ class Listing:
     cash: Dividends = NONE
     guessed_cash: Dividends | None = None
     columns: str = ""
+    unread_dates: list[str] = field(default_factory=list)
+    unread_prices: list[Level] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
 

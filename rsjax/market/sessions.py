@@ -4,13 +4,18 @@ import datetime as dt
 import functools
 import re
 
+from rsjax.market import exchanges
+
 NEW_YORK, MUMBAI, UTC = "America/New_York", "Asia/Kolkata", "UTC"
 OPEN, CLOSE = dt.time(9, 30), dt.time(16)
 
 
 @functools.cache
 def _us_days(year: int, category: str) -> dict[dt.date, str]:
-    """The NYSE's holidays or half days, with their names; none outside the library's years."""
+    """The NYSE's holidays or half days, with their names; none outside the library's years.
+
+    `exchange_calendars` has them too, but takes twenty times as long to give them.
+    """
     import holidays
 
     return dict(
@@ -26,7 +31,7 @@ def last_trading_day(day: dt.date) -> dt.date:
 
 
 def closing_time(day: dt.date, zone: str | None) -> dt.datetime:
-    close = dt.time(15, 30) if zone == MUMBAI else CLOSE
+    close = exchanges.close(day, zone) if zone in exchanges.EXCHANGES else CLOSE
     if zone == NEW_YORK and (name := _us_days(day.year, "half_day").get(day)):
         early = re.search(r"(\d\d?):(\d\d) ?pm", name)
         close = dt.time(int(early[1]) % 12 + 12, int(early[2])) if early else dt.time(13)

@@ -2,6 +2,8 @@
 
 import re
 
+from rsjax.market import exchanges
+
 MORNING_ROOTS = frozenset({"SPX", "NDX", "RUT", "DJX", "MNX", "VIX", "VIXW"})
 COINS = frozenset({"BTC", "ETH", "SOL", "XRP", "BNB", "DOGE", "MATIC", "AVAX", "PAXG", "TRX"})
 VOLATILITY_INDICES = frozenset({"VIX", "VXN", "RVX", "VSTOXX", "V2X", "V2TX", "OVS2"})
@@ -14,13 +16,8 @@ _US_INDEX_OF_ROOT = {
     "DJXW": "DJX",
     "VIXW": "VIX",
 }
-# Indices elsewhere, and their options' codes, that could pass for the ticker of a US stock.
-_OTHER_INDICES = (
-    "AEX ASX BEL CAC DAX ESTX ESX FCHI FTSE GDAXI HHI HSCEI HSI IBEX IBOV KOSPI MDAX MIB MIBO "
-    "NIFTY NKY NSEI OBX ODAX OESX OMX OSMI SMI SSMI STOXX SXXP TAIEX TOPIX TPX TWSE TXO UKX XJO "
-    "ATX AXJO HSCE INDEX JSE MSCI NIKKEI OMXS RTS SENSEX SPTSX SXO TSX WIG "
-    "BANKNIFTY BSESN BVSP CSI300 FINNIFTY KOSPI200 N225 STOXX50E SX5E SX7E TWII"
-)
+# Indices that could pass for the ticker of a US stock, and do not show which market they are on.
+_OTHER_INDICES = "ASX BEL ESX INDEX MSCI RTS TPX"
 _NOT_STOCKS = {*_OTHER_INDICES.split(), *_US_INDEX_OF_ROOT, *COINS, *VOLATILITY_INDICES}
 _FUTURE = re.compile(r"/?([A-Z0-9]{1,4}?)[FGHJKMNQUVXZ](?:20)?\d\d?")
 
@@ -47,7 +44,7 @@ def is_us_index(ticker: str) -> bool:
 
 def is_european(ticker: str) -> bool:
     """Whether the options on an underlying are known to be European."""
-    return bare(ticker) in _NOT_STOCKS
+    return bare(ticker) in _NOT_STOCKS or exchanges.is_index(bare(ticker))
 
 
 def is_stock(ticker: str) -> bool:

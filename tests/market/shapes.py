@@ -122,7 +122,7 @@ SYMBOLS = {
     "month first": "SPXW_{expiry:%m%d%y}{letter}{strike}",
     "with bars": "$SPX|{expiry:%Y%m%d}|{strike}.00W{letter}",
     "with slashes": "SPXW US {expiry:%m/%d/%y} {letter}{strike} Index",
-    "with the date last": "ODAX {letter} {strike} {expiry:%d.%m.%Y}",
+    "with the date last": "MSCI {letter} {strike} {expiry:%d.%m.%Y}",
     "in words": "SPXW {expiry:%b %d %Y} {strike} {kind}",
 }
 SHAPES = {

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 from rsjax import read_chain, read_chains
+from rsjax.market.history.read import read_history
+from tests.conftest import SHARED
 
 
 @pytest.mark.parametrize(
@@ -61,10 +63,16 @@ def test_the_typed_grid_is_the_long_form(shared):
     np.testing.assert_allclose(grid[columns], long[columns], rtol=0, atol=1e-10)
 
 
-@pytest.mark.parametrize("entry", range(20))
-def test_the_awkward_files(shared, entry):
+TRUTHS = SHARED / "market" / "awkward" / "truths.json"
+
+
+@pytest.mark.parametrize(
+    "truth",
+    json.loads(TRUTHS.read_text()) if TRUTHS.exists() else [{"file": "absent"}],
+    ids=lambda truth: truth["file"],
+)
+def test_the_awkward_files(shared, truth):
     folder = shared / "market" / "awkward"
-    truth = json.loads((folder / "truths.json").read_text())[entry]
     if "refusal" in truth:
         with pytest.raises(ValueError, match=truth["refusal"]):
             read_chain(folder / truth["file"], **truth["options"])
@@ -78,3 +86,14 @@ def test_the_awkward_files(shared, entry):
     vol = np.interp(truth["forward"], smile.strike, smile.implied_vol)
     assert vol == pytest.approx(truth["vol"], rel=0.03)
     assert truth.get("note", "") in " ".join(chain.notes)
+
+
+def test_the_spot_under_another_name(shared):
+    assert read_chain(shared / "market/awkward/made_price_of_underlying.csv").spot == 5000
+
+
+@pytest.mark.parametrize("ticker", ["AAA", "BBB"])
+def test_the_history_in_long_form(shared, ticker):
+    path = shared / "market/awkward/made_history_long_form.csv"
+    prices = pd.read_csv(path).query("symbol == @ticker").close
+    assert read_history(path, column=ticker).prices.tolist() == prices.tolist()[1:]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from rsjax.market.cleaning import american, cash, cross_checks, parity
+from rsjax.market.cleaning import american, cash, cross_checks, levels, parity
 from rsjax.market.cleaning.strikes import set_strikes
 from rsjax.market.listing import Listing
 from rsjax.market.options import Options
@@ -38,6 +38,8 @@ def set_curves(listing: Listing, given: Options, pairs: pd.DataFrame, early: flo
     first = options.loc[options["maturity"].idxmin()]
     implied = float(first["forward"] * first["discount"] + cash.paid(listing, first["maturity"]))
     if spot is None:
+        spot = levels.as_spot(listing, implied)
+    if spot is None:
         listing.note(
             f"The file has no spot; {implied:.6g} is the discounted forward of the first expiry."
         )
@@ -47,6 +49,7 @@ def set_curves(listing: Listing, given: Options, pairs: pd.DataFrame, early: flo
             "The forwards, and so the volatilities, follow the quotes."
         )
     options["spot"] = spot or implied
+    levels.note_unread(listing)
     if listing.has("moneyness"):
         options["strike"] = options["moneyness"] * options["spot"]
         listing.note("Strikes are read as proportions of the spot.")
@@ -156,6 +159,7 @@ def _set_forwards(
             f"{listing.name} has no spot"
             + ("" if given.dividend is not None else ", no forwards and no put-call pairs")
             + "; pass spot (--spot), with rate (--rate) and any dividend (--dividend)"
+            + levels.advice(listing)
         )
     else:
         dividend = given.dividend

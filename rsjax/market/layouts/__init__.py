@@ -2,15 +2,18 @@
 
 import datetime as dt
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 
 import numpy as np
 import pandas as pd
 
-from rsjax.market.layouts import columns, deltas, deribit, grid, selection, title
+from rsjax.market import exchanges
+from rsjax.market.layouts import columns, deltas, deribit, grid, selection, stacks, title, unread
 from rsjax.market.layouts.footers import without_footer
-from rsjax.market.layouts.recognition import not_a_chain, recognise
+from rsjax.market.layouts.recognition import recognise
+from rsjax.market.layouts.refusal import not_a_chain
 from rsjax.market.layouts.roles import with_times
 from rsjax.market.layouts.sections import with_sections
 from rsjax.market.layouts.underlyings import tickers_of
@@ -18,7 +21,7 @@ from rsjax.market.listing import Listing
 from rsjax.market.options import Options
 from rsjax.market.tickers import is_stock
 from rsjax.tables.files import Source, name_of, read_sheets
-from rsjax.tables.table import Table, quoted, text_of, wall_clock
+from rsjax.tables.table import Sheet, Table, quoted, text_of, wall_clock
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class _Part:
     notes: list[str]
     ticker: str = ""
     zone: str | None = None
+    time: dt.datetime | None = None
     dropped: Counter[str] = field(default_factory=Counter)
 
     def listing(self, given: Options) -> Listing:
@@ -42,8 +46,15 @@ class _Part:
         listing.dropped = dropped + listing.dropped
         pair = deltas.pair_in(self.tab) if self.layout is deltas else ""
         listing.underlying = listing.underlying or self.ticker or pair
+        listing.zone = listing.zone or exchanges.zone_of(listing.underlying)
         listing.usually_american |= is_stock(self.ticker) and not listing.is_index
+        listing.time = self.time or listing.time
         title.apply_title(listing, table, given)
+        among: Iterable[int] = range(len(table.names))
+        if self.layout in (grid, deltas):
+            corner = grid.corner_of(table)
+            among = (c for c in among if c != corner and not grid.is_label(table.names[c]))
+        unread.apply(listing, table, given, list(among))
         return listing
 
 
@@ -98,9 +109,7 @@ class Day:
 def days_in(source: Source, given: Options) -> list[Day]:
     """The source's quotes on one underlying, split by date but not otherwise parsed."""
     name, sheets = name_of(source), read_sheets(source, sheet=given.sheet)
-    parts = [
-        _trimmed(*found, sheet.tab, given) for sheet in sheets if (found := recognise(sheet, given))
-    ]
+    parts = [part for sheet in sheets for part in _parts_of(sheet, given)]
     if not parts:
         raise not_a_chain(sheets[0], name, given)
     parts = [part for part in parts if len(part.table)] or parts
@@ -115,9 +124,33 @@ def days_in(source: Source, given: Options) -> list[Day]:
         if wanted.any():
             for date, piece in _by_date(part, part.table.take(wanted), ticker).items():
                 days.setdefault(date, []).append(piece)
-    if None in days and len(days) > 1:
+    if list(days) == [None]:
+        days = _by_title(days[None]) or days
+    elif None in days:
         days = {None: [piece for pieces in days.values() for piece in pieces]}
     return [Day(date, name, days[date], given) for date in sorted(days, key=str)]
+
+
+def _parts_of(sheet: Sheet, given: Options) -> list[_Part]:
+    if not (found := recognise(sheet, given)):
+        return []
+    parts = []
+    for block in stacks.split(sheet, *found):
+        if not (own := recognise(block, given)):
+            raise not_a_chain(block, f"{sheet.name}, from row {block.cells.index[0]},", given)
+        # A cell of one table may show how another's numbers and dates are written.
+        table = replace(own[1], conventions=found[1].conventions)
+        parts.append(_trimmed(own[0], table, sheet.tab, given))
+    return parts or [_trimmed(*found, sheet.tab, given)]
+
+
+def _by_title(parts: list[_Part]) -> dict[dt.date | None, list[_Part]]:
+    """Tables by the dates in their titles, if those differ."""
+    days: dict[dt.date | None, list[_Part]] = {}
+    times = stacks.dated([(part.table, part.tab, part.layout in (grid, deltas)) for part in parts])
+    for part, time in zip(parts, times, strict=False):
+        days.setdefault(time.date(), []).append(replace(part, time=time))
+    return days
 
 
 def _trimmed(layout: ModuleType, table: Table, tab: str, given: Options) -> _Part:
@@ -126,6 +159,8 @@ def _trimmed(layout: ModuleType, table: Table, tab: str, given: Options) -> _Par
     table = without_footer(table, is_grid=layout in (grid, deltas))
     if layout not in (grid, deltas) and len(table):
         table = with_times(with_sections(table, tab, notes), given)
+    elif layout is grid and len(table):
+        table = grid.with_dates(table)
     if len(table) > 1 and not any(
         map(columns.is_value, row := [*map(text_of, table.body.iloc[0])])
     ):
@@ -135,7 +170,7 @@ def _trimmed(layout: ModuleType, table: Table, tab: str, given: Options) -> _Par
 
 def _tickers(part: _Part) -> np.ndarray:
     find = getattr(part.layout, "underlyings", tickers_of)
-    tickers = np.full(len(part.table), "") if part.layout is grid else find(part.table)
+    tickers = find(part.table)
     return tickers if any(tickers) else np.full(len(tickers), title.ticker_in(part.table))
 
 
@@ -146,7 +181,10 @@ def _are_options(part: _Part, table: Table) -> np.ndarray:
 
 def _by_date(part: _Part, table: Table, ticker: str) -> dict[dt.date | None, _Part]:
     if part.layout is grid:
-        return {None: replace(part, ticker=ticker)}
+        return {
+            date: replace(part, table=table.take(rows), ticker=ticker)
+            for date, rows in selection.by_date(table, None).items()
+        }
     zone = part.layout.ZONE or columns.zone_of(table, ticker)
     keep = _are_options(part, table)
     return {

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pandas as pd
 
-from rsjax.market import tickers
+from rsjax.market import exchanges, tickers
 from rsjax.market.layouts.names import NAMES, SIGNS
 from rsjax.market.sessions import MUMBAI, NEW_YORK, UTC, closing_time
 from rsjax.market.symbols import is_description, is_symbol, parse_symbols
@@ -102,6 +102,12 @@ def quote_times(table: Table, zone: str | None) -> np.ndarray | None:
     return _with_times_of_day(table, times, zone) if dates_only else times
 
 
+def is_download(table: Table) -> bool:
+    """Whether the column of times says that they are when the quotes were fetched."""
+    column = first_holding(table, named(table, "date"), date_readings)
+    return column is not None and table.keys[column].startswith(("capture", "fetch", "download"))
+
+
 def _with_times_of_day(table: Table, days: np.ndarray, zone: str | None) -> np.ndarray:
     clocks = [table.keys.index(key) for key in ("time", "timeofday") if key in table.keys]
     if (clock := first_holding(table, clocks + named(table, "date"), _CLOCK.fullmatch)) is not None:
@@ -138,7 +144,8 @@ def zone_of(table: Table, ticker: str) -> str | None:
     symbols = bool(symbol_columns(table))
     if symbols and ticker in tickers.COINS:
         return UTC
-    if tickers.is_us_index(ticker) or not tickers.is_european(ticker):
+    abroad = exchanges.zone_of(ticker)
+    if not abroad and (tickers.is_us_index(ticker) or not tickers.is_european(ticker)):
         east = re.compile(r"\+(?!00)\d\d|[CM]E[SZT]").search
         us_stock = tickers.is_stock(ticker) and ticker.isalpha()
         us_stock &= first_holding(table, named(table, "date"), east) is None
@@ -146,7 +153,7 @@ def zone_of(table: Table, ticker: str) -> str | None:
             return NEW_YORK
     # Two exact moments can be compared without knowing where the market is.
     exact = (first_holding(table, named(table, role), _is_exact) for role in ("date", "expiry"))
-    return None if None in exact else UTC
+    return abroad if None in exact else UTC
 
 
 def _is_exact(text: str) -> bool:

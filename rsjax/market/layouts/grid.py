@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rsjax.market.layouts.columns import is_tenor_or_date, is_value
+from rsjax.market.layouts.columns import holds, is_date, is_tenor_or_date, is_value, quote_times
 from rsjax.market.layouts.names import NAMES
+from rsjax.market.layouts.roles import with_quote_dates
 from rsjax.market.layouts.units import (
     bare_units,
     curves,
@@ -19,23 +20,29 @@ from rsjax.market.layouts.units import (
 from rsjax.market.listing import Listing
 from rsjax.tables.numerals import is_blank, number_readings
 from rsjax.tables.table import Table, key_of, text_of
+from rsjax.tables.tenors import tenor_years
 
 ZONE = None
 
 _TIME_NAMES = {name for role in ("expiry", "maturity", "days") for name in NAMES[role]}
 _STRIKE_NAMES = {*NAMES["strike"], *NAMES["moneyness"]}
 _BESIDE = {
-    name: role for role in ("forward", "discount", "rate", "dividend") for name in NAMES[role]
+    name: role
+    for role in ("spot", "forward", "discount", "rate", "dividend")
+    for name in NAMES[role]
 }
+_NAMES_STRIKES = re.compile(r"(?i)strike|moneyness|\bk ?/").search
 # A percent sign in the corner concerns the strikes, unless it follows the name of the volatility.
-_RELATIVE = re.compile(r"(?i)moneyness|\b(?:k|strike) ?/ ?(?:s0?|spot)\b|^(?:(?!vol|\biv\b).)*%")
+_RELATIVE = re.compile(
+    r"(?i)moneyness|\brel(?:ative)?\b|\b(?:k|strike) ?/ ?(?:s0?|spot)\b|^(?:(?!vol|\biv\b).)*%"
+)
 
 
 def _is_level(text: str) -> bool:
     return bool(number_readings(text)) or text.lower() == "atm"
 
 
-def _is_label(text: str) -> bool:
+def is_label(text: str) -> bool:
     """Whether a cell could name a strike or a time, unlike "Remarks" or a unit."""
     return (is_value(text) and not text.startswith("Unnamed: ")) or text.lower() in ("atm", "on")
 
@@ -52,37 +59,85 @@ def _axis_names(corner: str) -> list[str]:
     return [word for word in words if word in _TIME_NAMES | _STRIKE_NAMES]
 
 
+def is_beside(text: str) -> bool:
+    return key_of(text) in _BESIDE
+
+
+def corner_of(table: Table) -> int:
+    lines = [[text_of(cell) for cell in row] for row in table.body.head(5).to_numpy(dtype=object)]
+    return _corner(table.names, lines)
+
+
 def find_header(top: list[list[str]]) -> int | None:
     """The first row of tenors with strikes down the side, or of strikes with tenors."""
-    for position, row in enumerate(top[:-1]):
-        below = top[position + 1 : position + 6]
-        corner = _corner(row, below)
-        across = [cell for column, cell in enumerate(row) if column != corner and _is_label(cell)]
-        down = [line[corner] for line in below if corner < len(line) and _is_label(line[corner])]
-        if not across or not down or _is_label(row[corner]):
-            continue
-        if _mostly(is_tenor_or_date, across) and _mostly(_is_level, down):
-            if len(across) > 1 or _axis_names(row[corner]):
-                return position
-        elif len(across) > 1 and _mostly(_is_level, across):
-            named = len(_axis_names(row[corner])) > 0
-            if _mostly(is_tenor_or_date, down) or (named and _mostly(_is_level, down)):
-                return position
+    for position in range(len(top) - 1):
+        if _is_header(top, position):
+            # Strikes may be given twice, in cash and then relative to the spot.
+            twice = any(map(_NAMES_STRIKES, top[position + 1])) and _is_header(top, position + 1)
+            return position + (twice and not any(map(is_tenor_or_date, top[position])))
     return None
 
 
-def _mostly(test: Callable[[str], bool], cells: list[str]) -> bool:
-    return 2 * sum(map(test, cells)) > len(cells)
+def _is_header(top: list[list[str]], position: int) -> bool:
+    row, below = top[position], top[position + 1 : position + 6]
+    corner = _corner(row, below)
+    across = [cell for column, cell in enumerate(row) if column != corner and is_label(cell)]
+    lines = (line for line in below if corner < len(line) and sum(map(bool, line)) > 1)
+    down = [line[corner] for line in lines if is_label(line[corner])]
+    if not across or not down:
+        return False
+    if is_label(row[corner]):  # A date in the corner is that of the quotes, if tenors follow.
+        tenors = _mostly(tenor_years, across) or _mostly(tenor_years, down)
+        if not (is_date(row[corner]) and tenors):
+            return False
+    named = len(_axis_names(row[corner])) > 0
+    if _mostly(is_tenor_or_date, across) and _mostly(_is_level, down):
+        return len(across) > 1 or named
+    timed = _mostly(is_tenor_or_date, down) or (named and _mostly(_is_level, down))
+    return len(across) > 1 and _mostly(_is_level, across) and timed
+
+
+def starts_again(rows: list[list[str]], position: int, first: int) -> bool:
+    """Whether a row is the header of a grid like that at `first`, with labels of its own."""
+    corner = _corner(rows[first], rows[first + 1 : first + 6])
+    ours, theirs = rows[position][corner], rows[first][corner]
+    alike = ours == theirs or (is_date(theirs) and is_date(ours))
+    return alike and _is_header(rows, position)
+
+
+def with_dates(table: Table) -> Table:
+    """The table with a name for each column beside the grid that has one above it, or has dates."""
+    names, keys, corner = list(table.names), list(table.keys), corner_of(table)
+    above = table.title[-1] if table.title and len(table.title[-1]) == len(names) else names
+    for column, name in enumerate(names):
+        if not name and column != corner and is_beside(above[column]):
+            names[column], keys[column] = above[column], key_of(above[column])
+    labels = pd.Series(table.text(corner))
+    # A date for each tenor is its expiry.
+    by_tenor = len(table) > 1 and holds(table, corner, tenor_years)
+    for column in range(len(names)):
+        if column == corner:
+            keys[column] = "tenor"  # So that its dates, if it has any, are not the quotes'.
+        elif by_tenor and holds(table, column, is_date):
+            is_own = labels.is_unique and len(table.distinct(column)) == len(table)
+            keys[column] = "expiry" if is_own else keys[column]
+    return with_quote_dates(replace(table, names=names, keys=keys), lambda: labels)
+
+
+def _mostly(test: Callable[[str], object], cells: list[str]) -> bool:
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
 def read(table: Table, zone: str | None) -> Listing:
-    lines = [[text_of(cell) for cell in row] for row in table.body.head(5).to_numpy(dtype=object)]
-    corner = _corner(table.names, lines)
-    _refuse_other_grids(table, table.names[corner])
+    corner = corner_of(table)
+    # The labels may have several columns, such as a tenor, a date and years.
+    stub = [table.names[corner], *filter(_NAMES_STRIKES, table.names)]
+    caption = stub[-1] if holds(table, corner, is_tenor_or_date) else stub[0]
+    _refuse_other_grids(table, caption)
     across = [
         column
         for column, name in enumerate(table.names)
-        if column != corner and (_is_label(name) or key_of(name) in _BESIDE)
+        if column != corner and (is_label(name) or key_of(name) in _BESIDE)
     ]
     side = table.body.iloc[:, corner].to_numpy(dtype=object)
     cells = table.body.iloc[:, across].to_numpy(dtype=object)
@@ -106,13 +161,19 @@ def read(table: Table, zone: str | None) -> Listing:
             for role in sorted(set(roles) - {""})
         },
     }
+    if (expiry := table.find("expiry")) is not None and holds(table, expiry, is_date):
+        dates = table.body.iloc[:, expiry].to_numpy(dtype=object)
+        long |= {"expiry": np.tile(dates, len(strikes))} if len(dates) == len(header) else {}
     body = pd.DataFrame(long, index=rows[roles == ""].ravel(), dtype=object)
     body = body[[not is_blank(text_of(cell)) for cell in body["volatility"]]]
     if body.empty:
         raise ValueError(f"{table.name} is a grid with no volatilities in it")
-    return _listing(
-        replace(table, names=list(long), keys=list(long), body=body), table.names[corner]
-    )
+    listing = _listing(replace(table, names=list(long), keys=list(long), body=body), caption)
+    if (times := quote_times(table, None)) is not None:
+        listing.options["time"] = times.max()
+    elif is_date(table.names[corner]):
+        listing.time = table.title_date(table.names[corner])
+    return listing
 
 
 def _refuse_other_grids(table: Table, corner: str) -> None:
@@ -120,7 +181,9 @@ def _refuse_other_grids(table: Table, corner: str) -> None:
         raise ValueError(
             f"{table.name} is a grid by delta, so needs labels such as 25P, and tenors"
         )
-    if re.search(r"(?i)(?:\bk ?/|strike ?/|%|% of|moneyness) ?\(?(?:f|fwd|forward)\b", corner):
+    if re.search(
+        r"(?i)(?:\bk ?/|strike ?/|%|% of|moneyness|\bto(?: the)?) ?\(?(?:f|fwd|forward)\b", corner
+    ):
         raise ValueError(
             f"{table.name} has strikes relative to the forward, but they must be amounts or "
             "relative to the spot"
@@ -161,6 +224,8 @@ def _listing(table: Table, corner: str) -> Listing:
     else:
         terms["strike"] = table.numbers(0)
     beside = {role: column for column, role in enumerate(table.keys[3:], start=3)}
+    if "expiry" in beside:
+        terms |= time_to_expiry(table, beside.pop("expiry"), None, notes, in_years=False)
     terms |= curves(table, beside, notes)
     notes.insert(0, "The file is read as a grid of volatilities.")
     listing = Listing(table.name, pd.DataFrame(terms), notes=notes)

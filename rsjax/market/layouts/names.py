@@ -1,9 +1,11 @@
 """The ordinary names of columns, and the user's own."""
 
 import re
+import shlex
 from collections.abc import Mapping
 
-from rsjax.tables.table import key_of
+from rsjax.tables.headers import folded, spellings
+from rsjax.tables.table import key_of, quoted
 from rsjax.tables.zones import UTC_IN_NAME
 
 # Each role's names as keys, the most trusted first. The first is what a user's mapping becomes.
@@ -81,7 +83,7 @@ NAMES["spot"] += tuple(
     for level in ("price", "last", "lastprice", "mid", "mark", "px", "close", "priceclose")
 )
 SIDED_ROLES = ("bid", "ask", "price", "last", "implied_vol", "bid_vol", "ask_vol", "vol")
-_MAPPABLE = (
+MAPPABLE = (
     *("date", "expiry", "maturity", "days", "strike", "moneyness", "kind", "symbol", "bid", "ask"),
     *("price", "implied_vol", "bid_vol", "ask_vol", "spot", "forward", "discount", "rate"),
     *("dividend", "underlying", "exercise", "delta"),
@@ -93,7 +95,7 @@ _MAPPABLE = (
 )
 SIGNS = dict.fromkeys(("c", "call", "calls", "ce", "ca"), 1.0)
 SIGNS |= dict.fromkeys(("p", "put", "puts", "pe", "pa"), -1.0)
-_KNOWN = {name for names in NAMES.values() for name in names}
+KNOWN = {name for names in NAMES.values() for name in names}
 _MOMENTS = {"time", *NAMES["date"], *NAMES["expiry"]}
 _VALUES = {name: role for role in SIDED_ROLES for name in NAMES[role]}
 SIDE_WORDS = "calls|call|puts|put|ce|pe|c|p"
@@ -105,17 +107,32 @@ def find_column(keys: list[str], role: str) -> int | None:
     return next((keys.index(name) for name in NAMES[role] if name in keys), None)
 
 
-def renaming(columns: Mapping[str, str]) -> dict[str, str]:
-    """From the user's mapping, the key that each of the file's names, in lower case, is to have."""
-    roles = {key_of(role): role for role in _MAPPABLE} | {"type": "kind", "iv": "implied_vol"}
-    names = {}
+def listed(header: list[str]) -> str:
+    """A header's names, for a message."""
+    names = [quoted(name) for name in header if name]
+    return ", ".join(names[:30]) + ", ..." * (len(names) > 30)
+
+
+def mapping(columns: Mapping[str, str]) -> str:
+    """A mapping as it is typed, in Python and on the command line."""
+    flags = (f"--column {shlex.quote(f'{role}={name}')}" for role, name in columns.items())
+    return f"columns={dict(columns)!r} ({' '.join(flags)})"
+
+
+def renaming(columns: Mapping[str, str], top: list[list[str]]) -> dict[str, str]:
+    """From the user's mapping, the key that each of the file's names, folded, is to have."""
+    roles = {key_of(role): role for role in MAPPABLE} | {"type": "kind", "iv": "implied_vol"}
+    names, cells = {}, {folded(cell) for row in top for cell in row} if columns else set()
     for role, name in ((str(role), str(name)) for role, name in columns.items()):
         if key_of(role) not in roles and key_of(name) in roles:  # As `DataFrame.rename` has it.
             role, name = name, role
         if key_of(role) not in roles:
-            raise ValueError(f"columns names {role!r}, which is none of {', '.join(_MAPPABLE)}")
+            raise ValueError(f"columns names {role!r}, which is none of {', '.join(MAPPABLE)}")
         role = roles[key_of(role)]
-        names[name.strip().lower()] = NAMES[role][0] if role in NAMES else key_of(role)
+        name = next(filter(cells.__contains__, spellings(name)), folded(name))
+        names[name] = NAMES[role][0] if role in NAMES else key_of(role)
+        if f"{name}.1" in cells:  # As pandas names the puts' column, beside the calls'.
+            names[f"{name}.1"] = f"{names[name]}1"
     return names
 
 
@@ -123,10 +140,10 @@ def keys_of(header: list[str], names: Mapping[str, str]) -> list[str]:
     """The header's keys under a renaming. A column that the user chose displaces its rivals."""
     keys = [key_of(name) for name in header]
     for column, name in enumerate(header):
-        if keys[column] not in _KNOWN and (key := _nested_key(name)) and key not in keys:
+        if keys[column] not in KNOWN and (key := _nested_key(name)) and key not in keys:
             keys[column] = key
         zoneless = UTC_IN_NAME.sub("", keys[column])
-        if keys[column] not in _KNOWN and zoneless in _MOMENTS and zoneless not in keys:
+        if keys[column] not in KNOWN and zoneless in _MOMENTS and zoneless not in keys:
             keys[column] = zoneless
     chosen = {_value_role(key) for key in names.values()} - {None}
     for pair in {"bid", "ask"}, {"bid_vol", "ask_vol"}:
@@ -137,7 +154,7 @@ def keys_of(header: list[str], names: Mapping[str, str]) -> list[str]:
         return key in names.values() or bool(chosen and role and role not in chosen)
 
     return [
-        names.get(name.lower(), "" if is_rival(key) else key)
+        names.get(folded(name), "" if is_rival(key) else key)
         for name, key in zip(header, keys, strict=True)
     ]
 
@@ -160,4 +177,4 @@ def _nested_key(name: str) -> str | None:
     side = next(filter(SIGNS.get, (re.sub("options?$", "", parent) for parent in parents)), "")
     if side and leaf in _VALUES:
         return side + leaf
-    return leaf if leaf in _KNOWN and (side or _GROUPS.fullmatch(parents[-1])) else None
+    return leaf if leaf in KNOWN and (side or _GROUPS.fullmatch(parents[-1])) else None

@@ -10,13 +10,13 @@ import pandas as pd
 
 from rsjax.market import tickers
 from rsjax.market.layouts import columns, deltas, kinds, units
-from rsjax.market.layouts.names import NAMES, find_column
+from rsjax.market.layouts.names import NAMES, find_column, listed
 from rsjax.market.layouts.sides import are_swapped, find_sides
 from rsjax.market.layouts.terms import require_symbols, with_symbols
 from rsjax.market.layouts.underlyings import ticker_column
 from rsjax.market.layouts.values import read_values
 from rsjax.market.listing import Listing
-from rsjax.market.sessions import MUMBAI
+from rsjax.market.sessions import MUMBAI, NEW_YORK
 from rsjax.market.symbols import parse_symbols
 from rsjax.tables.dates import date_readings, unknown_zone
 from rsjax.tables.numerals import number_readings
@@ -87,8 +87,9 @@ def read(table: Table, zone: str | None, *, ignore: tuple[str, ...] = ()) -> Lis
     notes.insert(0, f"Columns{', with calls beside puts' * (len(frames) - 1)}: {named}.")
     listing = Listing(table.name, pd.concat(frames), zone=zone, as_given=as_given)
     listing.usually_american = bool(symbols)
+    listing.downloaded = zone == NEW_YORK and columns.is_download(table)
     listing.notes = list(dict.fromkeys(notes))
-    listing.columns = ", ".join([quoted(name) for name in table.names if name][:12])
+    listing.columns = listed(table.names)
     listing.bare_units = units.bare_units(table, used)
     _complete(listing, table)
     _drop_unusable(listing, table, found)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rsjax.market.layouts import (
     cboe,
@@ -27,14 +27,18 @@ from rsjax.market.layouts.roles import with_contracts
 from rsjax.market.layouts.sides import find_sides
 from rsjax.market.options import Options
 from rsjax.market.symbols import is_symbol
+from rsjax.tables.headers import folded
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Sheet, Table, key_of, quoted
+from rsjax.tables.table import Sheet, Table, key_of
 
 _LAYOUTS = (deribit, optionmetrics, optionsdx, cboe, cboe_json, yahoo, plain)
 _TERMS = {
     name
     for role in ("strike", "moneyness", "expiry", "maturity", "days", "date")
     for name in NAMES[role]
+}
+_AROUND_A_GRID = _TERMS | {
+    NAMES[role][0] for role in ("spot", "forward", "discount", "rate", "dividend", "underlying")
 }
 
 
@@ -46,8 +50,8 @@ class _Header(NamedTuple):
 
 
 def recognise(sheet: Sheet, given: Options) -> tuple[ModuleType, Table] | None:
-    names = renaming(given.columns or {})
     top = sheet.top()
+    names = renaming(given.columns or {}, top)
 
     def table_at(position: int, cells: Sheet = sheet) -> Table:
         return cells.table_at(position, decimal=given.decimal, day_first=given.day_first)
@@ -61,10 +65,25 @@ def recognise(sheet: Sheet, given: Options) -> tuple[ModuleType, Table] | None:
         if layout is plain and cboe.is_title(top[:position]):
             layout = cboe
         return deribit if layout is plain and deribit.has_coins(table) else layout, table
-    if not names and (found := deltas.find(sheet)):
+    if names:
+        cells = {folded(cell) for row in top for cell in row}
+        if not names.keys() <= cells or not set(names.values()) <= _AROUND_A_GRID:
+            return None
+        sheet = _relabelled(sheet, names)
+    if found := deltas.find(sheet):
         return deltas, table_at(found[1], found[0])
-    start = None if names else grid.find_header(top)
-    return None if start is None else (grid, table_at(start))
+    start = grid.find_header(sheet.top())
+    return None if start is None else (grid, table_at(start, sheet))
+
+
+def _relabelled(sheet: Sheet, names: dict[str, str]) -> Sheet:
+    """A grid's labels run both ways, so the user's names are changed wherever they stand."""
+
+    def label(cell: Any) -> Any:
+        return names.get(folded(cell), cell) if isinstance(cell, str) else cell
+
+    labels = tuple(list(map(label, row)) for row in sheet.labels)
+    return replace(sheet, cells=sheet.cells.astype(object).map(label), labels=labels)
 
 
 def _headers(top: list[list[str]], names: dict[str, str]) -> Iterator[_Header]:
@@ -77,14 +96,14 @@ def _headers(top: list[list[str]], names: dict[str, str]) -> Iterator[_Header]:
         header = row
         if in_words and not any(map(is_value, banner)):
             terms = (
-                name if key_of(name) in _TERMS or name.lower() in names else "" for name in banner
+                name if key_of(name) in _TERMS or folded(name) in names else "" for name in banner
             )
             header = [below or above for below, above in zip(row, terms, strict=True)]
         named = keys_of(header, names)
         found = with_contracts(named, top[position + 1 : position + 6]) if in_words else named
         for keys in named, found:
             layout = next((layout for layout in _LAYOUTS if layout.recognises(keys)), None)
-            if layout and names.keys() <= {name.lower() for name in header}:
+            if layout and names.keys() <= set(map(folded, header)):
                 yield _Header(position, layout, header, keys)
                 break
 
@@ -99,31 +118,3 @@ def _continues_header(row: list[str]) -> bool:
     """Whether a row names bids or prices, so that the one above is only a banner."""
     sides = find_sides([key_of(cell) for cell in row])
     return len(sides) == 2 and not any(map(is_value, row))
-
-
-def not_a_chain(sheet: Sheet, name: str, given: Options) -> ValueError:
-    top = sheet.top()
-    header = max(top, key=lambda row: sum(not is_value(cell) for cell in row if cell), default=[])
-    shown = ", ".join([quoted(cell) for cell in header if cell][:12]) or "blank"
-    cells = {cell.lower() for row in top for cell in row}
-    for wanted in renaming(given.columns or {}):
-        if wanted not in cells:
-            return ValueError(f"{name} has no column {wanted!r}; its columns are {shown}")
-    keys = keys_of(header, renaming(given.columns or {}))
-    lacks = "strike" if find_column(keys, "strike") is None else "price or volatility"
-    if lacks == "strike" and {"close", "adjclose", "open"} & set(keys):
-        return ValueError(
-            f"{name} looks like a price history, not an option chain: it has no strikes"
-        )
-    if 2 * sum(map(is_value, header)) >= max(len(header), 3):
-        return ValueError(
-            f"{name} is not an option chain that rsjax knows: its columns are {shown}. A table "
-            "needs a header; a grid needs strikes or deltas such as 25P, and tenors such as 3M or "
-            "full dates"
-        )
-    role = lacks.split()[0]
-    return ValueError(
-        f"{name} is not an option chain that rsjax knows: there is no {lacks} among the columns "
-        f"{shown}. If they have unusual names, map them with columns={{'{role}': 'NAME'}} "
-        f"(--column {role}=NAME)"
-    )

@@ -1,15 +1,20 @@
 """Columns whose role is shown by their cells, or by the columns beside them, and not by a name."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
-from rsjax.market.layouts import columns, selection
+import pandas as pd
+
+from rsjax.market.layouts import columns, selection, unread
 from rsjax.market.layouts.names import NAMES, find_column
 from rsjax.market.options import Options
 from rsjax.market.symbols import is_symbol
 from rsjax.tables.dates import date_readings
 from rsjax.tables.numerals import number_readings
 from rsjax.tables.table import Table, quoted
+
+_TIMES = ("expiry", "maturity", "days", "symbol")
 
 
 def with_contracts(keys: list[str], below: list[list[str]]) -> list[str]:
@@ -46,7 +51,22 @@ def with_times(table: Table, given: Options) -> Table:
             keys[dated] = "expiry"
         elif given.expiry is not None and "date" in keys and "lasttradedate" not in keys:
             keys[keys.index("date")] = "date" if columns.symbol_columns(table) else "asof"
-    return replace(table, keys=keys)
+    table = replace(table, keys=keys)
+    if find_column(keys, "date") is None and any(find_column(keys, r) is not None for r in _TIMES):
+        return with_quote_dates(table, lambda: selection.contracts(table))
+    return table
+
+
+def with_quote_dates(table: Table, contracts: Callable[[], pd.Series]) -> Table:
+    """A column of dates under which the same contracts come again is that of the quotes."""
+    for column in range(len(table.keys)):
+        if unread.could_date_quotes(table, column) and len(table.distinct(column)) > 1:
+            rows = pd.DataFrame({"contract": contracts().to_numpy(), "date": table.text(column)})
+            if rows["contract"].duplicated().mean() > 0.3 and rows.duplicated().mean() < 0.05:
+                return replace(
+                    table, keys=[*table.keys[:column], "asof", *table.keys[column + 1 :]]
+                )
+    return table
 
 
 def _of_the_month(table: Table, given: Options) -> Table:

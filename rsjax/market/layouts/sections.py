@@ -56,7 +56,7 @@ def with_sections(table: Table, tab: str, notes: list[str]) -> Table:
     named = (text for text in above if banners or _EXPIRY.search(text) or _DAYS.search(text))
     if opening := next(filter(_expiry, named), None):
         banners = {-1: opening} | banners
-    if not _states_expiries(table):
+    if not states_expiries(table):
         if not banners and not _expiry(tab):
             return _with_labelled_time(table, notes)
         notes.append(
@@ -122,7 +122,7 @@ def _kind(text: str) -> str | None:
     return words.pop() if len(words) == 1 and len(text) < 60 else None
 
 
-def _states_expiries(table: Table) -> bool:
+def states_expiries(table: Table) -> bool:
     column = find_column(table.keys, "expiry")
     if column is None:
         return _names_times(table) or columns.symbols_have_expiries(table)

@@ -19,7 +19,8 @@ def with_symbols(frame: pd.DataFrame, symbols: pd.DataFrame, notes: list[str]) -
     for term, word in ("expiry", "expiry"), ("sign", "kind"), ("strike", "strike"):
         own, coded = frame.get(term, symbols[term]), symbols[term]
         if term == "expiry":
-            own = own.mask(_names_the_same_day(own, symbols))
+            own = own.mask(_names_the_same_day(own, symbols) & ~_adds_a_time(own, coded))
+            coded = coded.mask(_adds_a_time(own, coded), own)
         differs = (own != coded) & own.notna() & coded.notna()
         if differs.any():
             notes.append(
@@ -28,6 +29,11 @@ def with_symbols(frame: pd.DataFrame, symbols: pd.DataFrame, notes: list[str]) -
             )
         merged[term] = own.fillna(coded)
     return frame.assign(root=symbols["root"], **merged)
+
+
+def _adds_a_time(written: pd.Series, coded: pd.Series) -> pd.Series:
+    """Where a column adds an hour to the symbol's day. One near midnight stands for the day."""
+    return (written.dt.normalize() == coded) & written.dt.hour.between(6, 22)
 
 
 def _names_the_same_day(written: pd.Series, symbols: pd.DataFrame) -> pd.Series:

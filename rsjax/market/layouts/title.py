@@ -42,6 +42,10 @@ def ticker_in(table: Table) -> str:
     return underlying_of(match[1]) if (match := _ticker(table)) else ""
 
 
+def names_a_ticker(row: list[str]) -> bool:
+    return _TICKER.search(as_line(row)) is not None
+
+
 def _ticker(table: Table) -> re.Match[str] | None:
     return next(filter(None, map(_TICKER.search, _lines(table.title))), None)
 

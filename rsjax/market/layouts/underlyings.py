@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from rsjax.market import tickers
+from rsjax.market import exchanges, tickers
 from rsjax.market.layouts.columns import holds, named, symbol_columns
 from rsjax.market.symbols import is_symbol, parse_symbols
 from rsjax.tables.numerals import is_blank
@@ -15,12 +15,16 @@ _TICKER = re.compile(r"[\^$._]?[A-Za-z][\w.]{0,7}")
 _NO_TICKER = re.compile("(?i)(?:opt(?:ion)?|fut(?:ure)?|call|put)s?")
 
 
+def _is_ticker(text: str) -> bool:
+    return bool(_TICKER.fullmatch(text) or exchanges.zone_of(tickers.bare(text)))
+
+
 def ticker_column(table: Table) -> int | None:
     for column in named(table, "underlying"):
         key = table.keys[column]
         if holds(table, column, is_symbol) or holds(table, column, _NO_TICKER.fullmatch):
             continue
-        if key == "secid" or holds(table, column, _TICKER.fullmatch):
+        if key == "secid" or holds(table, column, _is_ticker):
             return column
         # Any other text will do if it repeats, as a code for each option would not.
         is_level = key == "underlying" and holds(table, column, re.compile(r"[\d.,$ ]+").fullmatch)

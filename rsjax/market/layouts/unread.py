@@ -1,0 +1,150 @@
+"""Columns of unknown names that hold a date or a price for the whole chain.
+
+Each is used where its cells and its name leave one meaning. The others are kept on the listing,
+so that a note or a refusal can name them.
+"""
+
+import contextlib
+import datetime as dt
+import re
+
+import numpy as np
+import pandas as pd
+
+from rsjax.market.layouts import columns
+from rsjax.market.layouts.names import KNOWN, NAMES, SIDED_ROLES, mapping
+from rsjax.market.layouts.sides import find_sides
+from rsjax.market.listing import Level, Listing
+from rsjax.market.options import Options
+from rsjax.tables.numerals import number_readings
+from rsjax.tables.table import Table, key_of, quoted
+
+_OTHER_DATE = re.compile("div|earn|list|issue|first|start|incep|exp|matur|deliver|settl|prev")
+_OTHER_PRICE = re.compile(
+    "open|high|low|prev|prior|bid|ask|vwap|avg|chg|change|strike|atm|52|vol|size|mult|lot|pain"
+    "|code|id$"
+)
+_HINTS = {
+    "forward": re.compile("fwd|forward|fut"),
+    "spot": re.compile("underl|^und|^ul|spot|stock"),
+}
+_READ = KNOWN - {name for role in (*SIDED_ROLES, "spot", "forward") for name in NAMES[role]}
+_DRIFT = 1.01  # Of a price, while its chain is downloaded.
+_FEW_DAYS = pd.Timedelta(days=4)
+
+
+def apply(listing: Listing, table: Table, given: Options, among: list[int]) -> None:
+    _dates(listing, table, given, among)
+    _prices(listing, table, given, among)
+
+
+def holds_dates(table: Table, column: int) -> bool:
+    """A bare number is a date only if it is Unix time, or its column's name says so."""
+    pattern = r"\d{5}" if "dat" in table.keys[column] else r"1\d{9}(?:\d{3})*"
+    return columns.holds(
+        table, column, lambda text: columns.is_date(text) or re.fullmatch(pattern, text)
+    )
+
+
+def could_date_quotes(table: Table, column: int) -> bool:
+    key = table.keys[column]
+    return key not in KNOWN and not _OTHER_DATE.search(key) and holds_dates(table, column)
+
+
+def _dates(listing: Listing, table: Table, given: Options, among: list[int]) -> None:
+    found = {}
+    for column in among:
+        key = table.keys[column]
+        if (key not in KNOWN or key in NAMES["date"]) and holds_dates(table, column):
+            with contextlib.suppress(ValueError):
+                times = pd.Series(table.dates(column, listing.zone)).dropna()
+                if times.dt.normalize().nunique() == 1:
+                    found[column] = times.max().to_pydatetime()
+    stated = listing.options["time"].max() if listing.has("time") else listing.time
+    fitting = [c for c in found if could_date_quotes(table, c) and _fits(listing, found[c], given)]
+    if stated is None and len({found[column].date() for column in fitting}) == 1:
+        column = max(fitting, key=found.__getitem__)
+        if (moment := given.moment()) is None or moment.date() == found[column].date():
+            stated = listing.time = found[column]
+            listing.date_is_guessed = moment is None
+            listing.note(
+                f"The quotes are dated by {quoted(table.names[column])}, which holds one date. "
+                "If that is wrong, pass date (--date)."
+            )
+    read = [given.moment(), stated, *listing.options["expiry"].dropna().unique()] if found else []
+    days = {time.date() for time in read if time}
+    for column, time in found.items():
+        if time.date() not in days and (name := table.names[column]):
+            listing.unread_dates.append(name)
+            listing.note(
+                f"{quoted(name)} holds one date, {time.date()}, and is not read; if it is that "
+                f"of the quotes, pass {mapping({'date': name})}."
+            )
+
+
+def _fits(listing: Listing, time: dt.datetime, given: Options) -> bool:
+    """Whether the rest of the file allows a date to be that of the quotes, and not an expiry."""
+    options, day = listing.options, pd.Timestamp(time.date())
+    expiry = options["expiry"] if listing.has("expiry") else pd.Series([given.moment("expiry")])
+    expiry = pd.to_datetime(expiry).dropna()
+    if len(expiry) and (expiry >= day).mean() < 0.8:
+        return False
+    if listing.has("expiry") and listing.has("maturity"):
+        counted = options["expiry"] - pd.to_timedelta(365 * options["maturity"].clip(0, 100), "D")
+        return abs(counted.median() - day) <= _FEW_DAYS
+    if listing.has("last_trade"):
+        return abs(options["last_trade"].max() - day) <= _FEW_DAYS
+    if len(expiry):  # Beside one expiry, it could be the last day of trading.
+        return expiry.max() - day > _FEW_DAYS and expiry.min() - day < pd.Timedelta(days=800)
+    return options["maturity"].nunique() > 1
+
+
+def _prices(listing: Listing, table: Table, given: Options, among: list[int]) -> None:
+    sides = find_sides(table.keys).values()
+    values = {at for side in sides for role, at in side.items() if role not in ("price", "last")}
+    levels = [
+        level
+        for column in among
+        if table.keys[column] not in _READ and column not in values and table.names[column]
+        if (level := _level(listing, table, column))
+    ]
+    for role in _HINTS:
+        hinted = [level for level in levels if level.role == role]
+        if len({level.values.median() for level in hinted}) != 1 or listing.has(role):
+            continue
+        if listing.has("strike") and not given.maps(role):
+            listing.options[role] = listing.options["row"].map(hinted[0].values)
+            listing.note(f"{quoted(hinted[0].name)} is read as the {role}.")
+    stated = [listing.options[role].median() for role in _HINTS if listing.has(role)]
+    rows = listing.options["row"]
+    listing.unread_prices += [
+        level for level in levels if rows.map(level.values).median() not in stated
+    ]
+
+
+def _level(listing: Listing, table: Table, column: int) -> Level | None:
+    """A column with one price at each expiry, all of them about as large as the strikes."""
+    options = listing.options
+    strikes = options["strike"].dropna().to_numpy()
+    low, high = (strikes.min() / 1.5, strikes.max() * 1.5) if len(strikes) else (0, np.inf)
+
+    def is_near(text: str) -> bool:
+        return any(low < value < high for value in number_readings(text).values())
+
+    if not table.sample[column] or not all(map(is_near, table.sample[column])):
+        return None
+    try:
+        values = pd.Series(table.numbers(column), table.rows)
+    except ValueError:
+        return None
+    smiles = (
+        options["row"].map(values).groupby([options["expiry"], options["maturity"]], dropna=False)
+    )
+    if (smiles.max() > _DRIFT * smiles.min()).any() or not values.between(low, high).any():
+        return None
+    key = key_of(table.names[column])
+    could_be = not _OTHER_PRICE.search(key) and key not in (*NAMES["spot"], *NAMES["forward"])
+    role = next((role for role, hint in _HINTS.items() if could_be and hint.search(key)), "")
+    if not role and options["row"].nunique() < 3 * smiles.ngroups:  # Anything is level then.
+        return None
+    return Level(table.names[column], values, role, could_be)
