@@ -61,7 +61,8 @@ def _guesses(table: Table, keys: list[str]) -> dict[str, int]:
     known = {role: at for role in MAPPABLE[:8] if (at := find_column(keys, role)) is not None}
     taken = {*known.values(), *(column for side in sides.values() for column in side.values())}
     free = [column for column, name in enumerate(table.names) if name and column not in taken]
-    numbers, dates, guess = {}, {}, {}
+    numbers, dates = {}, {}
+    guess: dict[str, int] = {}
     for column in free:
         with contextlib.suppress(ValueError):
             if columns.holds(table, column, columns.is_date):
