@@ -129,7 +129,7 @@ def book_risk(
         quotes = quote_risk(fit, book, method)
         by_quotes = quote_greeks(fit, book, method)
         unique = list(dict.fromkeys(states))
-        table = ladders.profits(model, book, method, unique, sorted({*shares}), progress=stage(2))
+        table = ladders.profits(fit, book, method, unique, sorted({*shares}), progress=stage(2))
     for name in _BY_QUOTES:
         trades[name] = trades["quantity"] * by_quotes[name] + 0.0
         trades[f"{name}_error"] = trades["quantity"].abs() * by_quotes[f"{name}_error"]

@@ -18,6 +18,8 @@ from rsjax.book.faults import name_rows
 from rsjax.book.positions import Book, grouped
 from rsjax.book.read import as_book
 from rsjax.book.valuation import MOST_ROWS_NAMED, evaluate
+from rsjax.book.vol_moves import with_vol_move
+from rsjax.calibration import Calibration
 from rsjax.contracts import Contract
 from rsjax.methods import Method
 from rsjax.models import Model
@@ -29,8 +31,6 @@ VOL_MOVES = (-0.05, 0.0, 0.05)
 HORIZONS = (0.0, 7 / 365)
 
 _MOST_SCENARIOS = 100_000
-# A fall leaves each volatility at least this share of itself.
-_LEAST_VOLATILITY = 0.1
 
 
 class State(NamedTuple):
@@ -42,7 +42,7 @@ class State(NamedTuple):
 
 
 def scenarios(
-    model: Model,
+    model: Model | Calibration,
     book: Book | Contract | Source,
     spot: float | None = None,
     method: Method | str | None = None,
@@ -62,8 +62,10 @@ def scenarios(
     `price_book`.
 
     Args:
+        model: a model, or a fit, whose spot is then the default.
         spot_moves: as shares of the spot.
-        vol_moves: of `sigma` in every regime or of the root of `v0`, as for vega.
+        vol_moves: for a fit, of every quoted volatility, to which the model is fitted again. For a
+            model, of `sigma` in every regime or of the root of `v0`, as for vega.
         horizons: the time that passes, in years.
         regimes: those to be in, by default all. Where today's is known only by probabilities, the
             rows that keep those come first, with no number in the column `regime`.
@@ -75,8 +77,12 @@ def scenarios(
     0       0      1.0       0.0       -0.1   10.0    2.03    0.0
     1       0      1.0       0.0        0.0    0.0   -7.97    0.0
     """
+    source, chain = model, None
+    if isinstance(model, Calibration):
+        chain, model = model.chain, model.model
+        spot = chain.spot if spot is None else spot
     if not isinstance(model, Model):
-        raise ValueError(f"model must be a Model, got {show(model)}")
+        raise ValueError(f"model must be a Model or the result of calibrate, got {show(model)}")
     if regimes is None:
         chosen = [*[None] * (todays_regime(model) is None), *range(model.regimes)]
     else:
@@ -85,11 +91,11 @@ def scenarios(
     shares, shifts, times = checked_moves(spot_moves, vol_moves, horizons)
     if not 0 < (count := len(chosen) * len(times) * len(shifts) * len(shares)) <= _MOST_SCENARIOS:
         raise ValueError(f"these make {count:,} scenarios, but must make 1 to {_MOST_SCENARIOS:,}")
-    book = as_book(book)
+    book = as_book(book, chain)
     book = replace(book, trades=at_spot(book, spot), settings=settings or book.settings)
     states = list(itertools.starmap(State, itertools.product(chosen, times, shifts)))
     return profits(
-        model, book, method, states, shares, switch_jumps=switch_jumps, progress=progress
+        source, book, method, states, shares, switch_jumps=switch_jumps, progress=progress
     )
 
 
@@ -109,7 +115,7 @@ def todays_regime(model: Model) -> int | None:
 
 
 def profits(
-    model: Model,
+    source: Model | Calibration,
     book: Book,
     method: Method | str | None,
     states: Sequence[State],
@@ -119,19 +125,28 @@ def profits(
     progress: Progress | None = None,
 ) -> pd.DataFrame:
     """The rows of `scenarios`, for these states. The book's trades have their spots."""
+    model = source if isinstance(source, Model) else source.model
     plan(model, book, None, method)  # Bad rows are refused as the user wrote them.
     # Today is priced among the rest, by the same programs and on the same paths.
     today = State(todays_regime(model), 0.0, 0.0)
     priced, ladder = list(dict.fromkeys([today, *states])), list(dict.fromkeys([0.0, *spot_moves]))
-    shifts = {move: _volatility_shift(model, move) for move in {x.vol_move for x in priced}}
+    models = {}
+    for move in dict.fromkeys(state.vol_move for state in priced):
+        models[move] = with_vol_move(source, move)
+    # To be in today's regime is no switch, whatever a new fit makes of its probability.
+    regimes = {x: None if x.regime == today.regime else x.regime for x in priced}
+    jumps = {
+        x: switch_move(models[x.vol_move], regimes[x]) if switch_jumps else 1.0 for x in priced
+    }
     quantity, shape = np.array(book.quantities), (len(book), len(ladder))
     value, error, is_doubtful = {}, {}, np.zeros(len(book), bool)
-    for alike in grouped(range(len(priced)), lambda index: priced[index][:2]):
-        later, moved = _moved(model, book, priced[alike[0]], ladder, switch_jumps)
-        jobs = plan(later, moved, None, method)
-        for state in (priced[index] for index in alike):
-            diffusion = later.diffusion.shift_volatility(shifts[state.vol_move])
-            found = evaluate(later._with(diffusion=diffusion), moved, jobs, greeks=False)
+    for alike in grouped(range(len(priced)), lambda i: (priced[i].horizon, jumps[priced[i]])):
+        group = [priced[index] for index in alike]
+        moved = _book_after(model, book, group[0].horizon, ladder, jumps[group[0]])
+        later = [_model_after(models[x.vol_move], x.horizon, regimes[x]) for x in group]
+        jobs = plan(later[0], moved, None, method)
+        for state, then in zip(group, later, strict=True):
+            found = evaluate(then, moved, jobs, greeks=False)
             value[state] = quantity @ found["price"].reshape(shape)
             error[state] = np.abs(quantity) @ found["error"].reshape(shape)
             holds = np.isfinite(found["price"]) & (found["error"] <= found["allowance"])
@@ -162,14 +177,13 @@ def switch_move(model: Model, regime: int | None) -> float:
     return float(np.asarray(model.probabilities) @ np.exp(jumps[:, regime]))
 
 
-def _moved(
-    model: Model, book: Book, state: State, ladder: list[float], switch_jumps: bool
-) -> tuple[Model, Book]:
-    """The model in the state's regime and time, and each trade then, at each step of the ladder."""
-    later = moves.model_after(model, state.horizon)
-    if state.regime is not None:
-        later = later._with(regime=jnp.asarray(np.eye(model.regimes)[state.regime]))
-    jump = switch_move(model, state.regime) if switch_jumps else 1.0
+def _model_after(model: Model, horizon: float, regime: int | None) -> Model:
+    chances = model.probabilities if regime is None else np.eye(model.regimes)[regime]
+    return moves.model_after(model, horizon)._with(regime=jnp.asarray(chances))
+
+
+def _book_after(model: Model, book: Book, horizon: float, ladder: list[float], jump: float) -> Book:
+    """Each trade at the horizon, at each step of the ladder, and after a switch's jump."""
     paid = model.cash_dividends
     escrowed = float(escrow(model, jnp.zeros(())))
     first_dividend = np.inf if paid is None else float(paid.times[0])
@@ -178,20 +192,7 @@ def _moved(
         # A switch leaves the dividends in escrow as they are.
         spots = [(trade.spot or 1.0) * (1 + move) for move in ladder]
         spots = [x + (jump - 1) * (x - escrowed * trade.needs_spot) for x in spots]
-        aged = moves.trade_after(trade, state.horizon, first_dividend)
+        aged = moves.trade_after(trade, horizon, first_dividend)
         trades += moves.at_spots(aged, spots)
     quantities = np.repeat(book.quantities, len(ladder)).tolist()
-    return later, replace(book, trades=trades, quantities=quantities, labels={})
-
-
-def _volatility_shift(model: Model, move: float) -> Any:
-    """`move`, in the shape of the volatility that it shifts, so that all moves share a program."""
-    volatility = np.sqrt(np.asarray(model.diffusion.initial_variance()))
-    shift = np.maximum(move, (_LEAST_VOLATILITY - 1) * volatility)
-    if np.any(shift > move):
-        warnings.warn(
-            f"a volatility of {volatility.min():.3g} cannot fall by {-move:g}, so in those "
-            f"scenarios it falls to {_LEAST_VOLATILITY * volatility.min():.3g}",
-            stacklevel=4,
-        )
-    return jnp.asarray(shift)
+    return replace(book, trades=trades, quantities=quantities, labels={})

@@ -1,6 +1,7 @@
 """Searches run side by side, so that each stage of all of them goes to the devices at once."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,12 +23,12 @@ def run_together(
 
 def run_stages(
     problems: Sequence[Problem], stages: Sequence[Stage], progress: Progress | None = None
-) -> list[Solution | None]:
+) -> list[Any]:
     """Take the search of each problem, or what is left of it, to its end."""
     require_same("quotes and options", lambda: [_description(problem) for problem in problems])
     searches = dict(enumerate(stages))
     requests = {i: next(one) for i, one in searches.items()}
-    solutions: list[Solution | None] = [None] * len(problems)
+    solutions: list[Any] = [None] * len(problems)
     report, done = progress or (lambda stage, share: None), 0.0
     most_tiles = max(problem.tiled[0].tiles for problem in problems)
     report("Compiling", done)

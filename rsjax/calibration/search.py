@@ -92,7 +92,7 @@ def search(problem: Problem) -> Stage:
         winner, best = yield from _compare_minima(problem, outcomes, ranked)
     peers = sum(_no_worse(outcome, outcomes[winner]) for outcome in outcomes)
     tolerance = fine_tolerance(problem, best)
-    best = yield from _polish(problem, best, tolerance)
+    best = yield from polish(problem, best.point, tolerance, best.damping)
     return (yield from check(problem, best, tolerance, count, peers))
 
 
@@ -165,13 +165,17 @@ def fine_tolerance(problem: Problem, best: Outcome) -> float:
     error = np.sqrt(best.evaluation.cost) / POINTS * np.quantile(surface.vega, 0.05)
     tolerance = min(surface.price.min() / 30, error / 10)
     if problem.is_costly:
-        return float(np.clip(tolerance, 1e-10, 3e-6))
+        return float(np.clip(tolerance, least_tolerance(problem), 3e-6))
     # Where accuracy costs little, resolve the model's price for every quote too.
     lowest = best.evaluation.quotes[:, 0].min()
-    return float(np.clip(min(tolerance, lowest / 100), 1e-12, 1e-7))
+    return float(np.clip(min(tolerance, lowest / 100), least_tolerance(problem), 1e-7))
 
 
-def _polish(problem: Problem, best: Outcome, tolerance: float) -> Stage:
+def least_tolerance(problem: Problem) -> float:
+    return 1e-10 if problem.is_costly else 1e-12
+
+
+def polish(problem: Problem, point: np.ndarray, tolerance: float, damping: float = 0.01) -> Stage:
     """Down to the minimum over all the quotes."""
     table, _ = problem.tiled
     work = 600 if problem.is_costly else 4000  # In evaluations of a tile.
@@ -183,14 +187,15 @@ def _polish(problem: Problem, best: Outcome, tolerance: float) -> Stage:
     for done, quotes, precision in passes:
         descent = problem.descent(
             quotes,
-            best.point,
+            point,
             tolerance=tolerance,
             most_nodes=POLISH_NODES,
             evaluations=int(np.clip(work / quotes.tiles, 12, 200)),
             precision=precision,
-            damping=min(best.damping, 0.01),
+            damping=min(damping, 0.01),
         )
         (best,) = yield Request("Polishing", done, [descent])
+        point, damping = best.point, best.damping
     return best
 
 
@@ -242,6 +247,11 @@ def _ranked(problem: Problem, outcomes: list[Outcome]) -> list[int]:
 
 def _no_worse(outcome: Outcome, than: Outcome) -> bool:
     return bool(outcome.evaluation.cost <= _SAME * than.evaluation.cost + _EXACT)
+
+
+def volatilities(problem: Problem, outcome: Outcome) -> np.ndarray:
+    """The model's, for each quote, from a descent on all of them."""
+    return _by_quote(outcome, problem.tiled[1])[2]
 
 
 def _by_quote(outcome: Outcome, places: np.ndarray) -> np.ndarray:

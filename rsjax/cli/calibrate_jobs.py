@@ -123,7 +123,7 @@ def _batch(
 ) -> None:
     plans = spaces_of(models, dataclasses.replace(settings, penalty=0.0))
     plans = [(space, dataclasses.replace(own, penalty=settings.penalty)) for space, own in plans]
-    folder = out and folder_for(out, plans, _report)
+    folder = None if out is None else folder_for(out, plans, _report)
     ends: list[Done] = []
     with terminal.progress("Calibrating") as update:
         for turn, (space, own) in enumerate(plans):

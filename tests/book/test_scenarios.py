@@ -122,3 +122,36 @@ def test_fixings_and_coupons_on_the_way_are_at_the_moved_spot():
     later, error = rs.estimate(model, rs.Autocallable(0.4, [0.15, 0.4], **terms), 90, method)
     assert table["value"][0] == pytest.approx(0.04 + float(later), abs=6 * float(error))
     assert table["value"][1] == pytest.approx(1.02, abs=1e-5)
+
+
+def black_call(spot, strike, time, trigger=None):
+    """Under a volatility of 25% and no rates, paid only if the spot ends above the trigger."""
+    d = np.log(spot / (trigger or strike)) / (0.25 * time**0.5) + time**0.5 * np.array([1, -1]) / 8
+    return norm.cdf(d) @ [spot, -strike]
+
+
+@pytest.mark.parametrize(
+    ("dates", "horizon", "is_seen"),
+    [([1.0], 0, False), ([1.0], 0.3, False), ([0, 1.0], 0, True), ([0.3, 1.0], 0.3, True)],
+)
+def test_a_dated_barrier_sees_a_moved_spot_only_on_its_dates(dates, horizon, is_seen):
+    option = rs.Barrier(70, 1.0, "call", barrier=80, knock="down-and-out", dates=dates)
+    options = {"spot_moves": [-0.21, -0.19], "vol_moves": 0, "horizons": horizon}
+    table = rs.scenarios(rs.Model(rs.BlackScholes(0.25)), option, 100, **options)
+    below, above = (black_call(spot, 70, 1 - horizon, trigger=80) for spot in (79, 81))
+    np.testing.assert_allclose(table["value"], [0 if is_seen else below, above], atol=5e-3)
+
+
+def test_a_spot_beyond_a_dated_barrier_between_its_dates_has_not_hit_it():
+    assert "hit" not in after("touch", 0.6, 110, lower=101.0, dates=2)
+    assert after("touch", 0.6, 110, lower=101.0, dates=(0.0, 1.0))["hit"]
+
+
+def test_an_asian_whose_last_fixing_passes_is_its_discounted_payoff():
+    model = rs.Model(rs.BlackScholes(0.25), rate=0.04)
+    options = {"spot_moves": [-0.1, 0.1], "vol_moves": 0, "horizons": 0.3}
+    for dates, averages in (([0.2], [97, 107]), ([], [104, 104])):
+        option = rs.Asian(95, 1.0, dates=dates, past=[104])
+        table = rs.scenarios(model, option, 100, **options)
+        exact = np.subtract(averages, 95) * np.exp(-0.04 * 0.7)
+        np.testing.assert_allclose(table["value"], exact, atol=1e-3)

@@ -17,7 +17,7 @@ from rsjax.calibration.problem import Optimum, Problem
 from rsjax.calibration.result import Calibration
 from rsjax.calibration.search import Solution
 from rsjax.methods import Estimate
-from rsjax.models import Leverage
+from rsjax.models import Leverage, Model
 
 _FIRST_DAMPING = 0.01
 # With few unknowns a step costs little, and the descent goes on for smaller gains.
@@ -57,33 +57,19 @@ def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> C
     problem, began = first._solved(), time.perf_counter()
     kind = str(problem.settings.leverage)
     objective, held_out = KINDS[kind].of(problem), solution.held_out
-    is_small = objective.point.size <= _FEW
-    precision = _FINE_PRECISION if is_small else _PRECISION
 
     # The fit without the held-out quotes comes first, so that it has never seen them.
     start = _start(problem, objective, first.quotes["model_vol"].to_numpy(), ~held_out)
     report("Fitting leverage", 0.2)
     minimum = _descend(objective, start, ~held_out, _HELD_OUT_PRECISION)
     unseen = objective.trials()(minimum.point).errors
-    objective, prices = objective.moved_to(minimum.point)
-    for turn in range(_MOST_CORRECTIONS):
-        report("Polishing leverage", 1 - 0.3 / (turn + 1))
-        minimum, before = _descend(objective, minimum, 1.0, precision), objective.correction
-        objective, prices = objective.moved_to(minimum.point)
-        moved = np.abs(objective.correction - before).mean()
-        if moved < (_FINE_STILL if is_small else _STILL):
-            break
-    if not np.isfinite(prices).all():
-        raise ValueError(
-            f"{problem.chain.source}: no leverage could be fitted on this {first.name} model, "
-            "since the forward equation gave no prices; try another model, or bound its jumps"
-        )
+    objective, prices, converged = _polish(problem, objective, minimum, report)
 
     normal, scatter, unknowns = _uncertainty(objective)
     if kind == "local":  # The anchor sets its parameters, so they are as loose as without it.
         normal, scatter = solution.normal, solution.scatter
     size, space = objective.family.size, problem.space
-    point = np.append(minimum.point[:size], objective.first[size:])
+    point = np.append(objective.point[:size], objective.first[size:])
     relabelling = space.relabelling(point)
     index = np.arange(point.size) if relabelling is None else relabelling
     square, quotes = np.ix_(index[:size], index[:size]), _quote_rows(objective, prices)
@@ -93,13 +79,13 @@ def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> C
         normal=normal[square],
         scatter=scatter[square],
         quotes=quotes,
-        converged=bool(minimum.converged and moved < _STILL),
+        converged=converged,
         in_order=relabelling is not None,
         held_out_quotes=np.vstack([quotes[:2], objective.vols + unseen / POINTS]),
     )
     fit = conclude(problem, final, first.seconds + time.perf_counter() - began)
     assert fit._problem is not None
-    values = np.exp(minimum.point[size:]).reshape(len(objective.times), -1)
+    values = np.exp(objective.point[size:]).reshape(len(objective.times), -1)
     values = values[:, 0] if kind == "time" else values
     report("Polishing leverage", 1.0)
     plain = replace(problem, settings=replace(problem.settings, leverage=None))
@@ -113,6 +99,45 @@ def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> C
         _leverage_unknowns=unknowns,
         _problem=replace(fit._problem, optimum=Optimum(objective.first[index], solution.tolerance)),
     )
+
+
+def refit_leverage(problem: Problem, model: Model, first: np.ndarray) -> tuple[Model, np.ndarray]:
+    """The second stage from `model`, whose first stage ended at `first`, and its volatilities."""
+    assert model.leverage is not None
+    objective, space = KINDS[model.leverage.kind].of(problem), problem.space
+    size, leverage = space.family.size, model.leverage
+    parameters = space.point(space.family.vector(model)[:size]) + (objective.first - first)[:size]
+    values = leverage.values
+    if objective.spots is not None:
+        values = leverage(objective.times[:, None], objective.spots)
+    point = np.clip(np.append(parameters, np.log(values)), objective.lower, objective.upper)
+    with threadpool_limits(1, "blas"):
+        start = Minimum(point, _FIRST_DAMPING, False)
+        objective, prices, _ = _polish(problem, objective, start, lambda stage, share: None)
+    return objective.model(objective.point, objective.base), _quote_rows(objective, prices)[2]
+
+
+def _polish(
+    problem: Problem, objective: LeverageObjective, minimum: Minimum, report: Progress
+) -> tuple[LeverageObjective, Estimate, bool]:
+    """Descend until the correction stands still: the objective there, its prices, and if it did."""
+    is_small = objective.point.size <= _FEW
+    precision = _FINE_PRECISION if is_small else _PRECISION
+    objective, prices = objective.moved_to(minimum.point)
+    for turn in range(_MOST_CORRECTIONS):
+        report("Polishing leverage", 1 - 0.3 / (turn + 1))
+        minimum, before = _descend(objective, minimum, 1.0, precision), objective.correction
+        objective, prices = objective.moved_to(minimum.point)
+        moved = np.abs(objective.correction - before).mean()
+        if moved < (_FINE_STILL if is_small else _STILL):
+            break
+    if not np.isfinite(np.asarray(prices)).all():
+        raise ValueError(
+            f"{problem.chain.source}: no leverage could be fitted on this {problem.space.name} "
+            "model, since the forward equation gave no prices; try another model, or bound its "
+            "jumps"
+        )
+    return objective, prices, bool(minimum.converged and moved < _STILL)
 
 
 def _descend(
