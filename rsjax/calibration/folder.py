@@ -139,6 +139,7 @@ def _rebuilt(
         "status": record["status"],
     }
     kept = ("converged", "starts", "starts_at_best", "held_out_rmse_vol", "seconds")
+    leverage = saved.get("leverage", {})
     fit = Calibration(
         name=space.name,
         model=model,
@@ -146,7 +147,8 @@ def _rebuilt(
         quotes=quotes,
         parameters=pd.DataFrame(columns, pd.Index(list(saved["parameters"]), name="parameter")),
         warnings=tuple(saved["warnings"]),
-        _leverage_unknowns=saved.get("leverage", {}).get("unknowns", 0),
+        _leverage_unknowns=leverage.get("unknowns", 0),
+        _saved_without=(leverage.get("rmse_vol_without"), leverage.get("inside_spread_without")),
         _problem=problem,
         **{key: saved[key] for key in kept},
     )

@@ -39,7 +39,8 @@ class Calibration:
         held_out_rmse_vol: The error of a second fit on the quotes that it did not see.
         warnings: Every ground for doubt, as a sentence.
         seconds: The time taken, with any compilation.
-        without_leverage: Where leverage was fitted, the fit before it. `load_fit` leaves it out.
+        without_leverage: Where leverage was fitted, the fit before it. A saved fit keeps only its
+            errors, which `to_dict` gives.
 
     >>> fit = rs.calibrate(rs.synthetic_chain(), "black-scholes")
     >>> fit.converged, list(fit.table().index), fit.to_dict()["quotes"]
@@ -60,6 +61,8 @@ class Calibration:
     without_leverage: "Calibration | None" = None
     _leverage_unknowns: int = 0
     """How many free numbers the leverage is worth, after its penalty."""
+    _saved_without: tuple[float | None, float | None] = (None, None)
+    """In place of `without_leverage`: its `rmse_vol` and `inside_spread`."""
     _problem: Problem | None = None
     """What was minimised: the settings, weights, bounds and start, in the fit's regime order."""
 
@@ -200,8 +203,8 @@ class Calibration:
         values, plain = np.asarray(leverage.values), self.without_leverage
         summary = {"kind": leverage.kind, "least": values.min(), "most": values.max()}
         summary["unknowns"] = self._leverage_unknowns
-        summary["rmse_vol_without"] = plain and plain.rmse_vol
-        summary["inside_spread_without"] = plain and plain.inside_spread
+        without = (plain.rmse_vol, plain.inside_spread) if plain else self._saved_without
+        summary["rmse_vol_without"], summary["inside_spread_without"] = without
         return {"leverage": summary}
 
     def _headlines(self) -> list[str]:
@@ -221,8 +224,8 @@ class Calibration:
         ]
         if leverage:
             lines.insert(2, f"Leverage: from {leverage['least']:.2g} to {leverage['most']:.2g}")
-            if plain := self.without_leverage:
-                lines[2] += f"; without it, the error is {plain.rmse_vol:.3f}"
+            if (without := leverage["rmse_vol_without"]) is not None:
+                lines[2] += f"; without it, the error is {without:.3f}"
         return lines
 
     def _tables(self) -> list[pd.DataFrame]:

@@ -147,8 +147,8 @@ def test_a_fitted_folder_still_reprices_its_quotes(folder):
 def test_a_fit_opens_whole_and_is_written_again_as_it_was(folder, tmp_path):
     rs.save_fit(rs.load_fit(folder), tmp_path)
     old, new = (json.loads((path / "fit.json").read_text()) for path in (folder, tmp_path))
-    for key in ("model", "parameters", "standard_errors", "warnings", "objective"):
-        assert holds(new[key], old[key])
+    for key in ("model", "parameters", "standard_errors", "warnings", "objective", "leverage"):
+        assert holds(new.get(key), old.get(key))
 
 
 def resumed(batch, out):
