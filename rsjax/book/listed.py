@@ -112,7 +112,7 @@ class Listed:
         underlying = self.underlyings[position]
         if underlying in tickers.COINS:
             return {"multiplier": 1.0} if is_listed else {}
-        if is_listed and is_ticker(underlying) and not re.search(r"[. ]\w\w$", underlying):
+        if is_listed and is_ticker(underlying):
             self._assume(position, "each counts 100 times, as a listed option in the US does")
             return {"multiplier": _SHARES_A_CONTRACT}
         if is_listed:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from rsjax.book import underlyings
-from rsjax.book.columns import Mapped, folded
+from rsjax.book.columns import Mapped
 from rsjax.book.words import KNOWN, OPTION_CLASS, OTHER_CLASS, word_of
 from rsjax.market import tickers
 from rsjax.market.symbols import is_description, is_symbol, parse_symbols
+from rsjax.tables.headers import folded
 from rsjax.tables.numerals import is_blank, number_readings
 from rsjax.tables.table import Table
 

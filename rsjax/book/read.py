@@ -35,7 +35,7 @@ from rsjax.market.chain import Chain
 from rsjax.market.symbols import is_symbol
 from rsjax.methods import METHODS
 from rsjax.tables.dates import date_readings
-from rsjax.tables.files import Source
+from rsjax.tables.files import Source, name_of, read_sheets
 from rsjax.tables.table import Table, key_of, quoted
 
 _FORMS = {name: term.form for name, term in TERMS.items()} | dict.fromkeys(
@@ -71,8 +71,9 @@ def read_book(
     >>> rs.read_book(pd.DataFrame({"kind": ["C", "P"], "strike": 100, "tenor": "6M", "qty": 5}))
     Book: 2 trades from the DataFrame (2 european)
     """
-    mapped, (today, quoted_years) = mapping_of(columns), _clock(date)
-    found = find_table(source, sheet, mapped, decimal=decimal, day_first=day_first)
+    sheets = read_sheets(source, sheet=sheet)
+    mapped, (today, quoted_years) = mapping_of(columns, sheets), _clock(date)
+    found = find_table(name_of(source), sheets, mapped, decimal=decimal, day_first=day_first)
     table, roles, symbols, names, unreadable, unpriced, left_out = _trades_in(
         found, mapped, today, underlying
     )

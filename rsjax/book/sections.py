@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rsjax.book.columns import NAMING, Mapped, folded, how_to_map, named_roles, symbol_columns
+from rsjax.book.columns import NAMING, Mapped, how_to_map, named_roles, symbol_columns
 from rsjax.book.faults import name_rows
 from rsjax.book.trades import MOST_TRADES
-from rsjax.tables.files import Source, name_of, read_sheets
+from rsjax.tables.headers import folded
 from rsjax.tables.numerals import is_blank
 from rsjax.tables.table import Sheet, Table, key_of, quoted, text_of
 
@@ -29,9 +29,8 @@ class Found(NamedTuple):
     notes: list[str]
 
 
-def find_table(source: Source, sheet: str | None, mapped: Mapped, **conventions: Any) -> Found:
-    """The one table of trades in the source."""
-    sheets, name = read_sheets(source, sheet=sheet), name_of(source)
+def find_table(name: str, sheets: list[Sheet], mapped: Mapped, **conventions: Any) -> Found:
+    """The one table of trades in the sheets of the source `name`."""
     books = [book for each in sheets if (book := _book_in(each, mapped, conventions))]
     if not books:
         raise ValueError(_no_book(name, sheets, mapped))

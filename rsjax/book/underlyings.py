@@ -25,7 +25,8 @@ def are_one(first: str, second: str) -> bool:
 
 def is_ticker(name: str) -> bool:
     """Whether it is a US stock's or index's, which has no other name that could be meant."""
-    return tickers.is_us_index(name) or tickers.is_stock(name)
+    is_plain = re.fullmatch(r"[A-Z]+(?:\.[A-C])?", name)
+    return tickers.is_us_index(name) or bool(is_plain and tickers.is_stock(name))
 
 
 def require_one(names: Sequence[str], source: str) -> None:

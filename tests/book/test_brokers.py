@@ -325,6 +325,12 @@ def test_the_sign_of_a_position(read, header, first, second):
     assert book.quantities == (-5, 5)
 
 
+def test_a_mapped_header_may_be_in_a_legacy_code_page(tmp_path):
+    (tmp_path / "book.csv").write_text("Symbol,数量\nABC250321C50,-2\n", "gbk")
+    book = rs.read_book(tmp_path / "book.csv", date=TODAY, columns={"quantity": "数量"})
+    assert positions(book) == HELD[:1]
+
+
 def test_negative_whole_numbers_are_not_passed_over_for_want_of_a_quantity(read):
     text = "Nr,Typ,Strike,Expiry,Anzahl\n1,Call,50,2025-03-21,-2\n"
     with pytest.raises(ValueError, match="no quantity column; if it is 'Anzahl'"):
