@@ -42,6 +42,8 @@ class Conditions(eqx.Module):
     dates: Array | None
     """When the option may be exercised or knocked, if not always. A repeated date counts once."""
     is_american: bool = eqx.field(static=True)
+    is_swept: bool = eqx.field(static=True, default=False)
+    """Whether the nodes may move past barriers that are watched continuously."""
 
     @classmethod
     def of(cls, model: Model, contract: Contract, spot: Array) -> Self:
@@ -111,6 +113,16 @@ class Conditions(eqx.Module):
         """Whether `on_date` is ever called for: on `dates`, or by an American before a dividend."""
         return self.dates is not None or (self.is_american and escrow is not None)
 
+    def moves_barriers(self, escrow: object) -> bool:
+        """Whether barriers that end the nodes move among them, as dividends make them do."""
+        return self.is_bounded and (self.is_swept or escrow is not None)
+
+    def exposure(self, x: Array, escrow: Array | None, swept: Array) -> Array:
+        """How long ago a barrier uncovered each x, in steps of `swept`. It is 10 at most."""
+        lower, upper = self.edges(escrow)
+        distance = lax.stop_gradient(jnp.where(swept > 0, upper - x, x - lower))
+        return jnp.where(swept == 0, 10, jnp.clip(distance / jnp.abs(swept), 0, 10))
+
     def acts_on(self, dates: Array) -> Array:
         """Which `dates` call for `on_date`. Today is left to the caller, and expiry is exercise."""
         is_new = jnp.diff(dates, prepend=0) > 0
@@ -131,12 +143,12 @@ class Conditions(eqx.Module):
     def confine(self, nodes: Nodes, offset: Array, escrow: Array | None) -> tuple[Nodes, Array]:
         """The nodes, which stand at x + `offset`, and 1 at those where the equation holds, else 0.
 
-        Dividends move the barriers, so that the nodes must be made to end on them anew.
+        Where the barriers move among the nodes, these must be made to end on them anew.
         """
         if not self.is_bounded:
             return nodes, jnp.ones(())
         lower, upper = self.edges(escrow)
-        if escrow is not None:
+        if self.moves_barriers(escrow):
             lower, upper = lower + offset, upper + offset
             nodes = nodes.between(lower, upper)
         rounding = 8 * jnp.finfo(nodes.x.dtype).eps * (1 + jnp.abs(nodes.x))

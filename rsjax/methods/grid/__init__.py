@@ -1,5 +1,6 @@
 """Finite differences: the default for early exercise and barriers."""
 
+import dataclasses
 from functools import partial
 from typing import ClassVar, Self
 
@@ -17,6 +18,7 @@ from rsjax.methods.base import Estimate, Method
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.grid import greeks, limits, one_factor
 from rsjax.methods.grid.common_form import common_form
+from rsjax.methods.grid.frame import may_sweep
 from rsjax.methods.grid.mesh import Mesh, place_nodes
 from rsjax.methods.grid.splitting import Level
 from rsjax.methods.grid.variance import VarianceNodes
@@ -51,6 +53,7 @@ class Grid(Method):
     nodes: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     variance_nodes: int = eqx.field(static=True)
+    _may_sweep: bool = eqx.field(static=True, init=False, default=True)
     takes: ClassVar[tuple[str, ...]] = (
         "time leverage",
         "local leverage",
@@ -71,7 +74,8 @@ class Grid(Method):
     def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
         limits.check_memory(model, self.nodes, self.variance_nodes)
         limits.check_events(model, contract.maturity)
-        return self
+        is_watched = isinstance(contract, Knock) and contract.dates is None
+        return self._with(_may_sweep=is_watched and may_sweep(model, contract.maturity))
 
     def padded(self, contract: Contract) -> Contract:
         return common_form(contract)
@@ -106,6 +110,8 @@ class Grid(Method):
         return greeks.derivatives(partial(self.shifted, model, contract, spot), shifts)
 
     def _value(self, model: Model, conditions: Conditions, start: Array) -> Valuation:
+        is_swept = self._may_sweep and conditions.is_bounded
+        conditions = dataclasses.replace(conditions, is_swept=is_swept)
         mesh = place_nodes(model, conditions, start, self.nodes)
         if model.diffusion.has_state:
             return self._two_factor_value(model, conditions, start, mesh)

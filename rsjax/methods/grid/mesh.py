@@ -10,8 +10,9 @@ from rsjax._numerics.sinh_mesh import SinhMesh
 from rsjax.methods.backward.conditions import Conditions, place_of
 from rsjax.methods.backward.dynamics import TAIL, Dynamics, PartialMoments, curve_path, reach
 from rsjax.methods.backward.stencils import Nodes
+from rsjax.methods.grid.frame import Frame, follow
 from rsjax.methods.grid.shear import Shear
-from rsjax.methods.grid.timeline import Frame, date_count, first_date, place_steps
+from rsjax.methods.grid.timeline import date_count, first_date, place_steps
 from rsjax.methods.grid.variance import Scales
 from rsjax.models import Model
 
@@ -27,12 +28,14 @@ class Mesh(NamedTuple):
     frame: Frame
     scales: Scales
     shear: Shear | None
+    sweep: Array
+    """How far the lower barrier moves down among the nodes, and the upper up."""
 
     def nodes(self, model: Model, conditions: Conditions, stride: Array | int) -> Nodes:
         """Every `stride`-th node. Those on barriers move with them, and so carry derivatives."""
         nodes = Nodes.of(self.x, stride, conditions.grows)
         if conditions.is_bounded and model.cash_dividends is None:
-            return nodes.between(*conditions.edges(None))
+            return nodes.between(*jnp.stack(conditions.edges(None)) + self.sweep)
         return nodes
 
     def moments(self, model: Model) -> PartialMoments | None:
@@ -61,28 +64,41 @@ def place_nodes(
     if model.diffusion.has_state and not (span or conditions.has_barrier):
         shear = Shear.of(model, scales)
         start -= shear(model.diffusion.initial_variance(), maturity * speed)[0]
-    if not (span or conditions.is_bounded):
-        frame = _frame(model, law, conditions, scales.core, ridge, curves[-1])
+    if not span and (conditions.is_swept or not conditions.is_bounded):
+        frame = follow(model, law, conditions, scales.core, ridge, curves[-1])
 
     # From here on, all is as seen from the moving nodes.
     travel = frame.velocity * maturity + frame.share * curves[-1]
     levels = jnp.hstack([x for x in (conditions.barriers, conditions.strike) if x is not None])
     low = high = jnp.log(levels)
-    if model.cash_dividends is not None:  # They move each level in x, from `low` to `high`.
+    moving_share, sweep = 1 - 2 * (0 if frame.rest is None else frame.rest), jnp.zeros(2)
+    if model.cash_dividends is not None or conditions.is_swept:
         steps = place_steps(model, conditions, frame, 2 * COARSEST, COARSEST)
+        travel = steps.offset[-1] if conditions.is_bounded else travel
+    if model.cash_dividends is not None:  # They move each level in x, from `low` to `high`.
         places = place_of(levels[:, None], steps.escrow)
         if conditions.is_bounded:
-            travel, places = steps.offset[-1], places + steps.offset
+            places += steps.offset - jnp.cumsum(steps.swept)
         low, high = places.min(axis=1), places.max(axis=1)
-    start, curve_travel = start + travel, (1 - frame.share) * jnp.abs(curves).max()
+    bounds = jnp.stack([low[0], high[1]]) if conditions.is_bounded else None
+    if conditions.is_swept:
+        path = jnp.cumsum(steps.swept)
+        sweep = jnp.stack([path.min(initial=0), path.max(initial=0)])
+        # A front starts from the barrier ahead. The one behind matters where it stands today.
+        behind = jnp.zeros_like(low).at[:2].set(jnp.sort(jnp.array([0, path[-1]]))[::-1])
+        low, high = low + behind, high + behind
+    velocity, share = frame.velocity * moving_share, frame.share * moving_share
+    start, curve_travel = start + travel, (1 - share) * jnp.abs(curves).max()
     wildest = unlevered.at_speed(fastest)
-    moving = {name: getattr(wildest, name) - frame.velocity for name in ("drift", "carry")}
+    moving = {name: getattr(wildest, name) - velocity for name in ("drift", "carry")}
     far = reach(wildest._replace(**moving), maturity) + curve_travel + 0.1 * jnp.abs(travel)
     far = jnp.maximum(far, jnp.minimum(far + _TAIL_LENGTHS * scales.tail, TAIL))
-    drift = jnp.abs(law.drift - frame.velocity + frame.share * ridge) * maturity + curve_travel
+    drift = jnp.abs(law.drift - velocity + share * ridge) * maturity + curve_travel
     wide = jnp.minimum(scales.core.max() + drift.max() + 1e-3 * far, 1.0)
     narrow = jnp.clip(scales.core.min(), wide / 8, 1.0)
 
+    if conditions.is_swept:
+        drift += jnp.abs(path[-1])
     near_spot, near_level = _widths(model, conditions, narrow, scales.core, drift)
     widths = [near_level] * len(low)
     if conditions.has_barrier and conditions.strike is not None:
@@ -94,15 +110,15 @@ def place_nodes(
 
     far = jnp.maximum(far, span)
     ends = start + jnp.array([-far, far])
-    if conditions.is_bounded:
-        ends = jnp.clip(ends, low[0], high[1])
+    if bounds is not None:
+        ends = jnp.clip(ends, *bounds + sweep)
     first, last, zero = mesh.coordinate(jnp.append(ends, 0.0))
     gap = (last - first) / cells
     if not conditions.is_bounded:
         first = zero - gap * COARSEST * jnp.round((zero - first) / (gap * COARSEST))
     even = first + gap * jnp.arange(cells + 1)
     x = jnp.where(jnp.abs(even - zero) < gap * 1e-3, 0, mesh.nodes(even, far))
-    return Mesh(x, frame, scales, shear)
+    return Mesh(x, frame, scales, shear, sweep)
 
 
 def _widths(
@@ -116,7 +132,8 @@ def _widths(
         near_level = narrow * (2 / (count + 1)) ** 0.5
     elif conditions.is_american or conditions.is_bounded:
         # Against a drift, the value changes within variance / drift of where the option ends.
-        near_level = jnp.clip((core**2 / (drift + 1e-12)).min(), narrow / 100, narrow)
+        thinnest = narrow / (1000 if conditions.is_swept else 100)
+        near_level = jnp.clip((core**2 / (drift + 1e-12)).min(), thinnest, narrow)
         if conditions.is_american:  # Gamma jumps at the boundary, which may be at the spot.
             near_spot = narrow / 5
         elif model.diffusion.has_state:  # The value is singular where a barrier meets v = 0.
@@ -134,27 +151,3 @@ def _mean_speeds(model: Model, log_spot: Array, maturity: Array) -> tuple[Array,
     shares = jnp.diff(jnp.minimum(leverage.times[:-1] / maturity, 1), prepend=0, append=1)
     greatest = leverage.values.reshape(len(periods), -1).max(axis=1)
     return shares @ jnp.exp(2 * leverage._log(periods, log_spot)), shares @ greatest**2
-
-
-def _frame(
-    model: Model, law: Dynamics, conditions: Conditions, core: Array, ridge: Array, curves: Array
-) -> Frame:
-    """The frame that follows the payoff's kink, in the regimes that smooth it least."""
-    maturity, today = conditions.maturity, model.probabilities
-    visited = today + today @ jnp.minimum(law.switching * maturity, 1)
-    weight = visited / (core**2 + 1e-12)
-    weight /= weight.sum()
-    # The jumps' compensator carries the kink only on paths without jumps.
-    jumps = (law.intensity if law.moves is None else law.events) * maturity
-    drift = weight @ (law.carry + ridge + (law.drift - law.carry) / (1 + (jumps / 3) ** 2))
-    travel = drift * maturity + curves
-    # Barriers and exercise boundaries are better served by still nodes, unless the drift is strong.
-    peclet = jnp.abs(travel) / (weight @ core + 1e-12)
-    share = jnp.clip(peclet - 1, 0, 1)
-    if not conditions.is_american and conditions.dates is None:
-        share = jnp.ones(())
-    if conditions.is_american:
-        # A kink that drifts into the exercise region stops there, as a thin layer at the strike.
-        sign, carried = conditions.sign, weight @ law.carry * maturity + curves
-        share = jnp.where((sign * travel < 0) & (sign * carried < 0), 0, share)
-    return Frame(share * drift, share)

@@ -75,12 +75,15 @@ def _solve_level(
             log_leverage = model.leverage._log(now.period, price + jnp.log(conditions.unit))
             now = now.at_speed(model, keep(jnp.exp(2 * log_leverage)))
         confined, interior = conditions.confine(nodes, now.offset, now.escrow)
-        local = _local_terms(law, confined, conditions) if fixed is None else fixed
+        local = _local_terms(law, confined, conditions, now.swept == 0) if fixed is None else fixed
+        active = interior
+        if conditions.is_swept:
+            active = interior * _uncovered(conditions.exposure(x, now.escrow, now.swept), is_second)
         below, middle, above = (
-            -interior * (now.time * band + now.growth * slope)
+            -active * (now.time * band + now.growth * slope)
             for band, slope in zip(local, confined.slope, strict=True)
         )
-        matrix = Tridiagonal(below, 1 + middle - interior * now.discount, above)
+        matrix = Tridiagonal(below, 1 + middle - active * now.discount, above)
         if conditions.is_american:
             matrix = _upwinded(matrix, law, nodes.curvature, finest_cell, now)
         scaling = implicit.row_scaling(matrix, conditions.sign)
@@ -92,7 +95,7 @@ def _solve_level(
         stage = implicit.Stage(
             matrix,
             coupling,
-            step=interior * now.time,
+            step=active * now.time,
             right=conditions.knock(right, interior),
             obstacle=obstacle,
             last_obstacle=last_obstacle,
@@ -117,9 +120,8 @@ def _solve_level(
 
     last = steps.at(0)
     at_maturity, interior = conditions.confine(nodes, jnp.zeros(()), last.opening_escrow)
-    # Only dividends move a barrier among the nodes.
-    is_still = last.escrow is None or not conditions.is_bounded
-    fixed = _local_terms(law, at_maturity, conditions) if is_still else None
+    is_still = not conditions.moves_barriers(last.escrow)
+    fixed = _local_terms(law, at_maturity, conditions, True) if is_still else None
     terminal = conditions.knock(conditions.terminal(nodes.x, last.opening_escrow), interior)
     terminal = jnp.broadcast_to(terminal, (model.regimes, len(nodes.x)))
     is_second = np.tile([False, True], len(steps.live))
@@ -131,12 +133,22 @@ def _solve_level(
     return Solution(nodes.interpolate(state[0], start + today.offset), state[2], margins[1::2])
 
 
-def _local_terms(law: Dynamics, nodes: Nodes, conditions: Conditions) -> Tridiagonal:
+def _uncovered(exposure: Array, is_second: Array) -> Array:
+    """The share of a stage that a node takes, so that the step gives it its time in the open."""
+    first = jnp.clip(exposure - (1 / _G - 1), 0, 1)
+    second = jnp.minimum(exposure, 1 / _G) - (1 / _G - 1) * first
+    return jnp.where(is_second, second, jnp.minimum(exposure, 1))
+
+
+def _local_terms(
+    law: Dynamics, nodes: Nodes, conditions: Conditions, rests: Array | bool
+) -> Tridiagonal:
     """L: the terms of the equation that involve only a node and its neighbours."""
     variance, drift = law.variance[:, None], law.drift[:, None]
     if conditions.is_bounded:
         # A layer at the barrier that is thinner than the finest cell would ring across the nodes.
-        variance = jnp.maximum(variance, lax.stop_gradient(jnp.abs(drift)) * nodes.finest_cell)
+        least = lax.stop_gradient(jnp.abs(drift)) * nodes.finest_cell
+        variance = jnp.where(rests & (least > variance), least, variance)
     below, middle, above = (
         variance / 2 * curvature + drift * slope
         for curvature, slope in zip(nodes.curvature, nodes.slope, strict=True)

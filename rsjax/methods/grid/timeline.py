@@ -10,6 +10,7 @@ from jax import Array, lax
 from rsjax._numerics.richardson import COARSEST
 from rsjax.contracts import SAME_DATE
 from rsjax.methods.backward.conditions import Conditions
+from rsjax.methods.grid.frame import Frame
 from rsjax.models import Model
 from rsjax.transform.characteristic import curve_shift, forwards
 
@@ -35,6 +36,8 @@ class Steps(NamedTuple):
     """This and `discount` are what the step adds to the model's own, less the frame's move."""
     travel: Array
     """How far the frame moves in the step."""
+    swept: Array
+    """The part of `travel` that barriers do not share."""
     offset: Array
     """At `end`, a node's x is its place less this."""
     period: Array | None
@@ -48,7 +51,9 @@ class Steps(NamedTuple):
 
     def part(self, share: Array | float, rest: Array | float) -> Self:
         """A `share` of the step, after which the share `rest` is still to go."""
-        scaled = {x: share * getattr(self, x) for x in ("time", "discount", "growth", "travel")}
+        scaled = {
+            x: share * getattr(self, x) for x in ("time", "discount", "growth", "travel", "swept")
+        }
         if self.escrow is not None and self.accrual is not None:
             scaled |= {"escrow": self.escrow + rest * self.accrual, "accrual": share * self.accrual}
         offset = self.offset - rest * self.travel
@@ -73,17 +78,6 @@ class Steps(NamedTuple):
         return jax.tree.map(lambda x: x[index], self)
 
 
-class Frame(NamedTuple):
-    """The nodes may move with the drift, which then drops out of the equation.
-
-    Where drift swamps diffusion, a kink that crossed fixed nodes would leave a wake of errors.
-    """
-
-    velocity: Array
-    share: Array
-    """The part of the market curves' growth that the nodes follow."""
-
-
 class _Stops(NamedTuple):
     """Times that no step crosses. What holds between two of them follows from their order."""
 
@@ -105,7 +99,7 @@ def place_steps(
     exercise boundary moves.
     """
     maturity, dates = conditions.maturity, conditions.dates
-    stops = _stops(model, conditions, steps)
+    stops = _stops(model, conditions, frame, steps)
     parts: Array | int = COARSEST
     size = COARSEST * len(stops.time)
     if dates is not None:
@@ -136,7 +130,9 @@ def place_steps(
     whole = count - count % COARSEST
     times, k = time(jnp.stack([count, count + stride, whole, whole + COARSEST])), interval(count)
     discount, growth = (late - early for late, early in curve_shift(model, times[:2]))
-    travel = lax.stop_gradient(frame.velocity * (times[0] - times[1]) + frame.share * growth)
+    moves = frame.moves_at((edges[k] + edges[k + 1]) / 2 / maturity)
+    travel = frame.velocity * (times[0] - times[1]) + frame.share * growth
+    travel = swept = lax.stop_gradient(travel * moves)
     stop = jax.tree.map(lambda x: x[k], stops)
     reaches_stop = (count + stride) % parts == 0
 
@@ -153,7 +149,7 @@ def place_steps(
         if conditions.is_bounded:  # Between dividends, the nodes keep up with the barrier.
             gaps = conditions.level - jnp.stack([escrow + accrual, escrow])
             gaps = jnp.log(jnp.maximum(gaps, conditions.level / 5))
-            travel = lax.stop_gradient(gaps[0] - gaps[1])
+            travel = swept + lax.stop_gradient(gaps[0] - gaps[1])
     found = Steps(
         end=times[1],
         time=times[0] - times[1],
@@ -164,6 +160,7 @@ def place_steps(
         discount=discount,
         growth=growth - travel,
         travel=travel,
+        swept=swept,
         offset=jnp.cumsum(travel),
         period=period,
         escrow=escrow,
@@ -183,7 +180,7 @@ def first_date(dates: Array, maturity: Array) -> Array:
     return jnp.where(dates > 0, dates, maturity).min()
 
 
-def _stops(model: Model, conditions: Conditions, steps: int) -> _Stops:
+def _stops(model: Model, conditions: Conditions, frame: Frame, steps: int) -> _Stops:
     """From the latest to today, and then those that are not live, which are put at today too."""
     maturity, dates = conditions.maturity, conditions.dates
 
@@ -201,6 +198,8 @@ def _stops(model: Model, conditions: Conditions, steps: int) -> _Stops:
         # No later steps smooth out the errors of those before the first date, so they are finer.
         first, acts = first_date(dates, maturity), conditions.acts_on(dates)
         kinds = [_Stops(dates, acts, acts), _Stops(first * np.array([0.75, 0.5, 0.25]))]
+    if frame.rest is not None:
+        kinds.append(_Stops(maturity * frame.stops(steps // COARSEST), frame.rest > 0))
     if model.curves is not None:
         knots = model.curves.maturity[:-1]
         kinds.append(_Stops(knots, knots < maturity - SAME_DATE))

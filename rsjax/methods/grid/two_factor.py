@@ -78,6 +78,9 @@ class Equation(NamedTuple):
         """The operators for a step that ends with the time `left` to maturity."""
         h, v, x = step.time, self.lines.v[:, None], self.nodes.x - step.offset
         nodes, interior = self.conditions.confine(self.nodes, step.offset, step.escrow)
+        active = interior
+        if self.conditions.is_swept:
+            active = interior * jnp.minimum(self.conditions.exposure(x, step.escrow, step.swept), 1)
         # On the outermost nodes nothing diffuses, and the mixed term would be unstable alone.
         inner = np.arange(len(nodes.x)) < nodes.last
         variance, covariance = h * v, h * self.rho * self.xi * v
@@ -96,13 +99,13 @@ class Equation(NamedTuple):
             total = inner * covariance * nodes.slope(self.lines.slope(u))
             if self.jumps is not None:
                 total += h * _along(self.jumps, u)
-            return interior * total
+            return active * total
 
         below, middle, above = (
-            interior * (variance / 2 * curvature + drift * slope)
+            active * (variance / 2 * curvature + drift * slope)
             for curvature, slope in zip(nodes.curvature, nodes.slope, strict=True)
         )
-        a1 = Tridiagonal(below, middle + interior * (step.discount - h * self.rate), above)
+        a1 = Tridiagonal(below, middle + active * (step.discount - h * self.rate), above)
         return Operators(a0, a1, a2, interior, x)
 
 

@@ -23,6 +23,18 @@ def by_regime(model: Model) -> tuple[Array, ...]:
     return tuple(jnp.broadcast_to(x, (model.regimes,)) for x in parameters)
 
 
+def mean_and_core(model: Model, maturity: Array) -> tuple[Array, Array]:
+    """The first two of the `Scales`."""
+    v0 = model.diffusion.initial_variance() + jnp.zeros(model.regimes)
+    if not model.diffusion.has_state:
+        return v0, jnp.sqrt(v0 * maturity)
+    kappa, theta, xi, _ = by_regime(model)
+    reversion = kappa * maturity + 1e-4
+    mean = theta - (v0 - theta) * jnp.expm1(-reversion) / reversion
+    # Far beyond Feller's condition, the variance dies out once it has moved the price so far.
+    return mean, jnp.minimum(jnp.sqrt(mean * maturity), (v0 + reversion * theta) / (xi + 1e-12))
+
+
 class Scales(NamedTuple):
     """The sizes of the diffusion up to maturity, were the chain to stay in each regime.
 
@@ -46,16 +58,13 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, model: Model, conditions: Conditions, maturity: Array) -> "Scales":
         """`maturity` is on the model's own clock."""
-        v0, zero = model.diffusion.initial_variance() + jnp.zeros(model.regimes), jnp.zeros(())
+        (mean, core), zero = mean_and_core(model, maturity), jnp.zeros(())
         if not model.diffusion.has_state:
-            return cls(v0, jnp.sqrt(v0 * maturity), zero, zero, zero, zero, zero)
-        kappa, theta, xi, rho = by_regime(model)
+            return cls(mean, core, zero, zero, zero, zero, zero)
+        (kappa, theta, xi, rho), v0 = by_regime(model), model.diffusion.initial_variance()
         reversion = kappa * maturity + 1e-4
         reverted = -jnp.expm1(-reversion)
         memory = maturity * reverted / reversion
-        mean = theta + (v0 - theta) * memory / maturity
-        # Far beyond Feller's condition, the variance dies out once it has moved the price so far.
-        core = jnp.minimum(jnp.sqrt(mean * maturity), (v0 + reversion * theta) / (xi + 1e-12))
         # The variance's own tail is that of a noncentral chi-square.
         level = jnp.maximum(v0, v0 + (theta - v0) * reverted).max() + 1e-8
         spread = (xi**2 * memory / 2 * (6 + jnp.log1p(reversion))).max()

@@ -165,9 +165,9 @@ def test_barriers_match_quantlib(knock, sigma, days):
         assert_allclose(result.price[..., -1], vanilla - crossed, atol=2e-4)
 
 
-@pytest.mark.parametrize(("sigma", "tolerance"), [(0.003, 0.05), (0.01, 5e-3)])
+@pytest.mark.parametrize("sigma", [0.003, 0.01])
 @pytest.mark.parametrize(("rate", "dividend"), [(0.05, 0), (-0.01, 0.02)])
-def test_barriers_where_drift_swamps_diffusion(sigma, tolerance, rate, dividend):
+def test_barriers_where_drift_swamps_diffusion(sigma, rate, dividend):
     barrier = np.array([50, 95, 96.5, 97.2, 99, 99.9])
     strike, sign = np.array([[90], [101]]), np.array([[[1]], [[-1]]])
     model = rs.Model(rs.BlackScholes(sigma), rate=rate, dividend=dividend)
@@ -177,7 +177,7 @@ def test_barriers_where_drift_swamps_diffusion(sigma, tolerance, rate, dividend)
     exact = quantlib_barrier("down-and-out", barrier[1:], *terms)
     known = np.isfinite(exact)  # Its formula overflows far from the barrier.
     assert known.sum() >= 8
-    assert_honest(rs.Estimate(live.price[known], live.error[known]), exact[known], tolerance)
+    assert_honest(rs.Estimate(live.price[known], live.error[known]), exact[known], 5e-4)
 
 
 def test_bermudans_match_quantlib():
