@@ -35,8 +35,8 @@ class Moments(NamedTuple):
 def density(model: Model, log_return: Numbers, maturity: Numbers) -> Array:
     """The density of log(S_T / S_0) in the forward measure, with the two arguments broadcast.
 
-    It is the derivative of a digital put by its log strike, over the bond. A law with an atom, as
-    when a volatility is zero, has none: that gives an `AccuracyWarning`, or NaN under `jit`.
+    It is the derivative of a digital put by its log strike, over the bond. On an atom, as when a
+    volatility is zero, there is none: that gives NaN and an `AccuracyWarning`.
 
     >>> print(f"{rs.density(rs.Model(rs.BlackScholes(0.2)), log_return=-0.02, maturity=1.0):.4f}")
     1.9947

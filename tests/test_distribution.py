@@ -56,10 +56,14 @@ def test_the_density_reprices_calls_and_has_the_moments(name):
 
 
 @pytest.mark.slow
-def test_a_law_with_an_atom_has_no_density():
+def test_a_law_has_a_density_beside_its_atom_but_not_on_it():
     model = dataclasses.replace(MERTON, diffusion=rs.BlackScholes(0.0))
+    atom, n = DRIFT + 0.15**2 / 2, np.arange(1, 40)
     with pytest.warns(rs.AccuracyWarning):
-        rs.density(model, np.zeros((3, 101)), TIMES[:, None] / 10)
+        on, beside = rs.density(model, [atom, atom + 0.01], 1.0)
+    expected = stats.poisson.pmf(n, 0.8) @ stats.norm.pdf(0.01, -0.1 * n, 0.2 * np.sqrt(n))
+    assert np.isnan(on)
+    np.testing.assert_allclose(beside, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("regimes", [1, 2, 4])

@@ -34,6 +34,19 @@ def with_derivatives_of(
     return lambda *arguments: sealed(either, *arguments)
 
 
+def with_value(value: Array, twin: Array) -> Array:
+    """`value`, with the derivatives of its equal `twin`, whose own value the compiler drops."""
+    return sealed(_with_value, jax.lax.stop_gradient(value), twin)
+
+
+@jax.custom_jvp
+def _with_value(value: Array, twin: Array) -> Array:
+    return value
+
+
+_with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[1]))
+
+
 def sealed(function: Callable[..., Result], *arguments: Any) -> Result:
     """The call as one operation, which only a derivative opens. It closes over no traced value."""
     if is_forward_only():

@@ -23,6 +23,22 @@ def unknown_curvature(inputs: Any, where: Array | bool = True) -> Array:
     return _unknown_curvature(_numbers(inputs), jnp.asarray(where))
 
 
+def elementwise_unknown(x: Array, by_order: Array) -> Array:
+    """Zeros like `x`. The n-th derivative by an element is NaN where `by_order[n - 1]` holds."""
+    zeros = elementwise_unknown_slope(x, by_order[0])
+    return zeros + _higher_orders(x, by_order[1:]) if len(by_order) > 1 else zeros
+
+
+@jax.custom_jvp
+def _higher_orders(x: Array, by_order: Array) -> Array:
+    return jnp.zeros_like(x)
+
+
+_higher_orders.defjvp(
+    lambda x, moves: (_higher_orders(*x), moves[0] * sealed(elementwise_unknown, *x))
+)
+
+
 @jax.custom_jvp
 def elementwise_unknown_slope(x: Array, where: Array | bool) -> Array:
     """Zeros that broadcast `x` and `where`. There, the derivative by that element is NaN."""
@@ -36,7 +52,7 @@ def _slope_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # A product with NaN would spoil a tangent of zero too. Of JAX's linear maps, only a solve may
     # look at the values that it is given, in both modes.
     def solve(_: Any, tangent: Array) -> Array:
-        return jnp.where(primals[1] & (tangent != 0), jnp.nan, zeros)
+        return jnp.where(primals[1] & (tangent != 0), jnp.nan, jnp.zeros_like(tangent))
 
     tangent = jnp.broadcast_to(tangents[0], zeros.shape)
     return zeros, lax.custom_linear_solve(lambda x: x, tangent, solve, symmetric=True)

@@ -69,7 +69,8 @@ class Saddlepoint(Vanilla):
     ) -> tuple[Estimate, Array]:
         # The series is asymptotic, so its own terms say little of a derivative's error.
         result = self.evaluate(model, contract, spot)
-        exact = Fourier()._with(_layout=self._layout).evaluate(model, contract, spot)
+        fourier = Fourier().prepare(model, contract, spot)._with(_layout=self._layout)
+        exact = fourier.evaluate(model, contract, spot)
         return result, (result.price - exact.price)[None]
 
     def _promise(self) -> float:

@@ -4,6 +4,7 @@ import abc
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rsjax._core.checks import Numbers, scalar, switching, warn_if_percent
@@ -45,6 +46,10 @@ class Diffusion(Part):
     def long_run_variance(self) -> Array:
         """The variance that each regime settles to."""
         return self.initial_variance()
+
+    def least_decay(self, frequency: float, time: float) -> float:
+        """Roughly -log |transform| at a high frequency, in the calmest regime. Never traced."""
+        return 0.0
 
     def factor(self) -> Factor | None:
         """The variance's equation, if it `has_state`."""
@@ -98,6 +103,9 @@ class BlackScholes(Diffusion):
     def initial_variance(self) -> Array:
         return self.sigma**2
 
+    def least_decay(self, frequency: float, time: float) -> float:
+        return (float(np.asarray(self.sigma).min()) * frequency) ** 2 * time / 2
+
     def shift_volatility(self, shift: Array) -> Self:
         return self._with(sigma=self.sigma + shift)
 
@@ -133,6 +141,13 @@ class Heston(Diffusion):
         self.theta = switching("theta", theta, at_least=0)
         self.xi = switching("xi", xi, at_least=0)
         self.rho = switching("rho", rho, at_least=-1, at_most=1, hint=": it is a correlation")
+
+    def least_decay(self, frequency: float, time: float) -> float:
+        terms = self.v0, self.kappa, self.theta, self.xi, self.rho
+        v0, kappa, theta, xi, rho = (min(np.asarray(x).ravel().tolist()) for x in terms)
+        # The transform is normal at first, and then falls exponentially.
+        length = 2 / (frequency * time) + xi / max(1 - rho**2, 1e-12) ** 0.5
+        return (v0 + kappa * theta * time) * frequency / (length + 2 * kappa / frequency)
 
     def why_not_affine(self) -> str | None:
         names = [name for name in ("kappa", "xi", "rho") if getattr(self, name).size > 1]

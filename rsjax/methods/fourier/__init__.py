@@ -27,6 +27,7 @@ from rsjax.methods.fourier.greeks import differentiate
 from rsjax.methods.fourier.lewis import Market, price_table
 from rsjax.methods.fourier.midpoint import SMALL_TABLE
 from rsjax.methods.fourier.plan import BLOCK, Plan
+from rsjax.methods.fourier.tail import may_be_rough
 from rsjax.methods.fourier.variance_swap import price_variance_swaps
 from rsjax.methods.layout import Layout, group, on_table, padded_dates, table_terms, tabulate
 from rsjax.methods.shifts import Derivatives, Shifts
@@ -62,6 +63,7 @@ class Fourier(Method):
     _layout: Layout | None = eqx.field(init=False)
     _plans: tuple[Plan, ...] = eqx.field(init=False, default=())
     _pads_dates: bool = eqx.field(static=True, init=False, default=False)
+    _tapers: bool = eqx.field(static=True, init=False, default=False)
     takes: ClassVar[tuple[str, ...]] = ("time leverage", "cash dividends")
 
     def __init__(self, tolerance: float = 1e-8, *, max_nodes: int | None = None) -> None:
@@ -91,7 +93,8 @@ class Fourier(Method):
         if not isinstance(contract, European | Digital):
             return self
         shape = common_shape(contract.shape, spot.shape)
-        return self._with(_layout=group(contract.maturity, shape))
+        tapers = may_be_rough(model, contract.maturity)
+        return self._with(_layout=group(contract.maturity, shape), _tapers=tapers)
 
     def padded(self, contract: Contract) -> Contract:
         dates = getattr(contract, "dates", None)
@@ -139,7 +142,7 @@ class Fourier(Method):
         if not isinstance(contract, European | Digital) or 0 in (*contract.shape, *spot.shape):
             return None
         settings = self._layout, self._plans, self._tolerances(), self._most_nodes(model)
-        return differentiate(model, contract, spot, shifts, *settings)
+        return differentiate(model, contract, spot, shifts, *settings, self._tapers)
 
     def _within(
         self, tolerance: Array | float, model: Model, contract: Contract, spot: Array
@@ -158,6 +161,8 @@ class Fourier(Method):
             digital=isinstance(contract, Digital),
             tolerance=tolerance,
             most_nodes=self._most_nodes(model),
+            tapers=self._tapers,
+            is_strict=True,
             plan=self._plans[0] if self._plans else None,
         )
         return on_table(table, model, contract, spot, self._layout)
@@ -178,7 +183,7 @@ def _plan(method: Fourier, model: Model, contract: Option, spot: Array, toleranc
     digital = isinstance(contract, Digital)
     maturity, strike, _, start = table_terms(model, contract, spot, method._layout)
     market = Market.of(model, maturity, strike, start, digital)
-    return market.plan(start, digital, tolerance, method._most_nodes(model))
+    return market.plan(start, digital, tolerance, method._most_nodes(model), method._tapers)
 
 
 def _affordable_nodes(model: Model) -> int:

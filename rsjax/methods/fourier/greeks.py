@@ -23,6 +23,7 @@ from rsjax.methods.base import Estimate, nan_if_invalid
 from rsjax.methods.fourier.lewis import Law, Market, control, from_integral, price_error
 from rsjax.methods.fourier.midpoint import integral
 from rsjax.methods.fourier.plan import Plan
+from rsjax.methods.fourier.tail import settle, sharp_soundness, tapered_integral
 from rsjax.methods.layout import Layout, arrange, table_terms
 from rsjax.methods.shifts import Derivatives, Shifts
 from rsjax.models import Model
@@ -37,6 +38,7 @@ def differentiate(
     plans: tuple[Plan, ...],
     tolerances: np.ndarray,
     most_nodes: int,
+    tapers: bool,
 ) -> tuple[Estimate, Derivatives]:
     """At the first of two `tolerances`. The second, in rows of its own, gives the deviations.
 
@@ -62,11 +64,18 @@ def differentiate(
     if plans:
         plan = jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *plans)
     else:
-        plan = market.plan(start, digital, jnp.repeat(tolerances, len(y) // 2), most_nodes)
+        plan = market.plan(start, digital, jnp.repeat(tolerances, len(y) // 2), most_nodes, tapers)
     inside = plan.covers(market.k)
     integrands = Partial(partial(_integrands, digital=digital), market.law, d_law, plan.variance)
-    gain = jnp.where(inside, market.gain / scale, 0)
-    sums = integral(integrands, market.k, gain, plan, digital, (point.size + 5,))
+    gain, stack, settled = jnp.where(inside, market.gain / scale, 0), (point.size + 5,), None
+    if plan.is_rough is None:
+        sums = integral(integrands, market.k, gain, plan, digital, stack)
+    else:
+        settled = settle(market.gap(plan), market.k, plan, digital)
+        # Two tolerances may settle alike, so the second is held a doubling behind.
+        own, looser = jnp.split(settled.doublings, 2)
+        doublings = jnp.concatenate([own, jnp.where(own > 0, jnp.minimum(own - 1, looser), looser)])
+        sums = tapered_integral(integrands, market.k, gain, plan, doublings, digital, stack)
     value, slope, bend = sums[:3]
     by_shifts = sums[3:] * sign if digital else sums[3:]
 
@@ -82,7 +91,10 @@ def differentiate(
     slopes = d_scale * f0 + scale * (f1 * d_y + by_shifts[2:])
     gamma = scale * (f2 * y**2 + 2 * digital * f1 * y) / start**2
     vanna = scale * ((not digital) * by_shifts[3] - cross) / start
-    error = price_error(market, sign, plan, digital)
+    error = price_error(market, sign, plan, digital, settled)
+    is_sound = sharp_soundness(plan, market.k) if settled is None else settled.is_sound
+    once, twice = jnp.where(is_sound[:2], 1, jnp.nan)
+    slopes, gamma, vanna, second = slopes * once, gamma * twice, vanna * twice, second * twice
     tables = jnp.concatenate([jnp.stack([scale * f0, error, gamma, vanna, scale * second]), slopes])
 
     # Axes for the result and its deviation, for the prices, and for the results.

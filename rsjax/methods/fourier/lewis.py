@@ -17,9 +17,12 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from rsjax._numerics import elementary as el
+from rsjax._numerics.rules import with_value
+from rsjax._numerics.unknown import elementwise_unknown
 from rsjax.methods.base import Estimate
-from rsjax.methods.fourier.midpoint import integral
+from rsjax.methods.fourier.midpoint import Gap, integral
 from rsjax.methods.fourier.plan import Plan, plan_quadrature
+from rsjax.methods.fourier.tail import Sum, settle, sharp_soundness, tapered_integral
 from rsjax.methods.parity import log_strike
 from rsjax.models import Model
 from rsjax.transform.characteristic import Forwards, chain_rounding, on_clock, raw_transform
@@ -61,10 +64,15 @@ class Market(NamedTuple):
         law = Law(model._with(curves=None, leverage=None, cash_dividends=None), clock, raw)
         return cls(law, bond, prepaid, strike * bond, market.error[:, None], k, gain)
 
-    def plan(self, spot: Array, digital: bool, tolerance: Array | float, most_nodes: int) -> Plan:
+    def plan(
+        self, spot: Array, digital: bool, tolerance: Array | float, most_nodes: int, tapers: bool
+    ) -> Plan:
         strictness = jnp.clip((self.gain if digital else self.gain / spot).max(axis=1), 1.5, 1e4)
         target = jnp.maximum(tolerance / 8 / strictness, el.precision().eps)
-        return plan_quadrature(*self.law, target, digital, most_nodes)
+        return plan_quadrature(*self.law, target, digital, most_nodes, tapers)
+
+    def gap(self, plan: Plan) -> Gap:
+        return Partial(_gap, self.law, plan.variance)
 
 
 def price_table(
@@ -77,14 +85,27 @@ def price_table(
     digital: bool,
     tolerance: Array | float,
     most_nodes: int,
+    tapers: bool = False,
+    is_strict: bool = False,
     plan: Plan | None = None,
 ) -> Estimate:
-    """Prices for a positive `maturity` of shape (rows,), and the rest of shape (rows, columns)."""
+    """Prices for a positive `maturity` of shape (rows,), and the rest of shape (rows, columns).
+
+    If it `is_strict`, a derivative that the nodes can't resolve is NaN.
+    """
     market = Market.of(model, maturity, strike, spot, digital)
-    plan = plan or market.plan(spot, digital, tolerance, most_nodes)
-    found = integral(Partial(_gap, market.law, plan.variance), market.k, market.gain, plan, digital)
+    plan = plan or market.plan(spot, digital, tolerance, most_nodes, tapers)
+    gap, k, gain, settled = market.gap(plan), market.k, market.gain, None
+    if plan.is_rough is None:
+        found, is_sound = integral(gap, k, gain, plan, digital), sharp_soundness(plan, k)
+    else:
+        settled = settle(gap, k, plan, digital)
+        twin = tapered_integral(gap, k, gain, plan, settled.doublings, digital)
+        found, is_sound = with_value(gain * settled.value, twin), settled.is_sound
+    if is_strict:
+        found += elementwise_unknown(found, ~is_sound)
     price = from_integral(found, market.bond, market.prepaid, market.cash, sign, plan, digital)
-    return Estimate(price, price_error(market, sign, plan, digital))
+    return Estimate(price, price_error(market, sign, plan, digital, settled))
 
 
 def control(variance: Array, z: Array) -> Array:
@@ -123,13 +144,16 @@ def from_integral(
     return price + jnp.where(inside | (sign == side), 0, bond if digital else parity)
 
 
-def price_error(market: Market, sign: Array, plan: Plan, digital: bool) -> Array:
+def price_error(
+    market: Market, sign: Array, plan: Plan, digital: bool, settled: Sum | None
+) -> Array:
     (model, clock, raw), bond, prepaid, cash, market_error, k, gain = lax.stop_gradient(market)
     rounding = 4 * float(el.precision().eps)
     edge = jnp.clip(k, plan.lowest[:, None], plan.highest[:, None])
     beyond = 2 * plan.target[:, None] * gain * jnp.exp(-jnp.abs(k - edge) / 2)
     inside = plan.error + jnp.maximum(raw.error, chain_rounding(model, clock)) + rounding
-    error = jnp.where(plan.covers(k), inside[:, None] * gain, beyond)
+    inside = inside[:, None] if settled is None else inside[:, None] + settled.error
+    error = jnp.where(plan.covers(k), inside * gain, beyond)
     scale = bond if digital else jnp.where((sign > 0) == (k >= 0), 0, prepaid + jnp.abs(cash))
     return error + (rounding + market_error) * scale
 

@@ -32,20 +32,28 @@ class _Blocks(NamedTuple):
 
 
 def integral(
-    gap: Gap, k: Array, gain: Array, plan: Plan, digital: bool, stack: tuple[int, ...] = ()
+    gap: Gap,
+    k: Array,
+    gain: Array,
+    plan: Plan,
+    digital: bool,
+    stack: tuple[int, ...] = (),
+    *,
+    is_complex: bool = False,
 ) -> Array:
-    """The integral times its gain, summed a tile of blocks at a time."""
+    """The integral times its gain, summed a tile of blocks at a time: by default its real part."""
     inside, rows = plan.covers(k), len(k)
     k, plan = jnp.where(inside, k, 0), plan._replace(blocks=plan.blocks * inside.any(axis=1))
-    zero = jnp.zeros(stack + k.shape)
+    zero = jnp.zeros(stack + k.shape, complex if is_complex else float)
+    rule = partial(_sums, digital=digital, is_complex=is_complex)
     if not hardware.is_cpu():
         tiles = -(-plan.blocks.max() // _BLOCKS_A_ROW)
-        return total(partial(_even_tile, digital=digital), tiles, zero, gap, k, gain, plan)
+        return total(partial(_even_tile, rule=rule), tiles, zero, gap, k, gain, plan)
     # A tile takes as many steps as the slowest of its blocks, so they queue by their steps.
     order = jnp.argsort(-plan.steps.ravel()) if len(plan.steps) > 1 else jnp.arange(rows)
     ends = jnp.cumsum(jnp.diff(plan.blocks, axis=0, prepend=0).ravel()[order])
     size = max(min(4 * rows, 16), rows // 4)
-    tile = partial(_queued_tile, size=size, digital=digital)
+    tile = partial(_queued_tile, size=size, rule=rule)
     return total(tile, -(-ends[-1] // size), zero, gap, k, gain, plan, order, ends)
 
 
@@ -59,7 +67,7 @@ def _queued_tile(
     ends: Array,
     *,
     size: int,
-    digital: bool,
+    rule: Callable[..., Array],
 ) -> Array:
     """For a CPU: the next few blocks of one queue, which stay in its cache and waste no work."""
     queued = index * size + jnp.arange(size)
@@ -68,28 +76,30 @@ def _queued_tile(
     group = order[rank]
     row, block = group % len(k), place - ends[rank] + plan.blocks.ravel()[group]
     blocks = _Blocks(row, block, plan.steps.ravel()[group], queued == place)
-    sums = _sums(gap, k, plan, blocks, digital)
+    sums = rule(gap, k, plan, blocks)
     if k.size <= SMALL_TABLE and size <= 16:
         # XLA makes a loop of a scatter, which costs more than this.
         is_own = row[:, None, None] == jnp.arange(len(k))[:, None]
         return gain * sum(jnp.where(is_own[i], sums[..., i, None, :], 0) for i in range(size))
-    by_row = jnp.zeros(sums.shape[:-2] + k.shape).at[..., row, :]
+    by_row = jnp.zeros(sums.shape[:-2] + k.shape, sums.dtype).at[..., row, :]
     return gain * by_row.add(sums, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _even_tile(
-    index: Array, gap: Gap, k: Array, gain: Array, plan: Plan, *, digital: bool
+    index: Array, gap: Gap, k: Array, gain: Array, plan: Plan, *, rule: Callable[..., Array]
 ) -> Array:
     """For a GPU: as many blocks of every row. A scatter would add them in no fixed order."""
     row, offset = np.divmod(np.arange(len(k) * _BLOCKS_A_ROW), _BLOCKS_A_ROW)
     block, last = index * _BLOCKS_A_ROW + offset, plan.blocks[-1, row]
     steps = plan.steps[jnp.sum(block >= plan.blocks[:-1, row], axis=0), row]
     blocks = _Blocks(jnp.asarray(row), jnp.minimum(block, last), steps, block < last)
-    sums = _sums(gap, k, plan, blocks, digital)
+    sums = rule(gap, k, plan, blocks)
     return gain * sums.reshape(*sums.shape[:-2], len(k), _BLOCKS_A_ROW, -1).sum(axis=-2)
 
 
-def _sums(gap: Gap, k: Array, plan: Plan, blocks: _Blocks, digital: bool) -> Array:
+def _sums(
+    gap: Gap, k: Array, plan: Plan, blocks: _Blocks, *, digital: bool, is_complex: bool
+) -> Array:
     """The midpoint rule over each block, for every strike of its row."""
     row, first = blocks.row, blocks.number * BLOCK + 0.5
     spacing = plan.spacing[row]
@@ -103,4 +113,4 @@ def _sums(gap: Gap, k: Array, plan: Plan, blocks: _Blocks, digital: bool) -> Arr
     if coefficients.ndim > 2:
         turn, phase = el.keep(turn), el.keep(phase)
     sums = el.polynomial(turn, [coefficients[..., node, :, None] for node in range(BLOCK)])
-    return el.keep((sums * phase).real)
+    return el.keep(sums * phase if is_complex else (sums * phase).real)

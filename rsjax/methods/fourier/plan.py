@@ -62,6 +62,10 @@ _BAND_ERRORS = np.array([0.5, 1.5, 1, 1])
 _PROBES = 2
 # A rate of zero still has a derivative, whose tails are those of the jumps that it would bring.
 _LEAST_RATE = 0.01
+# A transform that falls more slowly than this power of u leaves too much of the derivatives behind.
+_LEAST_POWER = 7
+# No taper reaches past this frequency, which tells apart log strikes that differ by 1e-9.
+_FURTHEST = 1e12
 
 
 class Plan(NamedTuple):
@@ -80,6 +84,10 @@ class Plan(NamedTuple):
     error: Array
     """Of the integral, before it is scaled to a price."""
     target: Array
+    remnant: Array
+    """A bound on |phi| at the cut-off, where the nodes ran out too soon. Otherwise zero."""
+    is_rough: Array | None
+    """Whether `tail.py` is to find the cut-off, within the `blocks`. None if it never is."""
 
     def covers(self, k: Array) -> Array:
         """Which of a table's log strikes need the integral."""
@@ -87,7 +95,13 @@ class Plan(NamedTuple):
 
 
 def plan_quadrature(
-    model: Model, maturity: Array, raw: Forwards, target: Array, digital: bool, most_nodes: int
+    model: Model,
+    maturity: Array,
+    raw: Forwards,
+    target: Array,
+    digital: bool,
+    most_nodes: int,
+    tapers: bool,
 ) -> Plan:
     """A plan for an error of 7 `target`: one for each tail and the cut-off, four for the steps."""
     model, maturity, raw, target = lax.stop_gradient((model, maturity, raw, target))
@@ -105,6 +119,14 @@ def plan_quadrature(
     control = 2 * jnp.sqrt(fall * depth) / cutoff
     below, above = (jnp.clip(width, control, _WIDEST_TAIL * depth) for width in (below, above))
 
+    is_rough = None
+    if tapers:
+        is_rough = (cutoff * (below + above) > 2 * jnp.pi * most_nodes) | (cutoff >= _SEARCH[1])
+        is_rough |= _power(points, bounds, cutoff) < _LEAST_POWER
+        # There the control is as wide as fits, lest it be a spike itself.
+        least = jnp.where(is_rough, (below + above) / 8, 0)
+        below, above = jnp.maximum(below, least), jnp.maximum(above, least)
+
     widest = 2 * jnp.pi / (below + above)
     wanted = cutoff / widest / BLOCK
     blocks = jnp.clip(jnp.ceil(jnp.nan_to_num(wanted)), 1, most_nodes // BLOCK)
@@ -113,14 +135,31 @@ def plan_quadrature(
 
     log_tail = jnp.where(points <= reached * _ROUNDING, jnp.minimum(bounds, 0), 0).min(axis=0)
     tail = jnp.exp(log_tail) / jnp.pi
-    error = 2 * target + tail / (jnp.maximum(-log_tail, 1) if digital else reached)
+    remnant = jnp.where((wanted > blocks) | (cutoff >= _SEARCH[1]), jnp.exp(log_tail), 0)
+    tail /= jnp.maximum(-log_tail, 1) if digital else reached
+    error = 2 * target + (tail if is_rough is None else jnp.where(is_rough, 0, tail))
     if is_time_ordered(model):
         steps, stepping = _steps(model, maturity, raw, reached, target, digital)
         ends, error = jnp.ceil(blocks * _BANDS[1:, 1:]), error + stepping
     else:
         ends, steps = blocks[None], jnp.ones((1, maturity.size), int)
     variance = 2 * fall / jnp.minimum(cutoff, reached) ** 2
-    return Plan(spacing, ends.astype(int), steps, variance, -below, above, error, target)
+    if is_rough is not None:
+        furthest = jnp.minimum(jnp.ceil(_FURTHEST / spacing / BLOCK), most_nodes // BLOCK)
+        ends = ends.at[-1].set(jnp.where(is_rough, furthest, blocks))
+        variance = jnp.where(is_rough, jnp.minimum(below, above) ** 2 / (4 * depth), variance)
+    return Plan(
+        spacing, ends.astype(int), steps, variance, -below, above, error, target, remnant, is_rough
+    )
+
+
+def _power(points: Array, bounds: Array, cutoff: Array) -> Array:
+    """The power of u by which the envelope falls, just before the cut-off."""
+    before = jnp.where(points < cutoff, points, 0).max(axis=0)
+    higher, lower = (jnp.where(points == x, bounds, jnp.inf).min(axis=0) for x in (before, cutoff))
+    return jnp.where(
+        jnp.isfinite(higher + lower), (higher - lower) / jnp.log(cutoff / before), jnp.inf
+    )
 
 
 def with_least_rates(model: Model) -> Model:

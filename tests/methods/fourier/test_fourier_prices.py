@@ -86,12 +86,12 @@ def test_from_an_hour_to_thirty_years(terms, maturity):
 
 
 def test_a_missed_tolerance_warns_or_under_jit_gives_nan():
-    # With no diffusion the law has an atom, so the transform never dies away.
-    model = rs.Model(rs.BlackScholes(0.0), jumps=rs.MertonJumps(1, -0.1, 0.2))
+    # With no diffusion the law has an atom, here on the strike of 100.
+    model = rs.Model(rs.BlackScholes(0.0), jumps=rs.MertonJumps(1, -0.02, 0.2))
     calls, method = rs.European(STRIKES, 0.5), rs.Fourier(max_nodes=4096)
     with pytest.warns(rs.AccuracyWarning, match="Fourier missed its tolerance"):
         prices = rs.price(model, calls, 100.0, method)
-    miss = np.abs(prices - merton_series(0, 1, -0.1, 0.2, 0.5)[0])
+    miss = np.abs(prices - merton_series(0, 1, -0.02, 0.2, 0.5)[0])
     assert np.all(miss <= rs.estimate(model, calls, 100.0, method).error)
     assert np.isnan(jax.jit(rs.price)(model, calls, 100.0, method)).all()
 
