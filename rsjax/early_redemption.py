@@ -1,6 +1,6 @@
 """When an autocallable is redeemed."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jax import Array
 
 from rsjax._core.checks import Numbers, show
 from rsjax.contracts import Autocallable, schedule
+from rsjax.methods.maturities import by_maturity
 from rsjax.methods.monte_carlo import MonteCarlo
 from rsjax.methods.monte_carlo.dates import Dates
 from rsjax.methods.monte_carlo.payoffs.autocallable import REDEMPTION
@@ -46,8 +47,12 @@ def redemption(
         raise ValueError(f"contract must be an Autocallable, got {show(contract)}")
     if not isinstance(method, MonteCarlo | None):
         raise ValueError(f"method must be a MonteCarlo, got {show(method)}")
-    prepared, model, spot = set_up(model, contract, spot, method or MonteCarlo())
-    return _redemption(prepared, model, contract, spot)
+    checked, model, spot = set_up(model, contract, spot, method or MonteCarlo())
+
+    def alone(*given: Any) -> Redemption:
+        return _redemption(checked.prepare(*given), *given)
+
+    return by_maturity(alone, model, contract, spot)
 
 
 @jax.jit

@@ -26,8 +26,9 @@ from rsjax._numerics.loops import forward_only
 from rsjax.contracts import Contract, check_contract
 from rsjax.methods import Estimate, Method, choose
 from rsjax.methods.base import in_full_shape
+from rsjax.methods.maturities import by_maturity
 from rsjax.models import Model
-from rsjax.transform.escrow import check_dividends
+from rsjax.transform.escrow import check_dividends, depends_on_maturity
 
 
 def price(model: Model, contract: Contract, spot: Numbers, method: Method | None = None) -> Array:
@@ -64,7 +65,10 @@ def estimate(
 def set_up(
     model: Model, contract: Contract, spot: Numbers, method: Method | None
 ) -> tuple[Method, Model, Array]:
-    """Check the arguments and prepare the method: all that happens before compilation."""
+    """Check the arguments and prepare the method: all that happens before compilation.
+
+    A method that goes `by_maturity` is only checked here, and `run` prepares it for each.
+    """
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, got {show(model)}")
     check_contract(contract)
@@ -77,10 +81,15 @@ def set_up(
     method, contract = choose(model, contract, method), contract._remainder()
     if contract.needs_spot:
         contract._check_spot(spot)
-        check_dividends(model, spot)
+        check_dividends(model, spot, contract.maturity)
     if isinstance(model.regime, int):  # As probabilities, every regime shares one program.
         model = model._with(regime=np.eye(model.regimes, dtype=spot.dtype)[model.regime])
-    return method.prepare(model, contract, spot), model, spot
+    prepared = method.prepare(model, contract, spot)
+    return method if _goes_by_maturity(method, model, contract) else prepared, model, spot
+
+
+def _goes_by_maturity(method: Method, model: Model, contract: Contract) -> bool:
+    return depends_on_maturity(model) and contract.needs_spot and not method.escrows_by_maturity
 
 
 def run(
@@ -96,7 +105,14 @@ def run(
 
     They may be NumPy's, so pass what the user gets through `on_device`.
     """
-    contract = method.padded(contract._remainder())
+    contract = contract._remainder()
+    if _goes_by_maturity(method, model, contract):
+
+        def alone(*given: Any) -> Any:
+            return run(program, method.prepare(*given), *given, greeks=greeks)
+
+        return by_maturity(alone, model, contract, spot, shares_work=method.is_sampled)
+    contract = method.padded(contract)
     if not is_top_level():
         return program(method, model, contract, spot)
     with forward_only():

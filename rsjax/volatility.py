@@ -45,7 +45,7 @@ def _model_vol(method: Method, model: Model, contract: European, spot: Array) ->
     strike, maturity = contract.strike, contract.maturity
     market = forwards(model, jnp.where(maturity > 0, maturity, 1))
     carry, discount = jnp.exp(market.prepaid - market.bond), jnp.exp(market.bond)
-    forward = escrowed_spot(model, spot) * carry + escrow(model, maturity)
+    forward = escrowed_spot(model, spot, maturity) * carry + escrow(model, maturity, maturity)
     # Out of the money, all of the price is time value.
     sign = jnp.where(strike >= forward, 1.0, -1.0)
     price, error = evaluate(method, model, contract._with(kind=sign), spot)

@@ -185,10 +185,11 @@ def _model_after(model: Model, horizon: float, regime: int | None) -> Model:
 def _book_after(model: Model, book: Book, horizon: float, ladder: list[float], jump: float) -> Book:
     """Each trade at the horizon, at each step of the ladder, and after a switch's jump."""
     paid = model.cash_dividends
-    escrowed = float(escrow(model, jnp.zeros(())))
+    maturities = jnp.array([trade.terms["maturity"] for trade in book.trades], float)
+    held = np.broadcast_to(escrow(model, jnp.zeros(()), maturities), maturities.shape).tolist()
     first_dividend = np.inf if paid is None else float(paid.times[0])
     trades = []
-    for trade in book.trades:
+    for trade, escrowed in zip(book.trades, held, strict=True):
         # A switch leaves the dividends in escrow as they are.
         spots = [(trade.spot or 1.0) * (1 + move) for move in ladder]
         spots = [x + (jump - 1) * (x - escrowed * trade.needs_spot) for x in spots]

@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ from rsjax.contracts import Barrier, Contract, DoubleBarrier, European, Knock
 from rsjax.methods import Method
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.grid import Grid
+from rsjax.methods.maturities import by_maturity
 from rsjax.methods.monte_carlo import MonteCarlo, estimate_in_pieces
 from rsjax.models import Model
 from rsjax.pricing import estimate, tolerance_warning
@@ -169,7 +171,8 @@ def _work(
         errors = {column: getattr(error, name) for name, column in GREEK_ERRORS.items()}
         return {"price": found.price, "error": error.price} | values | errors
     if progress is not None and isinstance(job.method, MonteCarlo):
-        return estimate_in_pieces(model, job.contract, job.spot, job.method, progress)._asdict()
+        pieces = partial(estimate_in_pieces, method=job.method, progress=progress)
+        return by_maturity(pieces, model, job.contract, job.spot, shares_work=True)._asdict()
     return estimate(model, job.contract, job.spot, job.method)._asdict()
 
 

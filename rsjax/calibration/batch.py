@@ -195,7 +195,7 @@ def _on_date(space: Space, entries: Sequence[PendingChain], index: int) -> Space
         return space
     times = np.asarray(paid.times) - (date - first).days / 365
     due = times > SAME_DATE
-    left = CashDividends(times[due], np.asarray(paid.amounts)[due]) if due.any() else None
+    left = CashDividends(times[due], np.asarray(paid.amounts)[due], "all") if due.any() else None
     return dataclasses.replace(space, cash_dividends=left)
 
 

@@ -15,6 +15,7 @@ from rsjax.calibration.families import MOST_REGIMES, NAMES, Family, name_of, tem
 from rsjax.calibration.regimes import calmest_first
 from rsjax.calibration.settings import Settings, one_number
 from rsjax.models import CashDividends, Curves, Levy, Model
+from rsjax.models.dividends import all_escrowed
 from rsjax.models.file import model_to_dict
 from rsjax.models.model import check_leverage
 
@@ -66,7 +67,7 @@ class Space:
                 check_leverage(example, leverage)
             except ValueError as error:
                 raise ValueError(f"{name} cannot take this leverage: {error}") from None
-        given = isinstance(model, Model), example.cash_dividends, leverage
+        given = isinstance(model, Model), all_escrowed(example.cash_dividends), leverage
         space = cls(name, family, lower, upper, origin, *given)
         if settings.fix or settings.bounds:
             space._check_corners()

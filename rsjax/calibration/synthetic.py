@@ -12,6 +12,7 @@ from rsjax.contracts import European
 from rsjax.market.chain import QUOTE_COLUMNS, Chain
 from rsjax.methods.fourier import Fourier
 from rsjax.models import BlackScholes, MertonJumps, Model
+from rsjax.models.dividends import all_escrowed
 from rsjax.pricing import price
 
 _SPOT = 100.0
@@ -36,6 +37,7 @@ def synthetic_chain(model: Model | None = None, *, noise: float = 0.001, seed: i
 
     Args:
         model: the truth. By default, a calm and a stressed regime, with a fall at the switch.
+            As in a fit, all its cash dividends are escrowed.
         noise: the standard deviation of the errors added to the volatilities, as a decimal. The
             bid and the ask lie two of them to either side.
         seed: of the noise.
@@ -47,6 +49,7 @@ def synthetic_chain(model: Model | None = None, *, noise: float = 0.001, seed: i
     model = two_regime_market() if model is None else model
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, got {show(model)}")
+    model = model._with(cash_dividends=all_escrowed(model.cash_dividends))
     noise = one_number("noise", noise, at_least=0, at_most=0.05, hint=": one point is 0.01")
     random = np.random.default_rng(whole("seed", seed, at_least=0))
     maturity = np.array(_DAYS)[:, None] / 365

@@ -31,6 +31,7 @@ def price(
         str | None, option("--contract", "NAME", f"{', '.join(CONTRACTS)}. The first by default.")
     ] = None,
     cash_dividend: opt.CashDividend = None,
+    escrow: pricing.Escrow = None,
     method: pricing.Method = None,
     paths: pricing.Paths = None,
     steps: pricing.Steps = None,
@@ -65,7 +66,9 @@ def price(
     method = None if method is None else known_name("--method", method, METHODS)
     chosen = pricing.settings(settings, paths=paths, steps=steps, seed=seed, tolerance=tolerance)
     today = None if date is None else pricing.iso_date("--date", date)
-    loaded, has_ex_dates = pricing.with_cash_dividends(load_model(model), cash_dividend, today)
+    loaded, has_ex_dates = pricing.with_cash_dividends(
+        load_model(model), cash_dividend, today, escrow
+    )
     reading: dict[str, Any] = {"sheet": sheet, "decimal": decimal, "day_first": day_first}
     reading["underlying"] = underlying
     if book is None:

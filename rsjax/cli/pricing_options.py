@@ -8,10 +8,12 @@ from typing import Annotated, Any
 import typer
 
 from rsjax.book.settings import read_settings
+from rsjax.book.trades import known_name
 from rsjax.cli import chain_options
 from rsjax.cli.terminal import note
 from rsjax.methods import METHODS
 from rsjax.models import CashDividends, Model
+from rsjax.models.dividends import ESCROWS
 
 Values = list[float] | None
 Words = list[str] | None
@@ -37,6 +39,14 @@ Tolerance = Annotated[
 Settings = Annotated[
     Words, option("--set", "NAME=VALUE...", "Any setting of the method, such as sobol=true.")
 ]
+Escrow = Annotated[
+    str | None,
+    option(
+        "--escrow",
+        "maturity|all",
+        "Which cash dividends count: by default, as in the model, or those up to each maturity.",
+    ),
+]
 
 
 def settings(pairs: Words, **named: str | None) -> dict[str, Any]:
@@ -53,10 +63,18 @@ def iso_date(flag: str, text: object) -> datetime.date:
 
 
 def with_cash_dividends(
-    model: Model, pairs: Words, today: datetime.date | None
+    model: Model, pairs: Words, today: datetime.date | None, escrow: str | None = None
 ) -> tuple[Model, bool]:
-    """The model with the dividends of --cash-dividend, and whether any was given by its date."""
+    """The model with --cash-dividend and --escrow, and whether a dividend is given by its date."""
+    own = model.cash_dividends
+    rule = {} if own is None else {"escrow": own.escrow}
+    if escrow is not None:
+        rule = {"escrow": known_name("--escrow", escrow, ESCROWS)}
     if (given := chain_options.cash_dividends(pairs)) is None:
+        if own is not None:
+            return dataclasses.replace(model, cash_dividends=own._with(**rule)), False
+        if escrow is not None:
+            raise ValueError("--escrow applies only to cash dividends, and the model has none")
         return model, False
     from rsjax.market.dividends import schedule_of
 
@@ -74,7 +92,7 @@ def with_cash_dividends(
             amounts[years] += amount
         else:
             note(f"the dividend of {when} has gone ex, and is taken to be out of the spot")
-    if model.cash_dividends is not None:
+    if own is not None:
         note("--cash-dividend replaces the model's own cash dividends")
     elif model.curves is not None:
         note(
@@ -83,6 +101,6 @@ def with_cash_dividends(
             "warning",
         )
     times = sorted(amounts)
-    paid = CashDividends(times, [amounts[time] for time in times]) if times else None
+    paid = CashDividends(times, [amounts[time] for time in times], **rule) if times else None
     is_dated = any(not isinstance(when, float) for when, _ in schedule)
     return dataclasses.replace(model, cash_dividends=paid), is_dated

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from rsjax.models.dividends import CashDividends
+from rsjax.models.dividends import CashDividends, all_escrowed
 
 QUOTE_COLUMNS = (
     "expiry",
@@ -39,7 +39,8 @@ class Chain:
         dropped: How many quotes were left out, by reason.
         notes: What was inferred or assumed, one sentence or two each.
         cash_dividends: Those that were given to the reader and are still to come, or None. The
-            forwards are net of them, and the volatilities are Black's on those forwards.
+            forwards are net of them, and the volatilities are Black's on those forwards. Their
+            `escrow` is always "all".
 
     >>> import pandas as pd
     >>> vols = pd.DataFrame({"6M": [0.25, 0.19], "1Y": [0.24, 0.2]}, index=[90, 110])
@@ -55,6 +56,9 @@ class Chain:
     dropped: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     cash_dividends: CashDividends | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cash_dividends", all_escrowed(self.cash_dividends))
 
     def __len__(self) -> int:
         return len(self.quotes)

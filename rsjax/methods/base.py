@@ -100,6 +100,10 @@ class Method(Node):
     compiles_greeks: ClassVar[bool] = False
     """Whether `sensitivities` compiles its own programs, where nothing is being traced."""
 
+    escrows_by_maturity: ClassVar[bool] = False
+    """Whether it gives each maturity its own cash dividends, as `layout.table_terms` does. If not,
+    it is given one maturity at a time where they differ."""
+
     takes: ClassVar[tuple[str, ...]] = ()
     """Which it honours of "time leverage", "local leverage", "cash dividends", "rebates" and
     "running trades". It is never given the others, so it cannot ignore them."""

@@ -154,10 +154,10 @@ def table_terms(
     )
     maturity = to_table(jnp.where(contract.maturity == 0, 1.0, contract.maturity))[:, 0]
     strike, sign, start = map(
-        to_table, (contract.strike, contract.sign, escrowed_spot(model, spot))
+        to_table, (contract.strike, contract.sign, escrowed_spot(model, spot, contract.maturity))
     )
     if model.cash_dividends is not None:
-        strike -= escrow(model, maturity)[:, None]
+        strike -= escrow(model, maturity, maturity)[:, None]
     return maturity, strike, sign, start
 
 

@@ -26,6 +26,7 @@ class Vanilla(Method):
 
     _layout: Layout | None = eqx.field(init=False)
     takes: ClassVar[tuple[str, ...]] = ("time leverage", "cash dividends")
+    escrows_by_maturity: ClassVar[bool] = True
 
     @abc.abstractmethod
     def time_values(self, model: Model, maturity: Array, raw: Forwards, k: Array) -> Estimate:

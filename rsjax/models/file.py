@@ -118,6 +118,8 @@ def _encode(node: Node) -> dict[str, Any]:
 def _decode(key: str, value: Any) -> Any:
     if not isinstance(value, dict):
         return value
+    if key == "cash_dividends":  # A file's default is not the constructor's.
+        value = {"escrow": "all"} | value
     if key in DATED:
         return _build(DATED[key], value, key)
     heading = {name: value[name] for name in ("type", "defined_in") if name in value}

@@ -82,6 +82,8 @@ class Model(Node):
         _check_type("leverage", leverage, Leverage | None, "a Leverage or None")
         _check_type("cash_dividends", cash_dividends, CashDividends | None, "CashDividends or None")
         self.diffusion, self.jumps, self.curves = diffusion, jumps, curves
+        if cash_dividends is not None and leverage is not None and leverage.kind == "local":
+            cash_dividends = cash_dividends._under_local_leverage()
         self.leverage, self.cash_dividends = leverage, cash_dividends
         self.generator = _generator([[0.0]] if generator is None else generator)
         regimes = len(self.generator)

@@ -41,7 +41,7 @@ def any_spot(model: Model) -> float:
 
 def forward_and_discount(model: Model, maturity: float, spot: float) -> tuple[float, float]:
     bond, prepaid = (float(x) for x in _forwards(model, np.asarray(maturity))[:2])
-    today, later = np.asarray(_escrow(model, np.array([0, maturity])))
+    today, later = np.asarray(_escrow(model, np.array([0, maturity]), np.asarray(maturity)))
     return (spot - today) * np.exp(prepaid - bond) + later, np.exp(bond)
 
 

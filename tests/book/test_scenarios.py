@@ -28,7 +28,7 @@ MODEL = rs.Model(
     generator=np.zeros((2, 2)),
     switch_jumps=[[0, JUMP], [0.03, 0]],
     curves=rs.Curves(KNOTS, discount(KNOTS), 1 / discount(KNOTS)),
-    cash_dividends=rs.CashDividends(list(DIVIDENDS), list(DIVIDENDS.values())),
+    cash_dividends=rs.CashDividends(list(DIVIDENDS), list(DIVIDENDS.values()), "all"),
 )
 
 

@@ -8,7 +8,7 @@ import pytest
 import rsjax as rs
 from tests.cases import DESK, MODELS
 
-PAID = rs.CashDividends([0.2, 0.5, 1.4], [2.5, 1.5, 3.0])
+PAID = rs.CashDividends([0.2, 0.5, 1.4], [2.5, 1.5, 3.0], escrow="all")
 OPTIONS = rs.European(np.array([1.0, 80, 100, 120]), np.array([[0.1], [0.5], [1.0]]))
 PUTS = dataclasses.replace(OPTIONS, kind="put")
 

@@ -65,6 +65,7 @@ class Fourier(Method):
     _pads_dates: bool = eqx.field(static=True, init=False, default=False)
     _tapers: bool = eqx.field(static=True, init=False, default=False)
     takes: ClassVar[tuple[str, ...]] = ("time leverage", "cash dividends")
+    escrows_by_maturity: ClassVar[bool] = True
 
     def __init__(self, tolerance: float = 1e-8, *, max_nodes: int | None = None) -> None:
         # The default is made for every price, so a plain, valid number skips the full check.

@@ -16,6 +16,7 @@ from rsjax.methods.grid.mesh import Mesh, place_nodes
 from rsjax.methods.grid.splitting import Level, State
 from rsjax.methods.grid.timeline import Steps, place_steps
 from rsjax.methods.grid.variance import VarianceNodes
+from rsjax.methods.maturities import by_maturity
 from rsjax.models import Model
 
 # Boundaries are looked for within this distance of the log strike, at least.
@@ -73,7 +74,8 @@ def exercise_boundary(
         variance = number("variance", given, at_least=0)
     elif variance is not None:
         raise ValueError("variance needs a Heston model: in this one the regime fixes the variance")
-    return _boundary(method.prepare(model, contract, jnp.ones(())), model, contract, variance)
+    grid = method.prepare(model, contract, spot := jnp.ones(()))
+    return by_maturity(lambda *own: _boundary(grid, *own[:2], variance), model, contract, spot)
 
 
 @jit

@@ -21,7 +21,7 @@ from rsjax.methods.monte_carlo.randomness import RandomNumbers, seed_word
 from rsjax.methods.monte_carlo.timeline import MOST_STEPS, Monitoring, check_events, plan
 from rsjax.models import Model
 from rsjax.transform.characteristic import curve_shift
-from rsjax.transform.escrow import check_dividends
+from rsjax.transform.escrow import check_dividends, latest, up_to
 
 _BLOCK = 1024
 
@@ -60,7 +60,7 @@ def simulate(
     The times need not be close: switches and jumps come at their exact moments, and random factors
     take `steps` up to the last time, by default as many as the model needs. A path depends on the
     seed and on its row, not on how many paths there are. With several devices, each keeps a
-    share of the rows.
+    share of the rows. Cash dividends with `escrow="maturity"` count up to the last of the times.
 
     Derivatives of the paths hold the switches and jump times still, so they miss the effect of the
     generator and the intensity. For the derivatives of a mean, price a `PathPayoff`.
@@ -83,7 +83,8 @@ def simulate(
     paths = whole("paths", paths, at_least=1)
     _check_memory(paths, times.size)
     check_events(model, times)
-    check_dividends(model, spot)
+    check_dividends(model, spot, times)
+    model = up_to(model, latest(times))
     count = (
         None if steps is None else np.int32(whole("steps", steps, at_least=1, at_most=MOST_STEPS))
     )

@@ -99,7 +99,7 @@ def test_every_greek_with_kous_jumps_curves_and_dividends_is_fouriers():
     more = {
         "jumps": rs.KouJumps([1, 30], 0.3, 0.03, [0.1, 0.04]),
         "curves": rs.Curves([0.3, 1], [0.99, 0.95], [1.0, 1.04]),
-        "cash_dividends": rs.CashDividends([0.2, 0.9], [2, 3]),
+        "cash_dividends": rs.CashDividends([0.2, 0.9], [2, 3], "all"),
         "regime": [0.7, 0.3],
     }
     for contract in (rs.European([85, 104], 0.75, "put"), rs.Digital([85, 104], 0.75)):

@@ -155,7 +155,9 @@ def test_barriers_see_the_price_with_its_dividends(form):
 @slow
 @pytest.mark.parametrize("method", [rs.Grid(), rs.Lattice(4000)], ids=["grid", "lattice"])
 def test_a_date_on_the_ex_date_sees_the_price_without_the_dividend(method):
-    model = rs.Model(rs.BlackScholes(0.2), cash_dividends=rs.CashDividends([0.5, 2], [4.0, 3.0]))
+    model = rs.Model(
+        rs.BlackScholes(0.2), cash_dividends=rs.CashDividends([0.5, 2], [4.0, 3.0], "all")
+    )
     found = rs.price(model, rs.Touch(1, lower=90, knock="out", dates=[0.5]), 100, method)
     assert_allclose(found, norm.cdf((np.log(93 / 87) - 0.01) / 0.02**0.5), atol=1e-4)
 

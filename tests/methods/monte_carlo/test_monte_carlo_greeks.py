@@ -229,7 +229,7 @@ def test_a_chain_with_a_repeated_maturity_against_a_row_of_barriers():
 @pytest.mark.slow
 def test_a_payoff_with_a_step_has_its_derivatives_by_the_dividends_in_escrow():
     def price(point, contract, method):
-        dividends = rs.CashDividends([0.7, 2.0], point[:2])
+        dividends = rs.CashDividends([0.7, 2.0], point[:2], "all")
         model = rs.Model(rs.BlackScholes(0.2), rate=point[2], cash_dividends=dividends)
         return rs.price(model, contract, 100.0, method)
 
