@@ -7,7 +7,7 @@ import pytest
 
 from rsjax import CashDividends, read_chain
 from rsjax.market.cleaning.american import exercise_premium
-from tests.market.samples import black
+from tests.market.samples import CLOSING, black, market
 
 ql = pytest.importorskip("QuantLib")
 
@@ -131,6 +131,45 @@ def test_a_dividend_that_is_not_given_is_noted():
     chain = read_chain(american_chain(0.05, 0.0, LARGE), rate=0.05)
     assert "Between 2024-04-12 and 2024-06-14 the quotes imply a dividend" in str(chain)
     assert chain.cash_dividends is None
+
+
+@pytest.mark.parametrize(
+    ("cash", "rate", "half_spread"),
+    [
+        (LARGE, 0.05, 0.02),
+        (LARGE, 0.05, 0.15),
+        pytest.param(((40, 3.0),), None, 0.02, marks=pytest.mark.slow),
+        pytest.param(((80, 4.0), (445, 4.0)), None, 0.02, marks=pytest.mark.slow),
+    ],
+)
+def test_large_dividends_are_found_in_the_quotes(cash, rate, half_spread):
+    frame, wider = american_chain(0.05, 0.0, cash), half_spread - 0.02
+    quotes = read_chain(
+        frame.assign(bid=frame.bid - wider, ask=frame.ask + wider), rate=rate
+    ).quotes
+    paid = sum(
+        amount * np.exp(-0.05 * day / 365) * (day / 365 < quotes.maturity) for day, amount in cash
+    )
+    forward = (100 - paid) * np.exp(0.05 * quotes.maturity)
+    np.testing.assert_allclose(quotes.forward, forward, rtol=3e-3)
+    np.testing.assert_allclose(quotes.implied_vol, skew(quotes.strike), atol=5e-3)
+
+
+def test_a_table_that_names_no_underlying_is_american_if_its_prices_are():
+    frame = american_chain(0.05, 0.0)
+    code = frame.contractSymbol.str
+    frame = frame.assign(expiry="20" + code[3:9], kind=code[9], strike=code[10:].astype(int) / 1000)
+    quotes = read_chain(frame.drop(columns="contractSymbol")).quotes
+    np.testing.assert_allclose(quotes.forward, 100 * np.exp(0.05 * quotes.maturity), rtol=2e-4)
+    np.testing.assert_allclose(quotes.implied_vol, skew(quotes.strike), atol=5e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_does_not_make_european_prices_american(seed):
+    frame = market(CLOSING)[["maturity", "strike", "kind", "bid", "ask"]]
+    shift = (frame.ask - frame.bid) * np.random.default_rng(seed).normal(0, 0.5, len(frame))
+    chain = read_chain(frame.assign(bid=frame.bid + shift, ask=frame.ask + shift))
+    assert "taken as European" in str(chain)
 
 
 def test_forwards_without_pairs_are_net_of_escrowed_dividends():

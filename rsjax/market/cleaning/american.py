@@ -103,22 +103,29 @@ def near_the_money(pairs: pd.DataFrame, options: pd.DataFrame) -> pd.DataFrame:
 
 
 def european_pairs(
-    pairs: pd.DataFrame, options: pd.DataFrame, discounts: pd.Series, spot: float, cash: Dividends
+    pairs: pd.DataFrame,
+    options: pd.DataFrame,
+    discounts: pd.Series,
+    spot: float,
+    cash: Dividends | Callable[[pd.Series], Dividends],
+    iterations: int = 5,
 ) -> pd.DataFrame:
     """The pairs with both premiums taken out of `gap`, so that parity holds for them.
 
     The premiums depend on the forward, which depends on them, so the two are iterated. Both
-    legs take the volatility of the cheaper, which is the better determined.
+    legs take the volatility of the cheaper, which is the better determined. Dividends that
+    are not known may be a function of the forwards.
     """
     cheaper = np.where(pairs["gap"] < 0, pairs["call"], pairs["put"])
     legs = options.loc[cheaper, ["maturity", "strike", "sign", "price"]].reset_index(drop=True)
     legs["discount"] = legs["maturity"].map(discounts)
     european, own = pairs, np.zeros(len(legs))
-    for _ in range(5):
+    for _ in range(iterations):
         forwards = parity.implied_forwards(european, discounts)["forward"]
         legs["forward"] = legs["maturity"].map(forwards).fillna(spot)
         vol = vols_of(legs["price"] - own, legs)
-        own, other = (np.nan_to_num(_premium(legs, spot, cash, vol, side)) for side in (1, -1))
+        paid = cash(forwards) if callable(cash) else cash
+        own, other = (np.nan_to_num(_premium(legs, spot, paid, vol, side)) for side in (1, -1))
         european = pairs.assign(gap=pairs["gap"] - legs["sign"].to_numpy() * (own - other))
     return european
 

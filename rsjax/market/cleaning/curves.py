@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from rsjax.market.cleaning import american, cash, cross_checks, levels, parity
+from rsjax.market.cleaning import american, cash, cross_checks, implied_dividends, levels, parity
 from rsjax.market.cleaning.strikes import set_strikes
 from rsjax.market.listing import Listing
 from rsjax.market.options import Options
@@ -32,7 +32,15 @@ def set_curves(listing: Listing, given: Options, pairs: pd.DataFrame, early: flo
     if stated and early is None and not listing.undiscounted:
         cross_checks.check_stated_discounts(listing, pairs)
     _check_dividends(listing, stated_spot(listing, given))
-    _set_forwards(listing, given, pairs, early)
+    if early is not None and len(pairs) and given.dividend is None:
+        if given.cash_dividends is None:
+            pairs = implied_dividends.european_pairs(listing, pairs, early, rate_is_known=stated)
+        else:
+            discounts = listing.options.groupby("maturity")["discount"].median()
+            pairs = american.european_pairs(
+                pairs, listing.options, discounts, early, listing.exercise_cash
+            )
+    _set_forwards(listing, given, pairs)
     listing.drop(listing.options["forward"].isna(), "no forward")
     options, spot = listing.options, stated_spot(listing, given)
     first = options.loc[options["maturity"].idxmin()]
@@ -136,17 +144,13 @@ def _american_rate(listing: Listing, pairs: pd.DataFrame, spot: float) -> float 
     return rate
 
 
-def _set_forwards(
-    listing: Listing, given: Options, pairs: pd.DataFrame, early: float | None
-) -> None:
+def _set_forwards(listing: Listing, given: Options, pairs: pd.DataFrame) -> None:
     options, spot = listing.options, stated_spot(listing, given)
     if given.dividend is None and listing.has("forward") and pairs.empty:
         options["forward"] = _filled(listing, "forward")
     elif given.dividend is None and len(pairs):
         forward = _by_maturity(options, "forward")
         discounts = options.groupby("maturity")["discount"].median()
-        if early is not None:
-            pairs = american.european_pairs(pairs, options, discounts, early, listing.exercise_cash)
         found = parity.implied_forwards(pairs, discounts)
         if not listing.undiscounted:  # Those prices were converted at the stated forward.
             forward = _unrefuted(listing, given, forward, found, pairs)

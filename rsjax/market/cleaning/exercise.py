@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from rsjax.market.cleaning import parity
+from rsjax.market.cleaning import american, parity
 from rsjax.market.cleaning.curves import stated_spot
 from rsjax.market.listing import Listing
 from rsjax.market.options import Options
@@ -15,15 +15,21 @@ _OVERRULE = "if they are not, pass exercise={0!r} (--exercise {0})"
 def spot_if_american(listing: Listing, given: Options, pairs: pd.DataFrame) -> float | None:
     """The spot by which to value early exercise, or None for European options."""
     stated = given.exercise == "american" if given.exercise else _stated(listing)
-    if stated is None and not listing.usually_american:
-        listing.note(f"The options are taken as European; {_OVERRULE.format('american')}.")
-        stated = False
     if stated is False:
         return None
     maturities = np.unique(pairs["maturity"])
     discounts = parity.implied_discounts(pairs, maturities)
     discounts = pd.Series(1.0 if discounts is None else discounts, maturities)
     forwards = parity.implied_forwards(pairs, discounts)["forward"]
+    if stated is None and not listing.usually_american:
+        if not _break_parity_as_americans(listing, given, pairs, discounts, forwards):
+            listing.note(f"The options are taken as European; {_OVERRULE.format('american')}.")
+            return None
+        listing.note(
+            "The options are taken as American, because put-call parity holds far better without "
+            f"the value of early exercise; {_OVERRULE.format('european')}."
+        )
+        stated = True
     spot = _spot(listing, given, forwards)
     if stated is None and _cheaper_than_exercise(listing, pairs, discounts, spot):
         listing.note(
@@ -39,9 +45,8 @@ def spot_if_american(listing: Listing, given: Options, pairs: pd.DataFrame) -> f
     listing.note(
         "American prices are converted to European, with the cash dividends escrowed."
         if len(listing.cash.times)
-        else "American prices are converted to European. This assumes that dividends are paid "
-        "continuously, at the yield that each expiry's forward implies, and so misjudges calls "
-        "that would be exercised just before a large dividend."
+        else "American prices are converted to European. Unless the quotes show otherwise, "
+        "dividends are paid continuously, at the yield that each expiry's forward implies."
     )
     return spot
 
@@ -66,6 +71,23 @@ def _spot(listing: Listing, given: Options, forwards: pd.Series) -> float:
     if spot is None:
         raise ValueError(f"{listing.name} has American options but no spot; pass spot (--spot)")
     return spot
+
+
+def _break_parity_as_americans(
+    listing: Listing, given: Options, pairs: pd.DataFrame, discounts: pd.Series, forwards: pd.Series
+) -> bool:
+    """Early exercise bends call minus put, which no forward and no rate can straighten."""
+    options = listing.options
+    near = american.near_the_money(pairs, options)
+    near = near[near.groupby("maturity")["strike"].transform("size") >= 5]
+    miss = parity.misses(near, discounts).abs().mean()
+    if not miss > 0.2 or forwards.empty:
+        return False
+    spot = _spot(listing, given, forwards)
+    rate = american.implied_rate(near, options, spot, listing.cash)
+    flat = pd.Series(np.exp(-(rate or 0) * discounts.index), discounts.index)
+    european = american.european_pairs(near, options, flat, spot, listing.cash)
+    return bool(parity.misses(european, flat).abs().mean() < miss / 3)
 
 
 def _cheaper_than_exercise(
