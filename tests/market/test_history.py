@@ -210,6 +210,12 @@ def test_a_ticker_is_picked_from_a_long_form(header, first, second):
             read_history(frame, column=column)
 
 
+def test_a_ticker_that_is_typed_in_several_ways_loses_no_rows():
+    frame = long_form("AAA", "BBB")
+    frame.loc[[3, 4, 5], "symbol"] = ["aaa", "AAA.", "\uff21AA"]
+    assert read_history(frame, column="AAA").prices.tolist() == list(range(101, 130))
+
+
 def test_a_ticker_may_change_its_name():
     frame = long_form("FB", "X").query("symbol == 'FB'").reset_index(drop=True)
     frame.loc[20:, "symbol"] = "META"

@@ -26,8 +26,8 @@ def test_quotes_go_to_standard_output_and_read_back(tmp_path):
 
 
 def test_every_ambiguity_has_its_flag(tmp_path):
-    (tmp_path / "in.csv").write_text("Bis;Basis;IV\n01/06/2024;4.000;20\n")
-    flags = "--spot 4000 --rate 0 --date 2024-05-02 --column expiry=Bis --column strike=Basis"
+    (tmp_path / "in.csv").write_text("Bis;行权价;IV\n01/06/2024;4.000;20\n")
+    flags = "--spot 4000 --rate 0 --date 2024-05-02 --column expiry=Bis --column strike=行权价"
     result = run(tmp_path / "in.csv", *flags.split(), "--decimal", ",", "--day-first")
     row = pd.read_csv(io.StringIO(result.stdout)).iloc[0]
     assert (row.expiry, row.strike, row.implied_vol) == ("2024-06-01", 4000, 0.2)

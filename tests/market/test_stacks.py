@@ -1,8 +1,10 @@
 """Several dates in one file, where no column of a plain table has them."""
 
 import datetime as dt
+import io
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from rsjax import read_chain, read_chains
@@ -77,6 +79,14 @@ def test_each_date_has_its_own_table(tmp_path, name):
     top, template = STACKS[name]
     (tmp_path / "days.csv").write_text(top + "".join(filled(template)))
     assert_has_the_days(tmp_path / "days.csv")
+
+
+def test_as_retyped_or_read_by_pandas(tmp_path):
+    text = "".join(filled(TITLED)).replace("Strike,6M", "STRIKE,6m", 1)
+    (tmp_path / "days.csv").write_text(text.replace("2024-03-12", "45363"))
+    assert_has_the_days(tmp_path / "days.csv")
+    frame = pd.read_csv(io.StringIO(text.replace("2024-03-13", "2024-03-13,")))
+    assert_has_the_days(frame)
 
 
 def test_a_sheet_for_each_date(tmp_path):

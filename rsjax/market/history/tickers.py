@@ -29,25 +29,25 @@ def pick(table: Table, column: int, wanted: str | None) -> tuple[str, str | None
     """The ticker in `wanted`, and what else that says, as in "AAA Open"."""
     if wanted is None:
         return None
-    tickers = {folded(_code(text)): _code(text) for text in table.distinct(column) if text}
-    for name in spellings(wanted):
+    tickers = _tickers(table, column)
+    for name in map(_code, spellings(wanted)):
         if name in tickers:
             return tickers[name], None
     words = wanted.split()
     for cut in range(1, len(words)):
         left, right = " ".join(words[:cut]), " ".join(words[cut:])
         for ticker, rest in (left, right), (right, left):
-            if folded(ticker) in tickers:
-                return tickers[folded(ticker)], rest
+            if _code(ticker) in tickers:
+                return tickers[_code(ticker)], rest
     return None
 
 
 def rows_of(table: Table, column: int, ticker: str) -> np.ndarray:
-    return table.where(column, lambda text: _code(text) == ticker)
+    return table.where(column, lambda text: _code(text) == _code(ticker))
 
 
 def listed(table: Table, column: int) -> list[str]:
-    return [quoted(_code(text)) for text in table.distinct(column) if text]
+    return list(map(quoted, _tickers(table, column).values()))
 
 
 def are_one_series(table: Table, date: int | None) -> bool:
@@ -55,6 +55,14 @@ def are_one_series(table: Table, date: int | None) -> bool:
     return date is not None and pd.Series(table.text(date)).duplicated().mean() < 0.1
 
 
+def _tickers(table: Table, column: int) -> dict[str, str]:
+    """Each ticker as it is first written."""
+    found: dict[str, str] = {}
+    for text in filter(None, table.distinct(column)):
+        found.setdefault(_code(text), text.removesuffix(".0"))
+    return found
+
+
 def _code(text: str) -> str:
-    """A workbook may hold 7203 as 7203.0."""
-    return text.removesuffix(".0")
+    """A ticker however it is typed. A workbook may hold 7203 as 7203.0."""
+    return folded(text).removesuffix(".0").rstrip(".")

@@ -101,7 +101,7 @@ def starts_again(rows: list[list[str]], position: int, first: int) -> bool:
     """Whether a row is the header of a grid like that at `first`, with labels of its own."""
     corner = _corner(rows[first], rows[first + 1 : first + 6])
     ours, theirs = rows[position][corner], rows[first][corner]
-    alike = ours == theirs or (is_date(theirs) and is_date(ours))
+    alike = ours.lower() == theirs.lower() or (is_date(theirs) and is_date(ours))
     return alike and _is_header(rows, position)
 
 

@@ -7,12 +7,14 @@ from itertools import groupby
 from types import ModuleType
 from typing import NamedTuple
 
+import pandas as pd
+
 from rsjax.market.layouts import columns, deltas, grid
 from rsjax.market.layouts.names import find_column
 from rsjax.market.layouts.sections import states_expiries
 from rsjax.market.layouts.title import labelled, names_a_ticker, role_of
 from rsjax.tables.conventions import UnreadableCell
-from rsjax.tables.dates import find_date
+from rsjax.tables.dates import date_readings, find_date
 from rsjax.tables.numerals import number_readings
 from rsjax.tables.table import Sheet, Table, quoted, text_of
 
@@ -31,15 +33,17 @@ def split(sheet: Sheet, layout: ModuleType, table: Table) -> list[Sheet]:
     """Each table with its title, if the titles have different dates; or else nothing."""
     is_grid = layout in (grid, deltas)
     key = grid.corner_of(table) if is_grid else find_column(table.keys, "strike")
-    if sheet.labels or key is None or not (is_grid or _has_dated_banners(table)):
+    if key is None or not (is_grid or _has_dated_banners(table)):
         return []
+    sheet = _with_labels_as_cells(sheet)
     rows = [[*map(text_of, row)] for row in sheet.cells.to_numpy(dtype=object)]
     first = len(table.title)
     if first >= len(rows):  # A grid by delta that was turned round.
         return []
 
     def is_header(at: int) -> bool:
-        return rows[at] == rows[first] or (layout is grid and grid.starts_again(rows, at, first))
+        is_same = all(a.lower() == b.lower() for a, b in zip(rows[at], rows[first], strict=True))
+        return is_same or (layout is grid and grid.starts_again(rows, at, first))
 
     def is_datum(at: int) -> bool:
         return at > first and _is_data(rows[at], key) and not is_header(at)
@@ -78,6 +82,15 @@ def split(sheet: Sheet, layout: ModuleType, table: Table) -> list[Sheet]:
     return [replace(sheet, cells=sheet.cells.iloc[[*dict.fromkeys(order)]]) for order in orders]
 
 
+def _with_labels_as_cells(sheet: Sheet) -> Sheet:
+    """pandas takes a file's first line for the labels, though it be a title."""
+    if not sheet.labels:
+        return sheet
+    top = pd.DataFrame(sheet.labels, range(-len(sheet.labels), 0), dtype=object)
+    top = top.replace(r"^Unnamed: .*", "", regex=True)
+    return replace(sheet, cells=pd.concat([top, sheet.cells.astype(object)]), labels=())
+
+
 def _has_dated_banners(table: Table) -> bool:
     """In a table without expiries, a banner's date would be one."""
     inner = [cells for row, cells in table.asides.items() if len(table) and row < table.rows[-1]]
@@ -108,6 +121,8 @@ def _roles(row: list[str]) -> set[str]:
 def date_in(title: Rows, is_grid: bool) -> str | None:
     """A date that is labelled as the quotes'. Over a grid, which has its expiries, any will do."""
     texts = [text for label, text in labelled(title)[::-1] if role_of(label) == "date"]
+    if whole := next(filter(date_readings, texts), None):  # Under a label, a number will do.
+        return whole
     texts += [cell for row in title[::-1] for cell in row if cell] if is_grid else []
     found = (text if columns.is_date(text) else (m := find_date(text)) and m[0] for text in texts)
     return next(filter(None, found), None)
@@ -122,7 +137,7 @@ def dated(tables: list[tuple[Table, str, bool]]) -> list[dt.datetime]:
         date_in([[tab], *table.title, table.names[:1]] if is_grid else table.title, is_grid) or ""
         for table, tab, is_grid in tables
     ]
-    if len(set(texts)) < 2 or not all(map(columns.is_date, texts)):
+    if len(set(texts)) < 2 or not all(map(date_readings, texts)):
         return []
     try:  # Read together, one date can show another's order.
         times = tables[0][0].conventions.dates(texts)
