@@ -10,7 +10,7 @@ from rsjax.calibration.problem import Optimum, Problem
 from rsjax.calibration.result import AT_BOUND, FIXED, UNIDENTIFIED, Calibration, rms
 from rsjax.calibration.search import Solution
 from rsjax.calibration.surface import Surface
-from rsjax.market.cleaning.calendar_spreads import worst_fall
+from rsjax.market.cleaning.calendar_spreads import Fall, worst_fall
 
 # What `Fourier` promises by default, as a share of the spot.
 _FULL_ACCURACY = 1e-8
@@ -27,10 +27,17 @@ def conclude(problem: Problem, solution: Solution | None, seconds: float) -> Cal
         )
     vol, unresolved = _model_vols(surface, solution.quotes)
     errors = POINTS * (vol - surface.vol)
-    held_out_rmse = None
+    fall = worst_fall(chain.quotes)
+    held_out_rmse, is_overfitted = None, False
     if solution.held_out.any():
         unseen = _model_vols(surface, solution.held_out_quotes)[0] - surface.vol
         held_out_rmse = rms(POINTS * unseen[solution.held_out])
+        # Quotes that contradict each other can't be foretold, however plain the model.
+        sound = solution.held_out & ~np.isin(
+            surface.maturity, [fall.earlier, fall.later] if fall else []
+        )
+        elsewhere = rms(POINTS * unseen[sound]) if sound.any() else 0
+        is_overfitted = min(held_out_rmse, elsewhere) > 1.5 * rms(errors) + _LEAST_NOISE
     parameters = _parameters(problem, solution, errors)
     added = {"model_price": _model_prices(problem, solution.quotes[0]), "model_vol": vol}
     return Calibration(
@@ -46,7 +53,7 @@ def conclude(problem: Problem, solution: Solution | None, seconds: float) -> Cal
         starts_at_best=solution.starts_at_best,
         held_out_rmse_vol=held_out_rmse,
         warnings=_warnings(
-            problem, solution, parameters["status"], errors, held_out_rmse, unresolved
+            problem, solution, parameters["status"], errors, fall, is_overfitted, unresolved
         ),
         seconds=seconds,
         _problem=_as_fitted(problem, solution),
@@ -131,7 +138,8 @@ def _warnings(
     solution: Solution,
     status: np.ndarray,
     errors: np.ndarray,
-    held_out_rmse: float | None,
+    fall: Fall | None,
+    is_overfitted: bool,
     unresolved: int,
 ) -> tuple[str, ...]:
     space, surface, quotes = problem.space, problem.surface, problem.chain.quotes
@@ -139,9 +147,6 @@ def _warnings(
     bounded, loose = (", ".join(names[status == word]) for word in (AT_BOUND, UNIDENTIFIED))
     roughest = solution.quotes[1].max()
     forward = quotes["strike"].to_numpy(float) / surface.strike
-    fall = worst_fall(quotes)
-    # Quotes that contradict their neighbours can't be foretold from them.
-    explained = 1.5 * rms(errors) + _LEAST_NOISE + (2 * POINTS * fall.size if fall else 0)
     doubts = [
         (fall, str(fall)),
         (not solution.converged, "The optimiser stopped before it converged."),
@@ -163,7 +168,7 @@ def _warnings(
             "There are fewer than three quotes for each parameter.",
         ),
         (
-            held_out_rmse and held_out_rmse > explained,
+            is_overfitted,
             "The error is much larger on quotes held out of the fit, a sign of overfitting.",
         ),
         (
