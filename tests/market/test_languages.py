@@ -30,15 +30,19 @@ def text(page):
     return f"{header}\n" + rows("{date},{expiry},{strike},{word},{bid},{ask}", options)
 
 
+def proposed(table):
+    with pytest.raises(ValueError, match="not an option chain") as refusal:
+        read(table)
+    return ast.literal_eval(re.search(r"columns=(\{.*\})", str(refusal.value))[1])
+
+
 def names(page):
     return dict(zip(ROLES, HEADERS[page][0].split(","), strict=True))
 
 
 @pytest.mark.parametrize("page", HEADERS)
 def test_the_refusal_gives_a_mapping_that_reads_the_file(page):
-    with pytest.raises(ValueError, match="not an option chain") as refusal:
-        read(text(page))
-    columns = ast.literal_eval(re.search(r"columns=(\{.*\})", str(refusal.value))[1])
+    columns = proposed(text(page))
     assert columns == names(page)
     assert_recovers(read(text(page), columns=columns), ALL)
 
@@ -59,6 +63,11 @@ def test_calls_beside_puts_under_the_same_names():
     columns = {"expiry": "満期", "bid": "買", "ask": "売", "strike": "行使"}
     assert_recovers(read(table, **DATED, columns=columns), ALL)
     assert_recovers(read_chain(pd.read_csv(io.StringIO(table)), **DATED, columns=columns), ALL)
+
+
+def test_the_refusal_maps_calls_beside_puts():
+    table = "満期,コール買,コール売,行使,プット買,プット売\n" + sides("{expiry}," + SIDE_CELLS)
+    assert_recovers(read(table, **DATED, columns=proposed(table)), ALL)
 
 
 def test_the_lines_of_a_grid_are_mapped():

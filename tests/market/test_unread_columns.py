@@ -92,3 +92,12 @@ def test_a_price_that_nothing_confirms_is_refused_with_its_mapping(role, cells):
         read_chain(frame, **DATED)
     curves = {"rate": RATE} if role == "forward" else CURVES | {"spot": None}
     assert_recovers(read_chain(frame, **DATED, **curves, columns={role: "Цена"}), ALL)
+
+
+def test_a_column_beside_a_grid_is_named_too():
+    grid = pd.DataFrame(
+        {"Tenor": ["3M", "1Y"], 90: 0.24, 100: 0.2, 110: 0.18, "Termin": [101, 103]}
+    )
+    with pytest.raises(ValueError, match="--column forward=Termin"):
+        read_chain(grid)
+    assert set(read_chain(grid, columns={"forward": "Termin"}).quotes.forward) == {101, 103}

@@ -40,7 +40,7 @@ def not_a_chain(sheet: Sheet, name: str, given: Options) -> ValueError:
         guess = {role: header[column] for role, column in _guesses(table, keys).items()}
     how = (
         f"; to judge by the cells, perhaps {mapping({**(given.columns or {}), **guess})}"
-        if role in guess or (role == "price" and guess.keys() & {"bid", "implied_vol"})
+        if role in guess or (role == "price" and guess.keys() & {"bid", "call_bid", "implied_vol"})
         else f", as in {mapping({role: 'NAME'})}"
     )
     return ValueError(
@@ -97,6 +97,9 @@ def _values(numbers: dict[int, np.ndarray]) -> dict[str, int]:
     ]
     if len(quotes) == 1:
         return dict(zip(("bid", "ask"), quotes[0], strict=True))
+    if len(quotes) == 2:  # If the puts are first, the reader sees that in the prices.
+        roles = ("call_bid", "call_ask", "put_bid", "put_ask")
+        return dict(zip(roles, (*quotes[0], *quotes[1]), strict=True))
     if len(numbers) != 1:
         return {}
     ((column, values),) = numbers.items()

@@ -145,6 +145,6 @@ def _level(listing: Listing, table: Table, column: int) -> Level | None:
     key = key_of(table.names[column])
     could_be = not _OTHER_PRICE.search(key) and key not in (*NAMES["spot"], *NAMES["forward"])
     role = next((role for role, hint in _HINTS.items() if could_be and hint.search(key)), "")
-    if not role and options["row"].nunique() < 3 * smiles.ngroups:  # Anything is level then.
+    if not role and len(options) < 3 * smiles.ngroups:  # Anything is level then.
         return None
     return Level(table.names[column], values, role, could_be)
