@@ -1,11 +1,12 @@
 """The volatility that an American option's price implies, under a constant rate and yield.
 
-A call is the put with spot and strike, and rate and yield, exchanged (McDonald and Schroder 1998).
+Without cash dividends, a call is the put with spot and strike, and rate and yield, exchanged
+(McDonald and Schroder 1998).
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +14,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from rsjax._core.checks import Numbers, broadcast_shape, kind_sign, number, number_or_nan
+from rsjax._core.checks import Numbers, broadcast_shape, kind_sign, number, number_or_nan, show
 from rsjax._core.compiling import jit
 from rsjax._numerics import elementary as el
 from rsjax._numerics import hardware
 from rsjax.black import black, implied_vol
-from rsjax.exercise_premium import Scheme, put_premium
+from rsjax.contracts import SAME_DATE
+from rsjax.exercise_premium import Cash, Scheme, put_premium, tree_premium
+from rsjax.models import CashDividends
 
-_SCHEME = Scheme(12, 14, 20, 64, jnp, ndtr, lax.fori_loop)
-_TREE_STEPS = 512
+_SCHEME = Scheme(12, 14, 20, 64, 1024, jnp, ndtr, lax.fori_loop)
 # The total volatility, vol sqrt(maturity), is sought between these.
 _LEAST, _MOST = 1e-5, 20.0
 _MOST_ITERATIONS = 60
@@ -35,6 +37,7 @@ def american_implied_vol(
     rate: Numbers = 0.0,
     dividend: Numbers = 0.0,
     kind: Any = "call",
+    cash_dividends: CashDividends | None = None,
 ) -> Array:
     """The Black-Scholes volatility at which an American option is worth `price`.
 
@@ -42,9 +45,16 @@ def american_implied_vol(
     is NaN, with a derivative of zero, where no one volatility gives the price: at or below what the
     option is worth with none (such as exercise today), at or above its ceiling, and at expiry.
 
+    `cash_dividends` are escrowed, as in a `Model`: the volatility and the yield `dividend` are
+    those of the price less their present value. Where that is nothing, the result is NaN too.
+
     >>> print(f"{rs.american_implied_vol(6.0904, 100, 100, 1.0, rate=0.05, kind='put'):.4f}")
     0.2000
     """
+    if not isinstance(cash_dividends, CashDividends | None):
+        raise ValueError(
+            f"cash_dividends must be CashDividends or None, got {show(cash_dividends)}"
+        )
     terms = {
         "price": number_or_nan("price", price),
         "spot": number("spot", spot, above=0),
@@ -55,37 +65,62 @@ def american_implied_vol(
         "kind": kind_sign(kind),
     }
     broadcast_shape(**terms)
-    return _american_implied_vol(*terms.values())
+    return _american_implied_vol(cash_dividends, *terms.values())
+
+
+class _Option(NamedTuple):
+    """With a maturity of 1, in units of a put's strike or a call's spot."""
+
+    start: Array
+    """The spot, less the dividends in escrow."""
+    strike: Array
+    r: Array
+    q: Array
+    sign: Array
+    cash: Cash
+
+    @property
+    def european(self) -> tuple[Any, ...]:
+        """Black's terms. Dividends that are still in escrow at maturity come off the strike."""
+        later = jnp.where(self.cash.times > 1, self.cash.worth, 0).sum(axis=-1) * jnp.exp(self.r)
+        forward = self.start * jnp.exp(self.r - self.q)
+        return forward, self.strike - later, 1.0, jnp.exp(-self.r), self.sign
 
 
 @jit
-def _american_implied_vol(*arguments: Array) -> Array:
+def _american_implied_vol(paid: CashDividends | None, *arguments: Array) -> Array:
     shape = jnp.broadcast_shapes(*map(jnp.shape, arguments))
     # A CPU takes one option at a time, so that none waits for the slowest to settle.
     rows = (math.prod(shape), 1) if hardware.is_cpu() else (1, math.prod(shape))
     terms = [jnp.broadcast_to(x, shape).reshape(rows) for x in arguments]
-    return lax.map(_solve, terms).reshape(shape)
+    # Reverse mode would otherwise keep every option's tree.
+    return lax.map(jax.checkpoint(lambda row: _solve(paid, *row)), terms).reshape(shape)
 
 
-def _solve(terms: list[Array]) -> Array:
+def _solve(paid: CashDividends | None, *terms: Array) -> Array:
     price, spot, strike, maturity, rate, dividend, sign = terms
-    spot, strike = jnp.where(sign > 0, strike, spot), jnp.where(sign > 0, spot, strike)
-    rate, dividend = jnp.where(sign > 0, dividend, rate), jnp.where(sign > 0, rate, dividend)
-    # From here on, a put with a strike and a maturity of 1.
-    target, spot, r, q = price / strike, spot / strike, rate * maturity, dividend * maturity
-    floor = _without_volatility(*lax.stop_gradient((spot, r, q)))
-    exists = (target > floor * (1 + np.sqrt(el.precision().eps))) & (maturity > 0)
-    exists &= target < jnp.maximum(1, jnp.exp(-r))
+    is_running, unit = maturity > 0, jnp.where(sign > 0, spot, strike)
+    maturity = jnp.where(is_running, maturity, 1)
+    cash = Cash(*jnp.zeros((2, len(unit), 0)))
+    if paid is not None:
+        worth = paid.amounts * jnp.exp(-rate[:, None] * paid.times) / unit[:, None]
+        is_due = paid.times <= maturity[:, None] + SAME_DATE
+        times = jnp.where(is_due, jnp.minimum(paid.times / maturity[:, None], 1), 2)
+        cash = Cash(times, worth * (is_due | (paid.escrow == "all")))
+    start, target = spot / unit - cash.worth.sum(axis=-1), price / unit
+    option = _Option(start, strike / unit, rate * maturity, dividend * maturity, sign, cash)
+    floor = _without_volatility(lax.stop_gradient(option))
+    exists = (target > floor * (1 + np.sqrt(el.precision().eps))) & is_running
+    exists &= target < jnp.maximum(1, jnp.exp(-jnp.where(sign > 0, option.q, option.r)))
+    exists &= (start > 0) & (option.european[1] > 0)
     # The other entries solve a harmless problem: a masked NaN would still reach the gradient.
-    target, spot, r, q, maturity, floor = (
-        jnp.where(exists, x, stand_in)
-        for x, stand_in in zip(
-            (target, spot, r, q, maturity, floor), (0.1, 1, 0, 0, 1, 0), strict=True
-        )
+    stand_ins: Any = 0.1, 0, _Option(1, 1, 0, 0, -1, Cash(2, 0))  # type: ignore[arg-type]
+    target, floor, option = jax.tree.map(
+        lambda x, stand_in: jnp.where(exists, x.T, stand_in).T, (target, floor, option), stand_ins
     )
 
     def miss(total: Array) -> Array:
-        return _put(spot, r, q, total) - target
+        return black(total, *option.european) + _premium(option, total) - target
 
     def solve(miss: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
         return _newton(miss, start, lax.stop_gradient(target) - floor)
@@ -95,11 +130,9 @@ def _solve(terms: list[Array]) -> Array:
         return y / jnp.where(vega > 0, vega, jnp.inf)
 
     # The European's volatility at the same price is never too low, and is usually close.
-    european = implied_vol(
-        *lax.stop_gradient((target, spot * jnp.exp(r - q), 1.0, 1.0, jnp.exp(-r))), "put"
-    )
-    start = jnp.clip(jnp.nan_to_num(european, nan=1.0), 2 * _LEAST, _MOST / 2)
-    total, left = lax.custom_root(miss, start, solve, tangent_solve, has_aux=True)
+    european = implied_vol(*lax.stop_gradient((target, *option.european)))
+    guess = jnp.clip(jnp.nan_to_num(european, nan=1.0), 2 * _LEAST, _MOST / 2)
+    total, left = lax.custom_root(miss, guess, solve, tangent_solve, has_aux=True)
     found = exists & (left < np.sqrt(el.precision().eps) * 10)
     return jnp.where(found, total / jnp.sqrt(maturity), jnp.nan)
 
@@ -127,41 +160,31 @@ def _newton(miss: Callable[[Array], Array], start: Array, time_value: Array) -> 
     return state[0], state[4]
 
 
-def _without_volatility(spot: Array, r: Array, q: Array) -> Array:
-    """The most of exp(-r t) - S exp(-q t): today, at maturity, or where its slope is zero."""
-    turn = jnp.nan_to_num(jnp.log(q * spot / r) / (q - r))
-    times = jnp.stack([jnp.zeros_like(turn), jnp.clip(turn, 0, 1), jnp.ones_like(turn)])
-    return jnp.maximum((jnp.exp(-r * times) - spot * jnp.exp(-q * times)).max(axis=0), 0)
+def _without_volatility(option: _Option) -> Array:
+    """What the best time to exercise gives: an end of a span between ex-dates, or a peak in it."""
+    start, strike, r, q, sign = (x[:, None] for x in option[:-1])
+    ends, worth = option.cash
+    ends = jnp.pad(ends, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 2)))
+    held = lax.cumsum(jnp.pad(worth, ((0, 0), (0, 1))), axis=1, reverse=True)
+    first, last = jnp.minimum(ends[:, :-1], 1), jnp.minimum(ends[:, 1:], 1)
+    peak = jnp.nan_to_num(jnp.log(q * start / (r * strike)) / (q - r))
+    times = jnp.stack([first, jnp.clip(peak, first, last), last])
+    gain = sign * (start * jnp.exp(-q * times) + held - strike * jnp.exp(-r * times))
+    return gain.max(axis=(0, 2), initial=0, where=ends[:, :-1] <= 1)
 
 
-def _put(spot: Array, r: Array, q: Array, vol: Array) -> Array:
-    """With r > 0 the put is exercised below one boundary, and with q < r < 0 between two."""
-    one_boundary, two = (r > 0) | ((r == 0) & (q < 0)), (q < r) & (r < 0)
+def _premium(option: _Option, vol: Array) -> Array:
+    """With r > 0 a put is exercised below one boundary, and with q < r < 0 between two."""
+    start, strike, r, q, sign, cash = option
+    spot = jnp.where(sign > 0, strike, start)
+    r, q = jnp.where(sign > 0, q, r), jnp.where(sign > 0, r, q)
+    one_boundary = (r > 0) | ((r == 0) & (q < 0))
     columns = (x[:, None] for x in (spot, jnp.where(one_boundary, r, 0.01), q, vol))
     premium = jnp.where(one_boundary, put_premium(*columns, _SCHEME), 0)  # type: ignore[arg-type, call-arg]
+    needs_tree = ((q < r) & (r < 0)) | ((cash.times <= 1) | (cash.worth > 0)).any(axis=-1)
 
     def by_tree() -> Array:
-        fine, coarse = (_tree_premium(spot, r, q, vol, n) for n in (_TREE_STEPS, _TREE_STEPS // 2))
-        return jnp.where(two, 2 * fine - coarse, premium)
+        columns = (x[:, None] for x in (*option[:4], vol, sign))
+        return jnp.where(needs_tree, tree_premium(*columns, cash, _SCHEME), premium)  # type: ignore[arg-type, call-arg]
 
-    premium = lax.cond(two.any(), by_tree, lambda: premium)
-    return black(vol, spot * jnp.exp(r - q), 1.0, 1.0, jnp.exp(-r), "put") + premium
-
-
-def _tree_premium(spot: Array, r: Array, q: Array, vol: Array, steps: int) -> Array:
-    """The American less the European, on a binomial tree whose nodes follow the forward."""
-    spot, r, q, move = (x[:, None] for x in (spot, r, q, vol / np.sqrt(steps)))
-    ups = jnp.arange(steps + 1)
-
-    def payoff(step: Array) -> Array:
-        drift = (r - q) / steps - jnp.log(jnp.cosh(move))
-        return jnp.maximum(1 - spot * jnp.exp(step * drift + (2 * ups - step) * move), 0)
-
-    @jax.checkpoint
-    def back(values: Array, step: Array) -> tuple[Array, None]:
-        american, european = jnp.exp(-r / steps) * (values + jnp.roll(values, -1, axis=-1)) / 2
-        return jnp.stack([jnp.maximum(american, payoff(step)), european]), None
-
-    last = payoff(jnp.array(steps))
-    american, european = lax.scan(back, jnp.stack([last, last]), jnp.arange(steps)[::-1])[0]
-    return (american - european)[:, 0]
+    return lax.cond(needs_tree.any(), by_tree, lambda: premium)

@@ -12,20 +12,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from rsjax.exercise_premium import Scheme, put_premium
-from rsjax.market.cleaning import parity, tree
+from rsjax.exercise_premium import Cash, Scheme, put_premium, tree_premium
+from rsjax.market.cleaning import parity
 from rsjax.market.dividends import Dividends
 from rsjax.market.volatility import vols_of
 
 LOWEST_RATE = -0.01
 _RATES = np.linspace(LOWEST_RATE, 0.2, 2101)
+_BLOCK = 256  # Options at a time, so that a level of the tree stays in the cache.
 
 
 def _loop(start: int, stop: int, step: Callable, state: np.ndarray) -> np.ndarray:
     return functools.reduce(lambda state, count: step(count, state), range(start, stop), state)
 
 
-_SCHEME = Scheme(6, 6, 8, 24, np, ndtr, _loop)
+_SCHEME = Scheme(6, 6, 8, 24, 64, np, ndtr, _loop)
 
 
 def exercise_premium(
@@ -62,10 +63,23 @@ def _premium(
     rate = -np.log(discount) / maturity
     dividend = rate - np.log(forward / spot) / maturity
     premium = exercise_premium(spot, strike, maturity, rate, dividend, vol, side * sign)
-    if (paying := cash.until(maturity).any(axis=1) & (vol > 0)).any():
-        terms = (forward, strike, maturity, rate, vol, side * sign)
-        premium[paying] = tree.exercise_premium(spot, cash, *(term[paying] for term in terms))
+    paying = np.flatnonzero(cash.until(maturity).any(axis=1) & (vol > 0))
+    terms = np.stack([forward, strike, maturity, rate, vol, side * sign])[..., None]
+    for first in range(0, len(paying), _BLOCK):
+        block = paying[first : first + _BLOCK]
+        premium[block] = _premium_with_cash(spot, cash, *terms[:, block])
     return premium
+
+
+def _premium_with_cash(spot: float, cash: Dividends, *columns: np.ndarray) -> np.ndarray:
+    """The yield is what gives the forward, once the dividends up to maturity are out."""
+    forward, strike, maturity, rate, vol, sign = columns
+    worth = cash.until(maturity[:, 0]) * np.exp(-rate * cash.times)
+    counts = worth.any(axis=0)
+    start, r = np.maximum(spot - worth.sum(axis=1, keepdims=True), 1e-6 * spot), rate * maturity
+    escrowed = Cash(np.minimum(cash.times[counts] / maturity, 1), worth[:, counts])
+    terms = start, strike, r, r - np.log(forward / start), vol * np.sqrt(maturity), sign
+    return tree_premium(*terms, escrowed, _SCHEME)
 
 
 def premiums(options: pd.DataFrame, spot: float, cash: Dividends) -> np.ndarray:
