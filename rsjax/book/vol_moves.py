@@ -30,7 +30,7 @@ def with_vol_move(source: Model | Calibration, move: float) -> Model:
     if abs(followed - asked) > _MOST_LAG * abs(asked) + _LEAST_LAG:
         warnings.warn(
             f"when the quotes move by {100 * asked:+.3g} points, the model that is fitted to them "
-            f"moves by {100 * followed:+.3g}: its bounds, fixed values or penalty hold it back",
+            f"moves by {100 * followed:+.3g}: its form, bounds or penalty hold it back",
             AccuracyWarning,
             stacklevel=4,
         )

@@ -76,7 +76,7 @@ def is_cut_short(path: Path) -> bool:
 
 def recognised(folder: Path) -> list[str]:
     """The results in a folder, but for pages, with those of its models or of its dates."""
-    names = _fit(folder) or _attempt(_returns_fit, folder) or []
+    names = _fit(folder) + (_attempt(_returns_fit, folder) or [])
     for table in (COMPARISON_FILE, BATCH_FILE):
         parts = _attempt(_parts, folder, table) or []
         inner = [f"{part.name}/{name}" for part in parts for name in recognised(part)]

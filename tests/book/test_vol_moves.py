@@ -94,6 +94,25 @@ def test_a_small_move_gains_the_quote_vega():
     assert (rise - fall) / 0.004 == pytest.approx(rs.quote_greeks(fit, put).quote_vega[0], 0.005)
 
 
+@pytest.mark.slow
+def test_on_a_flat_market_every_contract_moves_as_with_its_volatility():
+    note = {"initial": 100, "autocall": 1, "coupon": 0.02, "coupon_barrier": 0.8, "knock_in": 0.7}
+    chain = rs.synthetic_chain(rs.Model(rs.BlackScholes(0.2), rate=0.03), noise=0)
+    fit, moves = rs.calibrate(chain, "black-scholes"), [-0.05, 0, 0.05]
+    for contract in (
+        rs.Bermudan(100, 1.0, "put", dates=4),
+        rs.Touch(1.0, upper=120),
+        rs.Asian(100, 1.0, dates=4),
+        rs.Lookback(None, 1.0),
+        rs.ForwardStart(1.0, 1.0, start=0.5),
+        rs.VarianceSwap(0.04, 1.0),
+        rs.Autocallable(1.0, 4, **note),
+    ):
+        by_model = profits(fit.model, contract, moves, spot=100)
+        assert by_model[0] * by_model[2] < 0
+        np.testing.assert_allclose(profits(fit, contract, moves), by_model, rtol=1e-3)
+
+
 def test_what_cannot_move_is_told():
     chain, call = rs.synthetic_chain(rs.Model(rs.BlackScholes(0.2)), noise=0), rs.European(100, 1.0)
     with pytest.warns(UserWarning, match="0.2 cannot fall by 0.3"):

@@ -88,6 +88,15 @@ def test_nothing_older_is_left(fit, copy_of, older):
     assert rs.load_fit(out).parameters.equals(fit.parameters)
 
 
+def test_what_a_release_left_of_several_runs_goes_too(fit, tmp_path):
+    runs = "0.1.0/batch", "0.2.0/comparison", "0.2.0/returns"
+    for order in itertools.permutations(range(len(runs))):
+        for run in order:
+            shutil.copytree(RELEASED / runs[run], out := tmp_path / str(order), dirs_exist_ok=True)
+        rs.save_fit(fit, out)
+        assert set(os.listdir(out)) == {*FIT, MANIFEST}
+
+
 def test_a_folder_that_lost_its_manifest_or_changed_its_line_endings_is_still_ours(fit, copy_of):
     (copy_of("today", "bare") / MANIFEST).unlink()
     for name, content in contents(out := copy_of("today"), hidden=True).items():
