@@ -32,17 +32,17 @@ MODEL = rs.Model(
 )
 
 
-def value(regime=0, horizon=0.0, vol_move=0.0, spot_move=0.0):
+def value(regime=0, horizon=0.0, vol_move=0.0, spot_move=0.0, rule="all"):
     def escrow(now, after):
         """At `now`, of the dividends after a time. Those before `now` are paid at once."""
-        return sum(
-            x * discount(max(t, now)) / discount(now) for t, x in DIVIDENDS.items() if t > after
-        )
+        counted = {t: x for t, x in DIVIDENDS.items() if after < t <= last}
+        return sum(x * discount(max(t, now)) / discount(now) for t, x in counted.items())
 
-    spot = 100 * (1 + spot_move)
-    spot += np.expm1(JUMP * regime) * (spot - escrow(0, 0))
-    rest, total = spot - escrow(horizon, 0), 0
+    total = 0
     for kind, strike, maturity, quantity in BOOK.itertuples(index=False):
+        spot, last = 100 * (1 + spot_move), np.inf if rule == "all" else maturity
+        spot += np.expm1(JUMP * regime) * (spot - escrow(0, 0))
+        rest = spot - escrow(horizon, 0)
         sign, end = 1 if kind == "call" else -1, max(maturity, horizon)
         owed = strike * discount(end) / discount(horizon) - escrow(horizon, maturity)
         deviation = (SIGMA[regime] + vol_move) * np.sqrt(end - horizon) + 1e-12
@@ -51,12 +51,15 @@ def value(regime=0, horizon=0.0, vol_move=0.0, spot_move=0.0):
     return total
 
 
-def test_profit_over_the_spot_the_volatility_time_and_the_regime():
-    table = rs.scenarios(MODEL, BOOK, 100, horizons=[0, 0.3])
-    assert len(table) == 2 * 2 * 3 * 7
-    exact = np.array([value(*row) for row in table.iloc[:, :4].itertuples(index=False)])
+@pytest.mark.parametrize("rule", ["all", "maturity"])
+def test_profit_over_the_spot_the_volatility_time_and_the_regime(rule):
+    paid = rs.CashDividends(list(DIVIDENDS), list(DIVIDENDS.values()), rule)
+    model = dataclasses.replace(MODEL, cash_dividends=paid)
+    table = rs.scenarios(model, BOOK, 100, horizons=[0, 0.1, 0.3, 0.9])
+    assert len(table) == 2 * 4 * 3 * 7
+    exact = np.array([value(*row, rule) for row in table.iloc[:, :4].itertuples(index=False)])
     np.testing.assert_allclose(table["value"], exact, atol=2e-4)
-    np.testing.assert_allclose(table["profit"], exact - value(), atol=2e-4)
+    np.testing.assert_allclose(table["profit"], exact - value(rule=rule), atol=2e-4)
     today = table.query("regime == horizon == vol_move == spot_move == 0")
     assert today[["profit", "error"]].values.tolist() == [[0, 0]]
 
