@@ -24,6 +24,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from rsjax._core.checks import number, show, whole
+from rsjax._numerics.unknown import elementwise_unknown_slope
 from rsjax.contracts import Contract
 from rsjax.methods.base import Estimate
 from rsjax.methods.fourier import Fourier
@@ -39,7 +40,8 @@ class Saddlepoint(Vanilla):
     """Lugannani and Rice's approximation, for `European` options under every model.
 
     It is exact for a normal law, and poor where the law is far from one: rare large jumps, a high
-    volatility of variance, or regimes far apart. The error estimate is the size of the next terms.
+    volatility of variance, or regimes far apart. The error is the size of the next terms, or
+    the gap to `Fourier` where that is larger.
 
     Args:
         order: 1 or 2.
@@ -64,20 +66,26 @@ class Saddlepoint(Vanilla):
             return "its fourth derivatives need 64-bit floats"
         return super().refusal(model, contract)
 
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
+        return self.with_deviations(model, contract, spot)[0]
+
     def with_deviations(
         self, model: Model, contract: Contract, spot: Array
     ) -> tuple[Estimate, Array]:
-        # The series is asymptotic, so its own terms say little of a derivative's error.
-        result = self.evaluate(model, contract, spot)
+        # The series is asymptotic, so its own terms may say little of its error.
+        result = super().evaluate(model, contract, spot)
         fourier = Fourier().prepare(model, contract, spot)._with(_layout=self._layout)
         exact = fourier.evaluate(model, contract, spot)
-        return result, (result.price - exact.price)[None]
+        gap = result.price - exact.price
+        error = jnp.maximum(result.error, lax.stop_gradient(jnp.abs(gap)) + exact.error)
+        return Estimate(result.price, error), gap[None]
 
     def _promise(self) -> float:
         return self.tolerance
 
     def time_values(self, model: Model, maturity: Array, raw: Forwards, k: Array) -> Estimate:
-        cumulants = Cumulants(_reachable(model), maturity, raw)
+        model, unknown = _reachable(model)
+        cumulants = Cumulants(model, maturity, raw)
         centre, least = cumulants.saddlepoint(k)
         # Chernoff's bound. It is all there is to say where the strip ends short of a root.
         bound = jnp.exp(least + k)
@@ -93,7 +101,7 @@ class Saddlepoint(Vanilla):
         value = terms[0] + terms[1] + (self.order - 1) * terms[2]
         # The series is asymptotic, and any one term may happen to be near zero.
         error = 2 * jnp.abs(terms[2]) + 2 * jnp.abs(terms[3])
-        return Estimate(jnp.where(found, value, 0), jnp.where(found, error, bound))
+        return Estimate(jnp.where(found, value, 0) + unknown, jnp.where(found, error, bound))
 
 
 def _terms(series: Array, centre: Array, radius: Array, k: Array, side: Array) -> Array:
@@ -148,13 +156,14 @@ def _powers(t: Array, count: int) -> Array:
     return lax.scan(lambda power, _: (power * t, power), jnp.ones_like(t), length=count)[1]
 
 
-def _reachable(model: Model) -> Model:
+def _reachable(model: Model) -> tuple[Model, Array]:
     """The model with today's parameters in the regimes that the chain can never reach.
 
-    Such a regime has no effect on K, but at a large z it would drown the others in rounding.
+    Such a regime has no effect on K, but at a large z it would drown the others in rounding. With
+    it comes a zero that has no derivative by the rates and probabilities that would lead there.
     """
     if model.regimes == 1:
-        return model
+        return model, jnp.zeros(())
     reached = model.probabilities > 0
     leads = model.switching_rates > 0
     reached = lax.fori_loop(1, model.regimes, lambda _, r: r | (r[:, None] & leads).any(0), reached)
@@ -163,4 +172,7 @@ def _reachable(model: Model) -> Model:
         return jnp.where(reached, leaf, leaf[jnp.argmax(reached)]) if leaf.ndim else leaf
 
     parts = {name: getattr(model, name) for name in ("diffusion", "jumps", "rate", "dividend")}
-    return model._with(**jax.tree.map(replace, parts))
+    ways_in = jnp.vstack([model.switching_rates, model.probabilities])
+    is_closed = jnp.append(reached, True)[:, None] & ~reached
+    unknown = elementwise_unknown_slope(ways_in, is_closed).sum()
+    return model._with(**jax.tree.map(replace, parts)), unknown

@@ -172,6 +172,25 @@ def test_saddlepoint_ignores_a_regime_that_cannot_be_reached():
     np.testing.assert_allclose(found, rs.black(0.1, 100.0, STRIKES, 1.0), rtol=1e-6)
 
 
+def test_saddlepoint_has_no_derivative_by_the_way_into_such_a_regime():
+    def price(rates):
+        generator = jnp.array([[-1.0, 1.0], [1.0, -1.0]]) * rates[:2, None]
+        model = rs.Model(rs.BlackScholes([0.4, 0.1]), generator=generator, regime=1, rate=rates[2])
+        return rs.price(model, rs.European(100, 1.0), 100.0, rs.Saddlepoint())
+
+    slopes = jax.jit(jax.jacfwd(price))(jnp.array([1.0, 0.0, 0.0]))
+    np.testing.assert_allclose(slopes, [0, np.nan, 100 * stats.norm.cdf(-0.05)], atol=1e-4)
+
+
+def test_saddlepoints_error_covers_rare_jumps():
+    calls = rs.European(STRIKES, 1.0)
+    for intensity in 1e-4, 1e-3, 0.01:
+        model = rs.Model(rs.BlackScholes(0.1), jumps=rs.MertonJumps(intensity, -0.5, 0.1))
+        found = rs.estimate(model, calls, 100.0, rs.Saddlepoint())
+        exact = rs.price(model, calls, 100.0, rs.OccupationTime())
+        assert np.all(np.abs(found.price - exact) <= found.error + 1e-8)
+
+
 def test_saddlepoint_warns_where_the_law_is_far_from_normal():
     model = rs.Model(rs.BlackScholes(0.1), jumps=rs.MertonJumps(0.1, -0.5, 0.1))
     with pytest.warns(rs.AccuracyWarning, match="Saddlepoint missed"):
