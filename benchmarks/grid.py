@@ -7,6 +7,7 @@ of the spot, but still less accurate than Grid, so the ratios understate those a
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 import regimelib
 
@@ -31,8 +32,10 @@ def compare(work: str, model: rs.Model, spot: float, exact: float, against: str,
 
 
 def against_lattice(work: str, model: rs.Model, spot: float, exact: float, steps: int) -> Row:
+    # Without its error, for which `price` would run a second lattice.
+    @jax.jit
     def peer(*terms: Any) -> Any:
-        return rs.price(*terms, rs.Lattice(steps))
+        return rs.estimate(*terms, rs.Lattice(steps)).price
 
     return compare(work, model, spot, exact, f"Lattice, {steps:,} steps", peer)
 

@@ -87,6 +87,10 @@ class Conditions(eqx.Module):
         return self.barriers is not None
 
     @property
+    def is_bermudan(self) -> bool:
+        return self.dates is not None and not self.has_barrier
+
+    @property
     def is_bounded(self) -> bool:
         """Whether a barrier is watched continuously, so that the nodes end at it."""
         return self.has_barrier and self.dates is None

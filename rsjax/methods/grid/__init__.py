@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from rsjax._core.checks import whole
 from rsjax._numerics.richardson import COARSEST, STRIDES, extrapolate
-from rsjax.contracts import Contract, European, Knock, Option
+from rsjax.contracts import American, Contract, European, Knock, Option
 from rsjax.methods.backward import options
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.methods.backward.options import Valuation
@@ -18,6 +18,7 @@ from rsjax.methods.base import Estimate, Method
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.grid import greeks, limits, one_factor
 from rsjax.methods.grid.common_form import common_form
+from rsjax.methods.grid.curvature import moving_boundary
 from rsjax.methods.grid.frame import may_sweep
 from rsjax.methods.grid.mesh import Mesh, place_nodes
 from rsjax.methods.grid.splitting import Level
@@ -107,26 +108,32 @@ class Grid(Method):
     ) -> tuple[Estimate, Derivatives] | None:
         if isinstance(contract, Knock) and not contract.is_out:
             return None  # Its European part would be differentiated four times over.
-        return greeks.derivatives(partial(self.shifted, model, contract, spot), shifts)
+        result, found = greeks.derivatives(partial(self.shifted, model, contract, spot), shifts)
+        if isinstance(contract, American) and not model.diffusion.has_state:
+            found = greeks.with_volga_noise(found, model.diffusion.initial_variance().max() ** 0.5)
+        return result, found
 
     def _value(self, model: Model, conditions: Conditions, start: Array) -> Valuation:
         is_swept = self._may_sweep and conditions.is_bounded
         conditions = dataclasses.replace(conditions, is_swept=is_swept)
         mesh = place_nodes(model, conditions, start, self.nodes)
         if model.diffusion.has_state:
-            return self._two_factor_value(model, conditions, start, mesh)
+            rows = self._two_factor(model, conditions, (start, mesh))
+            if conditions.is_american or conditions.is_bermudan:
+                rows += moving_boundary(self._two_factor, model, conditions, (start, mesh), rows)
+            return Valuation(rows[0], rows[1:])
         levels = one_factor.solve(model, conditions, start, mesh, self.steps, jnp.array(STRIDES))
         price, deviations = extrapolate(*levels.value)
         unconverged = jnp.full_like(price, 2 * levels.unconverged.sum())
         return Valuation(price, jnp.vstack([deviations, unconverged]))
 
-    def _two_factor_value(
-        self, model: Model, conditions: Conditions, start: Array, mesh: Mesh
-    ) -> Valuation:
-        """The variance's differences are of high order, so all three levels share its nodes.
+    def _two_factor(self, model: Model, conditions: Conditions, on: tuple[Array, Mesh]) -> Array:
+        """The price above its deviations, `on` today's x and a mesh.
 
-        Their error comes from a fourth solution, with fewer of them.
+        The variance's differences are of high order, so all three levels share its nodes. Their
+        error comes from a fourth solution, with fewer of them.
         """
+        start, mesh = on
         moments = mesh.moments(model)
         counts = self.variance_nodes, max(3 * self.variance_nodes // 4, 5)
 
@@ -140,5 +147,5 @@ class Grid(Method):
         price, deviations = extrapolate(*levels)
         # The errors in space and in time can cancel in every one of those gaps.
         least = _LEAST_ERROR / (self.nodes * self.steps) * conditions.magnitude(start)
-        rows = deviations, 2 * (levels[0] - sparser), jnp.full_like(price, least)
-        return Valuation(price, jnp.vstack(rows))
+        rows = price, deviations, 2 * (levels[0] - sparser), jnp.full_like(price, least)
+        return jnp.vstack(rows)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from rsjax._core.checks import Numbers, number, show
 from rsjax._core.compiling import jit
+from rsjax._numerics.unknown import unknown_slope
 from rsjax.contracts import SAME_DATE, American, Bermudan, Option, check_contract
 from rsjax.methods.backward import options
 from rsjax.methods.backward.conditions import Conditions
@@ -51,7 +52,7 @@ def exercise_boundary(
 
     The times are those of the grid's steps from today on, or a Bermudan's dates. At the time of a
     cash dividend, an American's boundary is that of the instant before. A finer `method` gives more
-    times, and a sharper boundary. The result has no derivatives.
+    times, and a sharper boundary. Its derivatives are NaN.
 
     Under Heston the boundary also depends on the `variance` at the time, which is `v0` by default.
 
@@ -82,6 +83,7 @@ def exercise_boundary(
 def _boundary(
     grid: Grid, model: Model, contract: Option, variance: Array | None
 ) -> ExerciseBoundary:
+    unknown = unknown_slope((model, contract, variance))
     model, contract, variance = lax.stop_gradient((model, contract, variance))
     if variance is not None:  # Today's variance only decides how far the nodes reach.
         model = model._with(diffusion=model.diffusion._with(v0=variance.max(initial=0)))
@@ -112,7 +114,7 @@ def _boundary(
     times, ends = options.map_options(one, Conditions.of(model, contract, jnp.ones(())))
     extra = () if variance is None else variance.shape
     times = jnp.minimum(times.reshape((*contract.shape, -1)), contract.maturity[..., None])
-    ends = ends.reshape(contract.shape + extra + ends.shape[2:])
+    ends = ends.reshape(contract.shape + extra + ends.shape[2:]) + unknown
     times = times.reshape(contract.shape + (1,) * len(extra) + times.shape[-1:])
     return ExerciseBoundary(jnp.broadcast_to(times, ends.shape[:-2]), ends[..., 0], ends[..., 1])
 

@@ -14,6 +14,9 @@ from jax import Array
 from rsjax.methods.base import Estimate
 from rsjax.methods.shifts import Derivatives, Shifts
 
+# Of vega over the volatility, which is the size of the terms that cancel in volga.
+_VOLGA_NOISE = 0.01
+
 
 def derivatives(
     shifted: Callable[[Shifts], tuple[Array, Estimate]], shifts: Shifts
@@ -30,6 +33,12 @@ def derivatives(
     (_, delta, gamma), (vega, vanna, _), (volga, _, _) = _series(by_spot)
     slopes, result = jax.jacfwd(others, (0, 1, 2), has_aux=True)(*shifts[2:])
     return result, Derivatives(Shifts(delta, vega, *slopes), gamma, vanna, volga)
+
+
+def with_volga_noise(found: Derivatives, volatility: Array) -> Derivatives:
+    """An exercise boundary's place in its cell moves volga, at times alike on every level."""
+    noise = _VOLGA_NOISE * found.slopes.volatility[:1] / jnp.maximum(volatility, 1e-3)
+    return found._replace(volga=jnp.concatenate([found.volga, noise]))
 
 
 def _series(function: Callable[[Array], Any]) -> tuple[Any, Any, Any]:

@@ -5,11 +5,13 @@ from functools import partial
 from typing import ClassVar, Self
 
 import equinox as eqx
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from rsjax._core.checks import is_traced, whole
 from rsjax._core.compiling import jit
-from rsjax.contracts import American, Contract, European, Knock
+from rsjax._numerics.unknown import unknown_curvature
+from rsjax.contracts import American, Contract, European, Knock, Option
 from rsjax.methods.backward import options
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.methods.backward.options import Valuation
@@ -19,6 +21,8 @@ from rsjax.methods.lattice.induction import induct
 from rsjax.models import Model
 
 MOST_STEPS = 200_000
+# Of the spot or the strike, and of the 1 that a touch pays.
+_ALLOWANCE, _TOUCH_ALLOWANCE = 2.5e-3, 0.02
 
 
 class Lattice(Method):
@@ -27,7 +31,8 @@ class Lattice(Method):
     Nodes are sigma sqrt(3 dt / 2) apart for the highest volatility, and serve every regime. In a
     step the price either jumps, with probability intensity * dt, or takes one of three branches
     that match the regime's variance and forward. A barrier is a layer of nodes. Prices converge at
-    first order, and the error is estimated from a lattice with twice the steps.
+    first order, and the error is estimated from a lattice with half the steps. A price whose error
+    passes 0.0025 of the spot, or of the strike if that is larger, is flagged.
 
     Args:
         steps: the time steps. Too few for valid probabilities is a `ValueError` that says how
@@ -85,6 +90,11 @@ class Lattice(Method):
             )
         return self
 
+    def allowance(self, contract: Contract, spot: Array) -> Array:
+        if isinstance(contract, Option):
+            return _ALLOWANCE * jnp.maximum(spot, contract.strike)
+        return jnp.full((), _TOUCH_ALLOWANCE)
+
     def has_volga(self, contract: Contract) -> bool:
         # The exercise boundary moves from node to node, which no derivative sees.
         return not isinstance(contract, American)
@@ -96,15 +106,41 @@ class Lattice(Method):
         self, model: Model, contract: Contract, spot: Array
     ) -> tuple[Estimate, Array]:
         def value(conditions: Conditions, start: Array) -> Valuation:
-            # Where only the price is asked for, the compiler drops the finer lattice.
-            price, finer = (induct(model, conditions, start, n * self.steps) for n in (1, 2))
-            return Valuation(price, 2.5 * (finer - price)[None])
+            price = induct(model, conditions, start, self.steps)
+            deviation = _deviation(model, conditions, start, self.steps, price)
+            if conditions.is_american:
+                price += _unseen_boundary(model, conditions)
+            return Valuation(price, deviation[None])
 
         def vanilla(european: European) -> Valuation:
             return options.valuation(value, vanilla, model, european, spot)
 
         found = options.valuation(value, vanilla, model, contract, spot)
         return found.estimate, found.deviations
+
+
+def _deviation(
+    model: Model, conditions: Conditions, start: Array, steps: int, price: Array
+) -> Array:
+    """The first-order error and a quarter more: from half the steps if they serve, else twice."""
+
+    def gap(other: int) -> Array:
+        return 1.25 * other / (other - steps) * (induct(model, conditions, start, other) - price)
+
+    paid = model.cash_dividends
+    dates = conditions.dates if conditions.dates is not None or paid is None else paid.times
+    # Each date takes a step of its own, and the rest must outnumber them to shrink in proportion.
+    if (half := steps // 2) < (1 if dates is None else 4 * len(dates)):
+        return gap(2 * steps)
+    is_valid = branches(model, conditions, half)[2] == 1
+    return lax.cond(is_valid, partial(gap, half), partial(gap, 2 * steps))
+
+
+def _unseen_boundary(model: Model, conditions: Conditions) -> Array:
+    """A zero with no second derivative by what moves the exercise boundary from node to node."""
+    # The strike is the unit, so without dividends it only picks where the values are read.
+    amounts = None if model.cash_dividends is None else conditions.strike
+    return unknown_curvature((model._with(regime=None), conditions.maturity, amounts))
 
 
 @partial(jit, static_argnums=3)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -80,3 +81,12 @@ def test_bad_arguments_are_named():
 
     with pytest.raises(ValueError, match="Capped overrides payoff"):
         rs.exercise_boundary(MODELS["black-scholes"], Capped(100, 1, "put"))
+
+
+def test_the_boundary_has_no_derivative():
+    def level(rate):
+        model, put = rs.Model(rs.BlackScholes(0.2), rate=rate), rs.American(100, 1, "put")
+        return rs.exercise_boundary(model, put, method=rs.Grid(nodes=64, steps=8)).upper[0, 0]
+
+    value, slope = jax.value_and_grad(level)(0.05)
+    assert 78 < value < 84 and np.isnan(slope)

@@ -56,6 +56,13 @@ def test_too_few_steps_says_how_many():
         rs.price(model, rs.Bermudan(100, 1, "put", 252), 100, rs.Lattice(100))
 
 
+def test_a_large_error_warns():
+    model, call = equal_regimes(0.8, 0.05), rs.European(100, 5)
+    exact = rs.black(0.8, 100 * np.exp(0.25), 100, 5, np.exp(-0.25))
+    with pytest.warns(rs.AccuracyWarning, match="Lattice missed"):
+        assert abs(rs.price(model, call, 100, rs.Lattice(12)) - exact) > 0.25
+
+
 def test_no_count_of_steps_serves_a_drift_without_volatility():
     model = equal_regimes([0.0, 0.0], [0.01, 0.08])
     with pytest.raises(ValueError, match="above the limit of 200,000"):

@@ -1,0 +1,105 @@
+"""The curvature that a function's kinks hold, which differentiation does not see.
+
+A scheme that takes a maximum at each node and step is smooth only in tiny pieces. Its slope is
+right, but much of the slope's change comes in the jumps between pieces. A central difference over
+many pieces counts them all. What it finds beyond the pieces' own second derivative is added here.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from rsjax._numerics.loops import forward_only, merge, split
+from rsjax._numerics.rules import sealed
+
+# The work grows as the square of the numbers that move. Past this many, the result is NaN.
+_MOST_NUMBERS = 64
+
+Function = Callable[[Sequence[Array], Any], Array]
+
+
+def curvature_of_kinks(
+    function: Function, inputs: Sequence[Array], bumps: Sequence[Array], fixed: Any, zeros: Array
+) -> Array:
+    """`zeros` to add to `function(inputs, fixed)`, which mend its second derivatives by `inputs`.
+
+    Each of the `bumps` must span many pieces. `function` must close over no traced value. Nothing
+    is worked out unless a second derivative is asked for.
+    """
+    return _value(function, list(inputs), lax.stop_gradient((list(bumps), fixed, zeros)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value(function: Function, inputs: list[Array], given: Any) -> Array:
+    return jnp.zeros_like(given[2])
+
+
+@partial(_value.defjvp, symbolic_zeros=True)
+def _value_jvp(function: Function, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    zeros, moving = jnp.zeros_like(primals[1][2]), _moving(tangents[0])
+    if not any(moving):
+        return zeros, zeros
+    slopes = sealed(partial(_slopes, function, moving), *primals)
+    return zeros, slopes @ _joined(moving, tangents[0])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _slopes(function: Function, first: tuple[bool, ...], inputs: list[Array], given: Any) -> Array:
+    return jnp.zeros((*given[2].shape, _joined(first, inputs).size))
+
+
+@partial(_slopes.defjvp, symbolic_zeros=True)
+def _slopes_jvp(
+    function: Function, first: tuple[bool, ...], primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    zeros, second = _slopes(function, first, *primals), _moving(tangents[0])
+    if not any(second):
+        return zeros, jnp.zeros_like(zeros)
+    inputs, (bumps, fixed, _) = lax.stop_gradient(primals)
+    either, move = np.logical_or(first, second), _joined(second, tangents[0])
+    sizes = np.array([x.size for x in inputs])[either]
+    if sizes.sum() > _MOST_NUMBERS:
+        return zeros, jnp.full_like(zeros, jnp.nan) * move.sum()
+
+    def at(point: Array) -> Array:
+        chosen, others = split(either.tolist(), inputs)
+        parts = zip(jnp.split(point, np.cumsum(sizes)[:-1]), chosen, strict=True)
+        moved = [part.reshape(like.shape) for part, like in parts]
+        return function(merge(either.tolist(), moved, others), fixed)
+
+    with forward_only():
+        hessian = _missed(at, _joined(either.tolist(), inputs), _joined(either.tolist(), bumps))
+    rows, columns = (np.repeat(np.array(x)[either], sizes) for x in (first, second))
+    return zeros, hessian[..., rows, :][..., columns] @ move
+
+
+def _missed(function: Callable[[Array], Array], point: Array, bumps: Array) -> Array:
+    """The Hessian by central differences, less that by differentiation, on the last two axes."""
+    i, j = np.triu_indices(point.size)
+    ways = np.maximum(np.eye(point.size)[i], np.eye(point.size)[j]) * bumps
+
+    def bend(way: Array) -> Array:
+        return jax.jvp(lambda x: jax.jvp(function, (x,), (way,))[1], (point,), (way,))[1]
+
+    values = lax.map(function, point + jnp.vstack([ways, -ways, jnp.zeros_like(point)]))
+    along = sum(jnp.split(values[:-1], 2)) - 2 * values[-1] - lax.map(bend, ways)
+    place = np.zeros((point.size, point.size), int)
+    place[i, j] = place[j, i] = np.arange(len(i))
+    both = jnp.moveaxis(along, 0, -1)[..., place]
+    own = jnp.diagonal(both, axis1=-2, axis2=-1)
+    mixed = (both - own[..., None] - own[..., None, :]) / 2
+    return jnp.where(np.eye(point.size, dtype=bool), both, mixed) / jnp.outer(bumps, bumps)
+
+
+def _moving(tangents: Sequence[Any]) -> tuple[bool, ...]:
+    return tuple(not isinstance(tangent, SymbolicZero) for tangent in tangents)
+
+
+def _joined(chosen: Sequence[bool], arrays: Sequence[Any]) -> Array:
+    return jnp.concatenate([jnp.ravel(x) for x in split(chosen, arrays)[0]])
