@@ -81,7 +81,8 @@ def at_spots(trade: Trade, spots: list[float]) -> list[Trade]:
         changes = [{"hit": True} if contract.is_knocked(jnp.asarray(today)) else {}] * len(spots)
     elif kind is Lookback:
         furthest = max if (terms["kind"] == "call") == ("strike" in terms) else min
-        changes = [{"extreme": furthest(terms.get("extreme", today), spot)} for spot in spots]
+        so_far, is_seen = terms.get("extreme", today), terms.get("dates", [0])[0] == 0
+        changes = [{"extreme": furthest(so_far, x) if is_seen else so_far} for x in spots]
     elif kind is VarianceSwap:
         added = (math.log(spot / today) ** 2 / terms["past_time"] for spot in spots)
         changes = [{"past_variance": terms["past_variance"] + more} for more in added]

@@ -8,7 +8,15 @@ from jax import Array
 from rsjax._core.checks import Numbers, is_traced, number
 from rsjax.contracts.base import Contract, Option
 from rsjax.contracts.bonds import Payment
-from rsjax.contracts.terms import are_over, as_dates, as_kind, as_maturity, dates_term, term
+from rsjax.contracts.terms import (
+    are_over,
+    as_dates,
+    as_kind,
+    as_maturity,
+    dates_term,
+    starts_today,
+    term,
+)
 from rsjax.contracts.vanilla import european_at
 
 
@@ -17,7 +25,8 @@ class Lookback(Option):
 
     With a strike, a call is on the highest spot and a put on the lowest. With `strike=None` it
     floats: a call buys at the lowest spot and a put sells at the highest. For a trade that is
-    running, `extreme` is that highest or lowest price so far. With `dates=[]` it is final.
+    running, `extreme` is that highest or lowest price so far. With it and `dates`, today counts
+    only if 0 is one of them.
 
     >>> print(rs.Lookback(None, 1.0, "call", extreme=92).is_on_highest)
     False
@@ -50,6 +59,11 @@ class Lookback(Option):
         return (self.sign > 0) == (self.strike is not None)
 
     @property
+    def counts_today(self) -> Array | bool:
+        """Whether today's spot counts in the extreme."""
+        return self.extreme is None or self.dates is None or starts_today(self.dates, self.maturity)
+
+    @property
     def _features(self) -> tuple[str, ...]:
         return () if self.extreme is None else ("running trades",)
 
@@ -61,11 +75,12 @@ class Lookback(Option):
         return Payment(self, self.payoff(self.extreme))
 
     def _check_spot(self, spot: Array) -> None:
-        if self.extreme is None or is_traced(self.extreme, self.kind, spot):
+        today = self.counts_today
+        if self.extreme is None or is_traced(self.extreme, self.kind, spot, today):
             return
         side = np.asarray(self.sign) * (-1 if self.strike is None else 1)
-        extreme, level, side = np.broadcast_arrays(self.extreme, spot, side)
-        if np.any(wrong := side * (extreme - level) < 0):
+        extreme, level, side, counts = np.broadcast_arrays(self.extreme, spot, side, today)
+        if np.any(wrong := counts & (side * (extreme - level) < 0)):
             word, beyond = ("highest", "below") if side[wrong][0] > 0 else ("lowest", "above")
             raise ValueError(
                 f"extreme is the {word} price so far, so it must not be {beyond} the spot, "

@@ -103,7 +103,10 @@ def test_a_trade_remembers_the_spot_before_the_move():
     assert after("lookback", 0, 90, kind="put")["extreme"] == 100
     assert after("lookback", 0, 90, kind="call")["extreme"] == 90
     assert after("lookback", 0, 110, kind="call", strike=100.0, extreme=120.0)["extreme"] == 120
+    assert after("lookback", 0, 90, kind="call", dates=4)["extreme"] == 100
+    assert after("lookback", 0, 90, kind="call", dates=(0.0, 1.0))["extreme"] == 90
     assert after("touch", 0, 110, lower=101.0)["hit"]
+    assert "hit" not in after("touch", 0, 110, lower=101.0, dates=4)
     assert "hit" not in after("touch", 0, 90, lower=95.0)
     swap = after("variance-swap", 0.25, 90, strike=0.04, past_time=1.0, past_variance=0.09)
     assert (swap["maturity"], swap["past_time"]) == (0.75, 1.25)

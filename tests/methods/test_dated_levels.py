@@ -96,3 +96,17 @@ def test_under_heston_a_touch_at_expiry_is_a_digital(name):
     model = rs.Model(rs.Heston(0.04, 2, 0.04, 0.5, -0.6), rate=RATE)
     found = rs.estimate(model, rs.Touch(1.0, lower=80, dates=[1.0]), SPOTS, METHODS[name])
     close(found, rs.price(model, rs.Digital(80, 1.0, "put"), SPOTS), 3e-3)
+
+
+def test_a_running_lookback_counts_today_only_if_it_is_a_date():
+    option = rs.Lookback(90, 1.0, "call", dates=[1.0], extreme=100)
+    truth = call(SPOTS, 1.0, SIGMA) + 10 * np.exp(-RATE)
+    close(rs.estimate(MODEL, option, SPOTS, METHODS["paths"]), truth, 0.02)
+    with pytest.raises(ValueError, match="must not be below the spot"):
+        rs.price(MODEL, rs.Lookback(90, 1.0, "call", dates=[0.0, 1.0], extreme=100), SPOTS)
+
+
+def test_a_floating_lookback_whose_dates_end_early_is_an_option():
+    """With today as its only date, it is the call at the money."""
+    option = rs.Lookback(None, 1.0, "call", dates=[0.0])
+    close(rs.estimate(MODEL, option, 100.0, METHODS["paths"]), call(100.0, 1.0, SIGMA), 0.02)

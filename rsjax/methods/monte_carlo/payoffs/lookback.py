@@ -39,7 +39,7 @@ def _lookback(contract: Lookback, block: Block) -> Sample:
     spot, so_far = market.spot, jnp.zeros(way.shape)
     if contract.extreme is not None:
         so_far = way * el.log(wide(contract.extreme)[0] / spot)
-        so_far = jnp.where(so_far < 0, 0, so_far)
+        so_far = jnp.where((so_far < 0) & wide(jnp.asarray(contract.counts_today))[0], 0, so_far)
 
     def over_bridge(record: Array, bridge: Bridge) -> Array:
         return _larger(record, bridge.extreme(way), bridge.variance)
@@ -55,7 +55,9 @@ def _lookback(contract: Lookback, block: Block) -> Sample:
     else:
         start = so_far + jnp.zeros(() if market.model.cash_dividends is None else spot.shape)
         (record, noise), last = block.fold(contract, at_date, (start, 0.0))
-        noise = noise + gaussian_step(last.variance, last.normal, block.random.coin())
+        final_record, noise = at_date((record, noise), last)
+        if contract.strike is None:  # Its dates may end early, and then the holder may walk away.
+            record = final_record
         end, weight = last.paths, last.paths.weight * mixture_weight(noise)
 
     extreme, final = spot * el.exp(way * record), block.price(end, noise)
