@@ -10,6 +10,7 @@ import rsjax as rs
 from tests.methods.grid.peers import DAYS, quantlib_american
 
 PUT = rs.American(105, 1.0, "put")
+SMALL = rs.Grid(nodes=192, steps=24, variance_nodes=20)
 
 
 def by_differences(function, point, bumps):
@@ -36,18 +37,22 @@ def test_twice_by_the_rate_under_heston():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("contract", "outer"),
-    [(PUT, jax.jacfwd), (PUT, jax.jacrev), (rs.Bermudan(105, 1.0, "put", 12), jax.jacfwd)],
+    ("contract", "outer", "grid", "bumps"),
+    [
+        (PUT, jax.jacfwd, SMALL, [0.006, 0.004, 0.5]),
+        (PUT, jax.jacrev, SMALL, [0.006, 0.004, 0.5]),
+        (rs.Bermudan(105, 1.0, "put", 12), jax.jacfwd, rs.Grid(), [0.004, 0.006, 0.5]),
+    ],
     ids=["american", "reversed-twice", "bermudan"],
 )
-def test_a_hessian_under_heston(contract, outer):
+def test_a_hessian_under_heston(contract, outer, grid, bumps):
     @jax.jit
     def price(x):
         model = rs.Model(rs.Heston(0.04, 1.0, x[1], 0.6, -0.4), rate=x[0])
-        return rs.price(model, contract, x[2], rs.Grid(nodes=192, steps=24, variance_nodes=20))
+        return rs.price(model, contract, x[2], grid)
 
     point = jnp.array([0.07, 0.06, 100.0])
-    expected = by_differences(price, point, [0.006, 0.004, 0.5])
+    expected = by_differences(price, point, bumps)
     found = jax.jit(outer(jax.grad(price)))(point)
     assert_hessian(found, expected, 0.03)
 
