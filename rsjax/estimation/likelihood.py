@@ -35,7 +35,7 @@ def log_densities(process: Process, returns: Array, terms: int) -> Array:
         return _log_normal(returns, mu, sigma**2, 0.0)
     count = np.arange(terms)[:, None]
     log_factorial = np.cumsum(np.log(np.maximum(count, 1)), axis=0)
-    log_weight = count * jnp.log(intensity) - intensity - log_factorial
+    log_weight = jnp.log(intensity) * count - intensity - log_factorial
     logs = _log_normal(returns, mu + count * jump_mean, sigma**2 + count * jump_std**2, log_weight)
     peak = stop_gradient(logs.max(axis=0))
     return peak + jnp.log(jnp.exp(logs - peak).sum(axis=0))

@@ -254,7 +254,7 @@ def _outlook(fit: ReturnsFit) -> pd.DataFrame:
     periods = np.clip(
         np.round(fit.periods_per_year * np.array([0, 1 / 12, 1 / 4, 1])), 1, _FURTHEST
     )
-    return fit.forecast(periods[-1]).loc[np.unique(periods).astype(int)]
+    return fit.forecast(int(periods[-1])).loc[np.unique(periods).astype(int)]
 
 
 def written_forecast(fit: ReturnsFit) -> pd.DataFrame:

@@ -57,7 +57,7 @@ def group(maturity: Array, shape: tuple[int, ...]) -> Layout | None:
     starts = np.flatnonzero(np.diff(flat[order], prepend=-1.0))
     counts = np.diff(starts, append=flat.size)
     # A maturity with far more strikes than the rest takes several rows, to bound the padding.
-    width = padded(int(min(counts.max(), max(16 * counts.mean(), 256))))
+    width = padded(min(int(counts.max()), max(int(16 * counts.mean()), 256)))
     rank = np.arange(flat.size) - np.repeat(starts, counts)
     leads = rank % width == 0
     row = np.cumsum(leads) - 1

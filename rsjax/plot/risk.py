@@ -31,7 +31,7 @@ def quote_risk(risk: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(named, [style.as_text(table.index[row]) for row in named])
     if len(table) <= _MOST_WRITTEN:
         digits = int(np.clip(2 - np.floor(np.log10(limit)), 0, 6))
-        for row, column in np.argwhere(np.isfinite(values)):
+        for row, column in np.argwhere(np.isfinite(values)).tolist():
             value = values[row, column]
             ink = "white" if abs(value) > 0.6 * limit else style.INK
             text = f"{value:z,.{digits}f}"

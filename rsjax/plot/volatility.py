@@ -180,7 +180,11 @@ def surface(
         listed, groups = zip(*sources.expiries(quotes), strict=True)
         times = np.array(listed)
         vols = [np.interp(ratios, g["ratio"], g[column], left=np.nan, right=np.nan) for g in groups]
-    if len(times) < 2 or np.isfinite(vols).sum() < 2 * len(times) or ratios[0] == ratios[-1]:
+    if (
+        len(times) < 2
+        or np.isfinite(np.array(vols)).sum() < 2 * len(times)
+        or ratios[0] == ratios[-1]
+    ):
         raise ValueError("a surface needs two maturities or more, each with a range of strikes")
     ax = style.axes(ax, "strike / forward", "maturity", grid=False)
     # A flat surface would otherwise be drawn as a map of its rounding errors.
