@@ -9,8 +9,8 @@ import typer
 from rsjax.tables.tenors import tenor_parts
 
 
-def _option(flag: str, text: str, metavar: str | None = None, *aliases: str) -> Any:
-    return typer.Option(flag, *aliases, help=text, metavar=metavar, show_default=False)
+def _option(flag: str, text: str, metavar: str | None = None) -> Any:
+    return typer.Option(flag, help=text, metavar=metavar, show_default=False)
 
 
 _MODELS = (
@@ -56,7 +56,7 @@ Fix = Annotated[
 ]
 Bounds = Annotated[
     list[str] | None,
-    _option("--bounds", "Bound parameters: rho=-0.9:0, xi=:2.", "NAME=LOW:HIGH...", "--bound"),
+    _option("--bounds", "Bound parameters: rho=-0.9:0, xi=:2.", "NAME=LOW:HIGH..."),
 ]
 Start = Annotated[
     Path | None, _option("--start", "A model to start from, such as yesterday's.", "MODEL.json")

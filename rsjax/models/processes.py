@@ -47,10 +47,6 @@ class Process(Part):
         """As an intensity, the expected average level over the coming step."""
         return in_regime(self.initial_level(), regime)
 
-    def outlook(self, level: Array, regime: Array, dt: Array) -> Array:
-        """`mean_level`, by its name in 0.1.0."""
-        return self.mean_level(level, regime, dt)
-
     def pace(self) -> Array:
         """The steps a year that make the bias of `step` negligible."""
         return jnp.zeros(())

@@ -1,12 +1,14 @@
 """What a program can rely on, read off the package: names, arguments, fields and flags.
 
-`python -m tests.release.interface` prints it. Each release stores that in `data/`.
+`python -m tests.release.interface` prints what the docs show of it, which each release stores in
+`data/`.
 """
 
 import dataclasses
 import inspect
 import json
 import re
+from pathlib import Path
 
 import typer
 
@@ -78,9 +80,35 @@ def interface():
     }
 
 
-if __name__ == "__main__":
+def shown(whole, docs):
+    """Without the members and the flags that the text `docs` never names."""
+
+    def is_named(name, *, is_method=False):
+        before = "([.`]|def )" if is_method else r"(?<![\w-])"
+        return re.search(rf"{before}{name}(?![\w-])", docs) is not None
+
+    def described(thing):
+        members = thing.get("members", {}).items()
+        kept = {name: x for name, x in members if is_named(name, is_method=x is not None)}
+        return thing | {"members": kept} if members else thing
+
+    return {
+        "names": {name: described(thing) for name, thing in whole["names"].items()},
+        "commands": {
+            name: [flag for flag in flags if not flag[0].startswith("--") or is_named(flag[0])]
+            for name, flags in whole["commands"].items()
+        },
+    }
+
+
+def as_text(found):
     parts = [
         f'"{part}": {{\n' + ",\n".join(f'"{k}": {json.dumps(v)}' for k, v in items.items()) + "\n}"
-        for part, items in interface().items()
+        for part, items in found.items()
     ]
-    print("{\n" + ",\n".join(parts) + "\n}")
+    return "{\n" + ",\n".join(parts) + "\n}"
+
+
+if __name__ == "__main__":
+    pages = [Path("README.md"), *Path("docs").glob("*.md"), *Path("notebooks").glob("*.ipynb")]
+    print(as_text(shown(interface(), "\n".join(page.read_text("utf-8") for page in pages))))
