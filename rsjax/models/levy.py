@@ -7,7 +7,7 @@ The log price gains X_t - t psi(1), which keeps the martingale.
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ _DIVIDED_DIFFERENCE = 1 / _GAPS.prod(axis=2)
 _DIVIDED_DIFFERENCE /= np.abs(_DIVIDED_DIFFERENCE).sum(axis=1, keepdims=True)
 # The multiples of a frequency at which |phi| is watched for a revival.
 _OVERTONES = np.geomspace(1, 16, 64)
+_TRIAL_DRAWS = 4096
 
 
 class Levy(JumpLaw):
@@ -40,7 +41,7 @@ class Levy(JumpLaw):
     over the rest. Two more methods are optional:
 
     - `sample(self, key, time)`, for `MonteCarlo` and `simulate`: a draw of X after `time` years,
-      from a JAX random key. It must be smooth in the parameters for their derivatives to be right.
+      from a JAX random key. Where it has steps in a parameter, `jax.grad` by that one is NaN.
     - `partial_moment(self, power, size)`, for `Grid` and `Lattice`, if there are finitely many
       jumps a year: the integral of exp(power x) over the Levy measure, for x up to `size`.
 
@@ -54,6 +55,9 @@ class Levy(JumpLaw):
     >>> print(f"{rs.price(model, rs.European(100, 1.0), 100.0):.4f}")
     6.5045
     """
+
+    has_smooth_sample: ClassVar[bool] = False
+    """Whether `sample` is known to be smooth in the parameters. Otherwise that is tested."""
 
     @abc.abstractmethod
     def exponent(self, z: Array) -> Array:
@@ -128,6 +132,22 @@ class Levy(JumpLaw):
     def _normal_mixture(self, key: Array, time: Array) -> tuple[Array, Array]:
         """A draw of the mean and the variance of a Gaussian, whose mixture is X after `time`."""
         return self.sample(key, time), jnp.zeros(())  # type: ignore[attr-defined]
+
+    def _least_variance(self, time: Array) -> Array:
+        """A year's worth of that variance, on all but a twentieth of the draws after `time`."""
+        return jnp.zeros_like(time)
+
+    def _rough_parameters(self) -> Self:
+        """For each, whether the draws' derivative misses that of E[exp(X / 2)] = exp(psi(1/2))."""
+        keys = jax.random.split(jax.random.key(0), _TRIAL_DRAWS)
+
+        def in_one_regime(law: Any) -> Any:
+            exact = jax.jacfwd(lambda x: jnp.exp(x.exponent(jnp.asarray(0.5 + 0j)).real))(law)
+            slope = jax.jacfwd(lambda x, key: jnp.exp(x.sample(key, jnp.ones(())) / 2))
+            return jax.tree.map(_misses, jax.vmap(slope, (None, 0))(law, keys), exact)
+
+        laws = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, self._regimes), self)
+        return jax.tree.map(jnp.any, jax.vmap(in_one_regime)(laws))
 
     def _envelope(self, z: Array) -> Array:
         """The highest Re psi from this frequency on. Jumps of nearly one size make it recur."""
@@ -208,6 +228,11 @@ def _partial_moment(law: Any, power: Array | float, size: Array) -> Array:
 def _whole_moment(law: Levy, power: float) -> Array:
     # The largest jump whose exponential is a number stands for an infinite one.
     return _partial_moment(law, power, jnp.full(1, 0.9 * np.log(el.precision().max)))
+
+
+def _misses(draws: Array, mean: Array) -> Array:
+    allowed = 6 * draws.std() / np.sqrt(len(draws)) + _noise()
+    return ~(jnp.abs(draws.mean() - mean) <= allowed)
 
 
 def _noise() -> float:

@@ -26,7 +26,7 @@ class Range(NamedTuple):
     """Starts are multiplied by the market's volatility to this power."""
 
 
-_UNBOUNDED = Range(-math.inf, math.inf, 0.1, (-math.inf, math.inf))
+UNBOUNDED = Range(-math.inf, math.inf, 0.1, (-math.inf, math.inf))
 
 
 def parameter(
@@ -67,7 +67,7 @@ def parameter(
     else:
         near, far = sorted([abs(low), abs(high)])
         unit = far / 10 if low < 0 < high else near or far / 1000
-        unit = unit if 0 < unit < math.inf else _UNBOUNDED.unit
+        unit = unit if 0 < unit < math.inf else UNBOUNDED.unit
     declared = Range(low, high, unit, starts or (low, high), power) if fitted else None
     return eqx.field(default=default, metadata={"range": declared})
 
@@ -108,7 +108,7 @@ def ranges(node: Node, prefix: str = "") -> Iterator[tuple[str, Range]]:
             if field.name not in value.held_as:
                 inner[f"{prefix}{field.name}."] = value
         elif hasattr(value, "shape") and field.init and not field.metadata.get("static"):
-            declared = field.metadata.get("range", _UNBOUNDED if isinstance(node, Part) else None)
+            declared = field.metadata.get("range", UNBOUNDED if isinstance(node, Part) else None)
             if declared is not None:
                 yield prefix + field.name, declared
     for name, part in inner.items():

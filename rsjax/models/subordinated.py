@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import log_ndtr, ndtr, ndtri
+from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 
 from rsjax._core.checks import Numbers, show, switching, warn_if_percent
 from rsjax._numerics import elementary as el
@@ -19,6 +19,8 @@ _MARGIN = 1e-3
 
 class _Subordinated(Levy):
     """Given its clock, the law is Gaussian."""
+
+    has_smooth_sample: ClassVar[bool] = True
 
     def sample(self, key: Array, time: Array) -> Array:
         """A draw of X after `time` years."""
@@ -82,6 +84,12 @@ class VarianceGamma(_Subordinated):
         clock = self.nu * _gamma(key, time / self.nu)
         return self.theta * clock, self.sigma**2 * clock
 
+    def _least_variance(self, time: Array) -> Array:
+        # For a gamma law of shape a, P(G < x) <= x^a / Gamma(a + 1).
+        shape = time[..., None] / self.nu
+        quantile = jnp.exp((np.log(0.05) + gammaln(shape + 1)) / shape)
+        return (self.sigma**2 * quantile / shape).min(axis=-1)
+
 
 class NormalInverseGaussian(_Subordinated):
     """The clock is inverse Gaussian, with the drift `beta` (Barndorff-Nielsen 1997).
@@ -137,6 +145,12 @@ class NormalInverseGaussian(_Subordinated):
         scale, gamma = self.delta * time, self._gamma()
         clock = scale / gamma * _inverse_gaussian(key, jnp.maximum(scale * gamma, 1e-12))
         return self.beta * clock, clock
+
+    def _least_variance(self, time: Array) -> Array:
+        # The clock is when gamma s + W(s) first reaches delta t, and W seldom passes 2 sqrt(s).
+        level = self.delta * time[..., None]
+        quantile = (level / (1 + jnp.sqrt(1 + self._gamma() * level))) ** 2
+        return quantile.min(axis=-1) / time
 
 
 def _gamma(key: Array, shape: Array) -> Array:

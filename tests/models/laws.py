@@ -46,3 +46,19 @@ class OneSize(rs.Levy):
 
     def exponent(self, z):
         return self.rate * jnp.expm1(self.move * z)
+
+
+class CountedJumps(rs.Levy):
+    """Merton's law. Its sampler counts the jumps, which is a step in their rate."""
+
+    rate: jax.Array = rs.parameter(0, 20)
+    mean: jax.Array = rs.parameter(-1, 1)
+    std: jax.Array = rs.parameter(0, 1)
+
+    def exponent(self, z):
+        return self.rate * jnp.expm1(self.mean * z + (self.std * z) ** 2 / 2)
+
+    def sample(self, key, time):
+        counting, sizing = jax.random.split(key)
+        count = jax.random.poisson(counting, self.rate * time)
+        return self.mean * count + self.std * jnp.sqrt(count) * jax.random.normal(sizing)

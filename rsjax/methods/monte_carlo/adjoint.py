@@ -15,8 +15,10 @@ from jax import Array
 from rsjax._numerics.loops import reverse_only
 from rsjax.contracts import Contract
 from rsjax.methods.monte_carlo.errors import Result
+from rsjax.methods.monte_carlo.moments import measure
 from rsjax.methods.monte_carlo.randomness import GROUPS
 from rsjax.methods.monte_carlo.run import Run
+from rsjax.methods.monte_carlo.step_bias import step_bias
 from rsjax.models import Model
 
 
@@ -35,23 +37,24 @@ def adjoint(
     run, model, groups = run.in_batches(), build(numbers), jnp.arange(GROUPS)
     timeline, policy = run.timeline(model, contract, spot), run.policy(model, contract, spot)
     sums = run.accumulate(model, contract, spot, timeline, policy, groups)
+    bias = step_bias(run, model, contract, spot, timeline, policy)
 
     def total(numbers: Any, means: Array) -> tuple[Array, Result]:
-        result = run.conclude(build(numbers), contract, spot, timeline, sums._replace(mean=means))
+        result = run.conclude(build(numbers), contract, spot, sums._replace(mean=means), bias)
         return (result.price.ravel() * quantity).sum(), result
 
     (direct, by_means), result = jax.grad(total, (0, 1), has_aux=True)(numbers, sums.mean)
 
     def share(numbers: Any, units: Array) -> Array:
-        block = run.blocks(build(numbers), contract, spot, timeline, policy)[0](units)
-        group = units[0] % GROUPS
+        sample = run.sampler(build(numbers), contract, spot, timeline, policy)[0](units)
+        block, group = measure(sample, units < run.units), units[0] % GROUPS
         return (by_means[group] * block.mean).sum() * block.units / sums.units[group]
 
     def add(so_far: Any, units: Array) -> Any:
         with reverse_only():
             return jax.tree.map(jnp.add, so_far, jax.grad(share)(numbers, units))
 
-    size = run.blocks(model, contract, spot, timeline, policy)[1]
+    size = run.sampler(model, contract, spot, timeline, policy)[1]
     parts = run.over_blocks(add, jax.tree.map(jnp.zeros_like, numbers), size, groups)
 
     def rows(direct: Array, parts: Array) -> Array:

@@ -78,6 +78,9 @@ class Product(NamedTuple):
     monitoring: Monitoring = Monitoring()
     is_smooth: bool = False
     """Whether what each path pays is smooth in the market, so that differences can be narrow."""
+    has_steps: bool = False
+    has_kinks: bool = True
+    """Whether the payoff itself may have them, for the Gaussian term to spread."""
     bends_early: bool = False
     """Whether the price bends on the scale of the time to the first date, and not to maturity."""
     pays_cash: bool = False
@@ -98,9 +101,13 @@ class Product(NamedTuple):
 SEQUENTIAL = Monitoring(is_sequential=True)
 
 
-def monitoring_of(contract: Any, *, needs_steps: bool = False) -> Monitoring:
+def monitoring_of(
+    contract: Any, *, needs_steps: bool = False, has_extremes: bool = True
+) -> Monitoring:
     """For a contract that looks at its dates, or without them at all times."""
-    return Monitoring(True, needs_steps) if contract.dates is None else SEQUENTIAL
+    if contract.dates is not None:
+        return SEQUENTIAL
+    return Monitoring(is_monitored=True, needs_steps=needs_steps, has_extremes=has_extremes)
 
 
 def wide(*terms: Array) -> list[Array]:

@@ -87,7 +87,7 @@ class Bridge(NamedTuple):
         share = first / (first + jnp.abs(level - self.end) + deviation(self.variance))
         return el.exp(self.discounts[0] + share * (self.discounts[1] - self.discounts[0]))
 
-    def extreme(self, way: Array) -> Array:
+    def extreme(self, way: Array | float) -> Array:
         """A draw of the maximum of `way` times the log return."""
         chord, exponential = (self.end - self.start) ** 2, 2 * self.draw.exponential
         detour = root(chord + exponential * self.variance)

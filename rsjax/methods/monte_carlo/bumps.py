@@ -46,7 +46,7 @@ class Bumps(NamedTuple):
 
 def choose_bumps(product: Product, model: Model, contract: Any, spot: Array, times: Array) -> Bumps:
     """`times` are those at which the contract looks, along a first axis."""
-    variance, smoothing = variance_rates(model, contract.maturity, spot)
+    variance, _, smoothing = variance_rates(model, contract.maturity, spot)
     volatility = jnp.sqrt(variance + 1e-6)
     is_diffusive = smoothing > _SMOOTHING * volatility**2
     narrow = max(0.01, float(el.precision().eps) ** (1 / 6))
@@ -86,7 +86,8 @@ def choose_bumps(product: Product, model: Model, contract: Any, spot: Array, tim
     time = jnp.fmin(time, by_events / events.highest_rate(model))
     is_pathwise = is_diffusive.all() & (not model.diffusion.has_state)
     # Vega shifts the volatility before leverage.
-    bare = jnp.sqrt(variance_rates(model._with(leverage=None), contract.maturity, spot)[0] + 1e-6)
+    unlevered = variance_rates(model._with(leverage=None), contract.maturity, spot)
+    bare = jnp.sqrt(unlevered.total + 1e-6)
     rate = share(_SPOT, is_diffusive.all()) * jnp.minimum(sd, 0.2) / life
     return Bumps(
         spot=jnp.where(is_central, central, jnp.where(above > below, one_sided, -one_sided)),

@@ -22,7 +22,7 @@ from rsjax._numerics import elementary as el
 from rsjax.methods.base import Estimate, Sensitivities
 from rsjax.methods.monte_carlo.markets import CENTRAL, EARLIER, ONE_SIDED, Nearby, Stencil
 from rsjax.methods.monte_carlo.moments import Moments
-from rsjax.methods.monte_carlo.parameters import factor_bumps, with_factor
+from rsjax.methods.monte_carlo.parameters import bumped_parts, inflated, part_bumps, with_parts
 from rsjax.models import Model
 
 # The bias of a difference of the second order, as a share of its value, per squared relative bump.
@@ -33,13 +33,15 @@ _POLICY_SCALE = 0.2
 
 def differences(
     nearby: Nearby,
-    parts: list[Moments],
+    shares: list[Moments],
+    step_bias: Array,
     europeans: Estimate | None,
     by_path: tuple[Model, Model] | None,
 ) -> Sensitivities:
-    """From the `parts` that make up `nearby.sums`, and any `derivatives` by the parameters."""
+    """From the `shares` that make up `nearby.sums`, and any `derivatives` by the parameters."""
     run, model, spot, bumps = nearby.run, nearby.model, nearby.spot, nearby.bumps
-    results = nearby.results(jax.tree.map(lambda *x: jnp.concatenate(x, 1), *parts), europeans)
+    sums = jax.tree.map(lambda *x: jnp.concatenate(x, 1), *shares)
+    results = nearby.results(sums, step_bias, europeans)
     today = jax.tree.map(lambda x: x[0], results["today"])
     rounding = 4 * el.precision().eps * (run.unit(spot) + jnp.abs(today.price))
     doubt = jnp.hypot(today.missed, today.loss / _POLICY_SCALE)
@@ -106,8 +108,11 @@ def differences(
     theta = derivative("time", EARLIER.weights(1), bumps.time, bumps.horizon)
     rho = derivative("rate", CENTRAL.weights(1), bumps.rate, scale / jnp.sqrt(bumps.horizon))
     greeks = today.estimate, delta, gamma, vega, theta, rho, vanna, volga
-    if by_path is None or "factor" not in results:
-        return Sensitivities(*greeks, by_path or (None, None))
+    if by_path is None:
+        return Sensitivities(*greeks, (None, None))
+    by_path, parts = (by_path[0], inflated(by_path[1], today.inflation)), bumped_parts(run, model)
+    if not parts:
+        return Sensitivities(*greeks, by_path)
 
     def by_parameter(pair: Array, size: Array, is_central: Array) -> Estimate:
         """The slope changes by `bend` over one bump, and the bias is a small part of that."""
@@ -115,10 +120,10 @@ def differences(
         weights = jnp.where(is_central, 0.5, 2), -0.5
         return combine(pair, weights, size, bend * jnp.where(is_central, 0.03, 0.06))
 
-    sizes, has_room = lax.stop_gradient(factor_bumps(model.diffusion))
-    pairs = changes("factor").reshape(len(sizes), 2, *changes("today").shape[1:])
-    by_factor = jax.vmap(by_parameter, out_axes=-1)(pairs, sizes, has_room)
-    return Sensitivities(*greeks, with_factor(by_path, model.diffusion, by_factor))
+    sizes, has_room = lax.stop_gradient(part_bumps(parts))
+    pairs = changes("parameters").reshape(len(sizes), 2, *changes("today").shape[1:])
+    by_number = jax.vmap(by_parameter, out_axes=-1)(pairs, sizes, has_room)
+    return Sensitivities(*greeks, with_parts(by_path, parts, by_number))
 
 
 def _better(difference: Estimate, ratio: Estimate, is_sound: Array) -> Estimate:

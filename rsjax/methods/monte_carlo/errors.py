@@ -59,7 +59,7 @@ def summarise(
 
     Args:
         unit, known: as for `regress`.
-        step_bias: in standard deviations of one sample.
+        step_bias: the size of the bias of the time steps.
         typical: what one path might pay.
         is_smooth: whether paths that all pay the same may be exact, if that isn't nothing.
     """
@@ -73,14 +73,13 @@ def summarise(
     error = jnp.maximum(errors[0], jnp.linalg.norm(deviations, axis=0) / _JACKKNIFE_MARGIN)
 
     paths = lax.stop_gradient(pool(groups, kept[0], as_samples=False))
-    sd = (regress(paths, unit, known).error if sobol else errors[0]) * jnp.sqrt(paths.units)
     # How many paths like the farthest would give the whole variance: for a rare payoff, the hits.
     farthest = jnp.maximum(paths.extremes[0] - paths.mean[0], paths.extremes[1] + paths.mean[0])
     rounding = 64 * el.precision().eps * (unit + jnp.abs(paths.mean[0]))
     varies = farthest > rounding
     carriers = jnp.where(varies, paths.scatter[0, 0] / farthest**2, jnp.inf)
     # With k hits, four of these errors reach about the end of Poisson's interval.
-    inflation = jnp.sqrt(1 + 4 / carriers + jnp.nan_to_num(step_bias * sd / error) ** 2)
+    inflation = jnp.sqrt(1 + 4 / carriers + jnp.nan_to_num(step_bias / error) ** 2)
     is_exact = is_smooth & (jnp.abs(paths.mean[0]) > rounding)
     missed = jnp.where(jnp.where(varies, carriers < _FEW, ~is_exact), typical / paths.units, 0)
     missed = jnp.where(paths.units > 1, missed, jnp.inf)
@@ -88,11 +87,18 @@ def summarise(
     return Result(prices[0], error, deviations, inflation, missed, jnp.zeros(()))
 
 
-def variance_rates(model: Model, maturity: Array, spot: Array) -> tuple[Array, Array]:
-    """Up to each maturity, roughly the variance a year on whose scale prices change with the spot.
+class VarianceRates(NamedTuple):
+    """Roughly, the log price's variance a year."""
 
-    With it comes the least that is left in the Gaussian term, which smooths each path's payoff.
-    """
+    total: Array
+    """That on whose scale prices change with the spot."""
+    diffusive: Array
+    undrawn: Array
+    """In the calmest regime: the diffusion's, and the part of it that is in the Gaussian term."""
+
+
+def variance_rates(model: Model, maturity: Array, spot: Array) -> VarianceRates:
+    """Up to each maturity."""
     model, maturity, spot = lax.stop_gradient((model, jnp.maximum(maturity, 1e-9), spot))
     diffusion, time = model.diffusion, clock(model, maturity)[..., None]
     speed, share = time[..., 0] / maturity, diffusion.conditional_share()
@@ -107,4 +113,5 @@ def variance_rates(model: Model, maturity: Array, spot: Array) -> tuple[Array, A
     if model.jumps is not None:
         tails = tails + jnp.max(model.jumps.long_run_variance())
     today = (by_regime * model.probabilities).sum(axis=-1)
-    return speed * (today + tails / 4), speed * by_regime.min(axis=-1) * share
+    calmest = speed * by_regime.min(axis=-1)
+    return VarianceRates(speed * (today + tails / 4), calmest, calmest * share)

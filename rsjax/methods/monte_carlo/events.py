@@ -109,15 +109,17 @@ def next_event(
     reach: Array,
     floor: Array,
     draws: Iterator[Draw],
+    held: Array | float = 1.0,
 ) -> Event:
     """The first event within `reach` steps of `step` years. The rates share a `floor` a year.
 
     Events are sampled as if the step were `planned_step`, so that they stay put when time is moved.
+    A random intensity is taken at its mean over `held` steps.
     """
     clock, choice = next(draws), next(draws)
     outcomes, compensator = _switches(model, regime)
     if (jumps := poisson_jumps(model)) is not None:
-        rate = jumps.arrivals.mean_level(intensity, regime, reach * step)
+        rate = jumps.arrivals.mean_level(intensity, regime, held * step)
         kinds = jumps.kinds(regime, next(draws))
         outcomes += [Outcome(rate * share, size, regime) for share, size in kinds]
         compensator = compensator + rate * in_regime(jumps.mean_growth(), regime)

@@ -31,7 +31,7 @@ _PARTS = 4
 _sums = compiling.jit(Nearby.sums, runs_long=True)
 _nearby = compiling.jit(Nearby.of, static_argnames="parameters")
 _europeans, _derivatives = compiling.jit(Nearby.europeans), compiling.jit(derivatives)
-_differences = compiling.jit(differences)
+_differences, _step_bias = compiling.jit(differences), compiling.jit(Nearby.step_bias)
 
 
 def sensitivities(
@@ -42,19 +42,21 @@ def sensitivities(
         return _on_threads(*given)
     nearby = Nearby.of(*given, parameters=parameters)
     by_path = derivatives(*given) if parameters else None
-    return differences(nearby, [nearby.sums(jnp.arange(GROUPS))], nearby.europeans(), by_path)
+    sums = [nearby.sums(jnp.arange(GROUPS))]
+    return differences(nearby, sums, nearby.step_bias(), nearby.europeans(), by_path)
 
 
 def _on_threads(*given: Any) -> Sensitivities:
     def together(*stages: Callable[[], Any]) -> list[Any]:
         return list(threads.programs(lambda stage: jax.block_until_ready(stage()), stages))
 
-    def in_markets() -> tuple[Nearby, list[Moments], Estimate | None]:
+    def in_markets() -> tuple[Nearby, list[Moments], Array, Estimate | None]:
         nearby = _nearby(*given, parameters=True)
         groups = np.arange(GROUPS).reshape(_PARTS if threads.share_programs() else 1, -1)
         sums = (partial(_sums, nearby, part) for part in groups)
-        europeans, *parts = together(partial(_europeans, nearby), *sums)
-        return nearby, parts, europeans
+        others = partial(_step_bias, nearby), partial(_europeans, nearby)
+        bias, europeans, *shares = together(*others, *sums)
+        return nearby, shares, bias, europeans
 
     found, by_path = together(in_markets, partial(_derivatives, *given))
     return _differences(*found, by_path)

@@ -72,10 +72,12 @@ class LeverageTable(NamedTuple):
         return mean**2, (above - below) / (2 * reach * mean)
 
 
-def skewed_step(state: Array, variance: Array, slope: Array, normal: Array) -> DiffusionStep:
+def skewed_step(
+    state: Array, variance: Array, slope: Array, normal: Array, undrawn: Array | float
+) -> DiffusionStep:
     """With c = 1 / (1 - 2 b), log E[exp(a Z + b (Z^2 - 1))] is (log c + c a^2) / 2 - b."""
-    drawn = (1 - UNDRAWN) * variance
+    drawn = (1 - undrawn) * variance
     square = jnp.clip(slope * drawn / 2, -0.2, 0.2)
     c = 1 / (1 - 2 * square)
     growth = root(drawn) * normal + square * normal**2 - (rough_log(c) + c * drawn) / 2
-    return DiffusionStep(state, growth, UNDRAWN * variance, variance, 2 * slope * variance)
+    return DiffusionStep(state, growth, undrawn * variance, variance, 2 * slope * variance)

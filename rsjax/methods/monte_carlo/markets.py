@@ -22,9 +22,10 @@ from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.bumps import Bumps, choose_bumps
 from rsjax.methods.monte_carlo.errors import Result
 from rsjax.methods.monte_carlo.moments import Moments
-from rsjax.methods.monte_carlo.parameters import factor_bumps
+from rsjax.methods.monte_carlo.parameters import bumped_parts, part_bumps
 from rsjax.methods.monte_carlo.policy import Policy
 from rsjax.methods.monte_carlo.run import Run
+from rsjax.methods.monte_carlo.step_bias import step_bias
 from rsjax.methods.monte_carlo.timeline import Timeline
 from rsjax.models import Model
 from rsjax.models.model import shift_rate
@@ -59,8 +60,8 @@ class Market(NamedTuple):
     volatility: Any = 0.0
     time: Any = 0.0
     rate: Any = 0.0
-    diffusion: Any = 0.0
-    """Of each of its parameters."""
+    parameters: Any = 0.0
+    """Of each number in the `bumped_parts`."""
     by_likelihood: Any = 0.0
     """1 if the paths stay where today's spot puts them, and are weighted for the shift."""
     is_outer: Any = False
@@ -90,11 +91,11 @@ class Nearby(Node):
         times = run.times(model, contract, spot)
         bumps = lax.stop_gradient(choose_bumps(run.product, model, contract, spot, times))
         markets, fitted = _markets(run, model, bumps)
-        if parameters and model.diffusion.has_state:
-            sizes, has_room = lax.stop_gradient(factor_bumps(model.diffusion))
+        if parameters and (parts := bumped_parts(run, model)):
+            sizes, has_room = lax.stop_gradient(part_bumps(parts))
             nodes = (sizes, sizes * jnp.where(has_room, -1, 2))
             axes = jnp.eye(len(sizes))
-            markets["factor"] = [Market(diffusion=x * y) for x in axes for y in nodes]
+            markets["parameters"] = [Market(parameters=x * y) for x in axes for y in nodes]
         listed = [x for group in markets.values() for x in group]
         nearby = cls(
             run=run,
@@ -133,12 +134,17 @@ class Nearby(Node):
     def europeans(self) -> Estimate | None:
         return lax.map(lambda market: self.run.european_price(*self._moved(market)), self.markets)
 
-    def results(self, sums: Moments, europeans: Estimate | None) -> dict[str, Result]:
+    def step_bias(self) -> Array:
+        """Today's, which is taken to be the same share of the error in every market."""
+        policy = jax.tree.map(lambda x: x[0], self.policies)
+        return step_bias(self.run, self.model, self.contract, self.spot, self.timeline, policy)
+
+    def results(self, sums: Moments, bias: Array, europeans: Estimate | None) -> dict[str, Result]:
         """By purpose."""
 
         def price(given: tuple[Market, Moments, Estimate | None]) -> Result:
             market, groups, european = given
-            result = self.run.conclude_with(*self._moved(market), self.timeline, groups, european)
+            result = self.run.conclude_with(*self._moved(market), groups, bias, european)
             is_skipped = market.is_outer & self.bumps.is_narrow
             return jax.tree.map(lambda x: jnp.where(is_skipped, 0, x), result)
 
@@ -149,9 +155,10 @@ class Nearby(Node):
         }
 
     def _moved(self, market: Market) -> tuple[Model, Contract, Array]:
-        numbers, rebuild = ravel_pytree(self.model.diffusion)
-        diffusion = rebuild(numbers + market.diffusion).shift_volatility(market.volatility)
-        model = shift_rate(self.model._aged(market.time)._with(diffusion=diffusion), market.rate)
+        numbers, rebuild = ravel_pytree(bumped_parts(self.run, self.model))
+        model = self.model._aged(market.time)._with(**rebuild(numbers + market.parameters))
+        diffusion = model.diffusion.shift_volatility(market.volatility)
+        model = shift_rate(model._with(diffusion=diffusion), market.rate)
         return model, self.contract._aged(market.time), self.spot + market.spot
 
 

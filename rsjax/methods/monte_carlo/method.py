@@ -26,6 +26,7 @@ from rsjax.methods.monte_carlo.payoffs.american import MOST_EXERCISE_DATES, exer
 from rsjax.methods.monte_carlo.products import PRODUCTS, product_of
 from rsjax.methods.monte_carlo.randomness import GROUPS, seed_word, sobol_directions
 from rsjax.methods.monte_carlo.run import Run
+from rsjax.methods.monte_carlo.step_bias import step_bias
 from rsjax.methods.monte_carlo.timeline import MOST_STEPS, check_events
 from rsjax.models import Model
 
@@ -205,8 +206,8 @@ def estimate_in_pieces(
         pieces.append(jax.tree.map(np.asarray, _accumulate(*inputs, timeline, policy, groups)))
         progress(int(groups[-1]) + 1, GROUPS)
     moments = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
-    return _conclude(*inputs, timeline, moments).estimate
+    return _conclude(*inputs, moments, _step_bias(*inputs, timeline, policy)).estimate
 
 
-_timeline, _conclude = jit(Run.timeline), jit(Run.conclude)
+_timeline, _conclude, _step_bias = jit(Run.timeline), jit(Run.conclude), jit(step_bias)
 _policy, _accumulate = jit(Run.policy, runs_long=True), jit(Run.accumulate, runs_long=True)

@@ -34,6 +34,8 @@ from rsjax.transform.escrow import escrowed_spot
 _TRAINING, _TRAINING_NUMBERS = (2**11, 2**15), 2**22
 # The scatter of their starts, in standard deviations of the log return to maturity.
 _SCATTER = 0.2
+# A fitted time value is near zero within this share of its mean size.
+_NEAR = 0.15
 
 
 class Scales(NamedTuple):
@@ -186,7 +188,7 @@ def fit_policy(
         times, spot, terms = inputs
         # Today has no step, which leaves its normals free.
         normals, unit = random.date_normals(len(times)), escrowed_spot(model, spot)
-        variance = variance_rates(model, times[-1], spot)[0] * times[-1]
+        variance = variance_rates(model, times[-1], spot).total * times[-1]
         start = _SCATTER * jnp.sqrt(variance) * normals[0]
         scattered, timeline = (
             spot + unit * jnp.expm1(start),
@@ -221,7 +223,7 @@ def _fit(dates: Date, scales: Scales, allowed: Array, moneyness: Array, sign: Ar
         may = may & may_exercise(date, ratio, 1.0, sign)
         design = jnp.stack([x.ravel() for x in jnp.broadcast_arrays(*terms)])
         inside = (date.regime.ravel() == regimes) & may.ravel()
-        coefficients = _regress(design, (cash / date.discount - payoff).ravel(), inside)
+        coefficients = _regress_near_zero(design, (cash / date.discount - payoff).ravel(), inside)
         stop = may & (time_value(coefficients, terms, date.regime) < 0)
         return jnp.where(stop, payoff * date.discount, cash), coefficients
 
@@ -233,14 +235,27 @@ def log_moneyness(spot: Array, strike: Array) -> Array:
     return jnp.minimum(el.log(spot) - log_level(strike), 20)
 
 
-def _regress(design: Array, target: Array, inside: Array) -> Array:
-    """Least squares on each row of `inside`. With too few paths it is zero, which means to hold."""
+def _regress_near_zero(design: Array, target: Array, inside: Array) -> Array:
+    """Only the fit's sign decides. So it is made again with most weight where that changes, and
+    the one under which these paths earn more is kept."""
+    rough = _regress(design, target, inside)
+    fitted = jnp.matmul(rough, design, precision="highest")
+    usual = jnp.mean(jnp.abs(fitted), axis=-1, keepdims=True, where=inside)
+    weights = jnp.where(inside & (usual > 0), 1 / (1 + (fitted / (_NEAR * usual)) ** 2), 0)
+    change = _regress(design, target - fitted, weights)
+    refitted = fitted + jnp.matmul(change, design, precision="highest")
+    before, after = (jnp.where(inside & (x >= 0), target, 0).sum(-1) for x in (fitted, refitted))
+    return rough + jnp.where((after > before)[:, None], change, 0)
+
+
+def _regress(design: Array, target: Array, weights: Array) -> Array:
+    """Least squares for each row of `weights`. With too few paths it is zero: to hold."""
     size = len(design)
-    both = jnp.concatenate([design, target[None]])
-    moments = jnp.einsum("rip,jp->rij", design * inside[:, None], both, precision="highest")
-    gram, count = moments[..., :-1], moments[:, :1, 0]
+    gram = jnp.einsum("rip,jp->rij", design * weights[:, None], design, precision="highest")
+    right = jnp.matmul(weights * target, design.T, precision="highest")
+    count = gram[:, :1, 0]
     ridge = max(1e-9, 100 * float(el.precision().eps)) * (gram + 1e-3) * jnp.eye(size)
-    solution = cho_solve(cho_factor(gram + ridge), moments[..., -1:])[..., 0]
+    solution = cho_solve(cho_factor(gram + ridge), right[..., None])[..., 0]
     return jnp.where((count > 3 * size) & jnp.isfinite(solution), solution, 0)
 
 

@@ -104,6 +104,8 @@ class RandomNumbers(NamedTuple):
     """With Sobol points: unit u is point u // GROUPS of the scrambling u % GROUPS."""
     reserved: int = 0
     """The Sobol dimensions that go to `date_normals`."""
+    stride: Array | None = None
+    """How many of the planned steps are taken as one, where their bias is being measured."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -132,6 +134,10 @@ class RandomNumbers(NamedTuple):
     def streams(self, count: int) -> Streams:
         """The state of `count` streams, for the steps of each unit."""
         return threefry(self.seed, _STEPS, self.units, jnp.arange(count)[:, None])
+
+    def branch(self, streams: Streams, count: int) -> Streams:
+        """The state of `count` new streams, from the last of these."""
+        return threefry(streams[0][-1], streams[1][-1], jnp.arange(count)[:, None], 1)
 
     def step_draws(self, streams: Streams, slot: Array) -> list[Draw]:
         """A draw from each stream. `slot` numbers the turns that get Sobol points, or is -1."""

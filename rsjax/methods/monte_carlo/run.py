@@ -21,13 +21,15 @@ from rsjax.methods.monte_carlo.devices import loops_across_devices
 from rsjax.methods.monte_carlo.errors import Result, summarise, variance_rates
 from rsjax.methods.monte_carlo.jacobian import forward_jacobian
 from rsjax.methods.monte_carlo.local_leverage import is_local
-from rsjax.methods.monte_carlo.moments import Moments
+from rsjax.methods.monte_carlo.moments import Moments, Sample
 from rsjax.methods.monte_carlo.paths import PathGenerator
 from rsjax.methods.monte_carlo.payoffs.american import exercise_times, likely_loss
 from rsjax.methods.monte_carlo.policy import Policy, fit_policy
 from rsjax.methods.monte_carlo.products import own_terms
 from rsjax.methods.monte_carlo.randomness import GROUPS, RandomNumbers
-from rsjax.methods.monte_carlo.timeline import Timeline, plan, step_bias
+from rsjax.methods.monte_carlo.step_bias import step_bias
+from rsjax.methods.monte_carlo.timeline import Timeline, plan
+from rsjax.methods.monte_carlo.unknown_derivatives import of_prices
 from rsjax.models import Model
 
 # The paths in a block, and the numbers in one of its arrays. On a CPU this many stay in the cache,
@@ -63,9 +65,13 @@ class Run(Node):
         return self._with(interleaved=True)
 
     def price(self, model: Model, contract: Contract, spot: Array) -> Result:
+        """With NaN for the derivatives that the paths can't give."""
         timeline, policy = self.timeline(model, contract, spot), self.policy(model, contract, spot)
         groups = self.accumulate(model, contract, spot, timeline, policy, jnp.arange(GROUPS))
-        return self.conclude(model, contract, spot, timeline, groups)
+        bias = step_bias(self, model, contract, spot, timeline, policy)
+        result = self.conclude(model, contract, spot, groups, bias)
+        marks = of_prices(self.product, model, contract, spot, self.times(model, contract, spot))
+        return result._replace(price=result.price + marks)
 
     def times(self, model: Model, contract: Contract, spot: Array) -> Array:
         if isinstance(contract, American):
@@ -96,18 +102,19 @@ class Run(Node):
         terms, restore = own_terms(contract)
 
         def sums(own: Any) -> tuple[Array, tuple[Array, ...]]:
-            count, mean, *rest = self._sums(model, restore(own[0]), own[1], timeline, known, groups)
+            sampler = self.sampler(model, restore(own[0]), own[1], timeline, known)
+            count, mean, *rest = self.moments_of(*sampler, groups)
             return mean, (count, *rest)
 
         mean, (count, *rest) = forward_jacobian(sums, (terms, spot))
         return Moments(count, mean, *rest)
 
     def conclude(
-        self, model: Model, contract: Any, spot: Array, timeline: Timeline, groups: Moments
+        self, model: Model, contract: Any, spot: Array, groups: Moments, bias: Array
     ) -> Result:
-        """The prices, from the moments of all groups."""
+        """The prices, from the moments of all groups and the `step_bias`."""
         european = self.european_price(model, contract, spot)
-        return self.conclude_with(model, contract, spot, timeline, groups, european)
+        return self.conclude_with(model, contract, spot, groups, bias, european)
 
     def european_price(self, model: Model, contract: Contract, spot: Array) -> Estimate | None:
         if self.european is None:
@@ -119,14 +126,14 @@ class Run(Node):
         model: Model,
         contract: Any,
         spot: Array,
-        timeline: Timeline,
         groups: Moments,
+        bias: Array,
         european: Estimate | None,
     ) -> Result:
         """`conclude`, given the `european_price`."""
         product = self.product
         unit, maturity = self.unit(spot), lax.stop_gradient(contract.maturity)
-        typical = unit * jnp.sqrt(variance_rates(model, maturity, spot)[0] * maturity)
+        typical = unit * jnp.sqrt(variance_rates(model, maturity, spot).total * maturity)
         if product.is_settled is not None:
             typical = jnp.where(product.is_settled(contract, spot), 0, typical)
         result = summarise(
@@ -134,12 +141,12 @@ class Run(Node):
             unit,
             european if self.controls else None,
             sobol=self.directions is not None,
-            step_bias=step_bias(model, timeline, maturity, product.monitoring),
+            step_bias=bias,
             typical=typical,
             is_smooth=product.is_smooth,
         )
         if product.is_exercised:
-            return self._bounded(result, contract, spot, european)
+            return self._bounded(result, model, contract, spot, european)
         # Controls may take a tiny price below zero.
         if hasattr(contract, "kind") and not getattr(contract, "has_rebate", False):
             shortfall = lax.stop_gradient(jnp.minimum(result.price, 0))
@@ -151,39 +158,35 @@ class Run(Node):
         return jnp.ones(()) if self.product.pays_cash else lax.stop_gradient(spot)
 
     def _bounded(
-        self, result: Result, contract: Any, spot: Array, european: Estimate | None
+        self, result: Result, model: Model, contract: Any, spot: Array, european: Estimate | None
     ) -> Result:
         """Never below the European option, nor an American below exercise today."""
         price, premium = result.price, _USUAL_PREMIUM * jnp.abs(result.price)
         if european is not None:
             price = jnp.where(price < european.price, european.price, price)
             premium = jnp.where(jnp.isfinite(european.price), price - european.price, premium)
-        loss = likely_loss(premium, self.exercise_dates)
+        loss = likely_loss(model, price, premium, self.exercise_dates)
         now = contract.payoff(spot) if isinstance(contract, American) else jnp.zeros(())
         loss = jnp.maximum(loss - jnp.maximum(now - price, 0), 0)
         price, deviations = jnp.where(price < now, now, price), result.deviations * (price >= now)
         return result._replace(price=price, deviations=deviations, loss=loss)
 
-    def _sums(
-        self,
-        model: Model,
-        contract: Contract,
-        spot: Array,
-        timeline: Timeline,
-        known: Any,
-        groups: Array,
-    ) -> Moments:
-        """Of each group, a block at a time."""
-        block, size = self.blocks(model, contract, spot, timeline, known)
+    def moments_of(self, sample: Callable[[Array], Sample], size: int, groups: Array) -> Moments:
+        """Of each group, a block of this `size` at a time."""
+
+        @jax.jit  # traced once, for its shapes and for the loop
+        def block(units: Array) -> Moments:
+            return moments.measure(sample(units), units < self.units)
+
         empty = moments.nothing(jax.eval_shape(block, jnp.arange(size, dtype=jnp.int32)))
         return self.over_blocks(
             lambda x, units: moments.merge(x, block(units)), empty, size, groups
         )
 
-    def blocks(
+    def sampler(
         self, model: Model, contract: Contract, spot: Array, timeline: Timeline, known: Any
-    ) -> tuple[Callable[[Array], Moments], int]:
-        """The function from the numbers of a block's units to their moments, and how many."""
+    ) -> tuple[Callable[..., Sample], int]:
+        """The function from the numbers of a block's units to what they pay, and how many."""
         product, times = self.product, self.times(model, contract, spot)
         generator = PathGenerator(model, wide(spot)[0], times, timeline)
         if product.set_up is not None:
@@ -196,15 +199,15 @@ class Run(Node):
         reserved = len(timeline.steps if product.monitoring.is_sequential else times)
         reserved *= bool(is_dated or model.cash_dividends is not None)
 
-        @jax.jit  # traced once, for its shapes and for the loop
-        def block(units: Array) -> Moments:
-            random = RandomNumbers(self.seed, units, self.antithetic, self.directions, reserved)
+        def block(units: Array, stride: Array | None = None) -> Sample:
+            settings = self.antithetic, self.directions, reserved, stride
+            random = RandomNumbers(self.seed, units, *settings)
             sample = product.pay(contract, Block(generator, random, known))
             if not self.controls:
                 sample = sample._replace(controls=())
             elif product.has_european and self.european is None:
                 sample = sample._replace(controls=sample.controls[:-1])
-            return moments.measure(sample, units < self.units)
+            return sample
 
         return block, size
 

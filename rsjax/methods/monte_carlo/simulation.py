@@ -19,6 +19,7 @@ from rsjax.methods.monte_carlo.jacobian import forward_jacobian
 from rsjax.methods.monte_carlo.paths import PathGenerator, why_no_paths
 from rsjax.methods.monte_carlo.randomness import RandomNumbers, seed_word
 from rsjax.methods.monte_carlo.timeline import MOST_STEPS, Monitoring, check_events, plan
+from rsjax.methods.monte_carlo.unknown_derivatives import of_paths
 from rsjax.models import Model
 from rsjax.transform.characteristic import curve_shift
 from rsjax.transform.escrow import check_dividends, latest, up_to
@@ -62,8 +63,8 @@ def simulate(
     seed and on its row, not on how many paths there are. With several devices, each keeps a
     share of the rows. Cash dividends with `escrow="maturity"` count up to the last of the times.
 
-    Derivatives of the paths hold the switches and jump times still, so they miss the effect of the
-    generator and the intensity. For the derivatives of a mean, price a `PathPayoff`.
+    A switch or a jump comes or it doesn't, so a path has no derivative by what sets their odds,
+    such as the generator or an intensity, and that is NaN. The price of a `PathPayoff` has one.
 
     >>> paths = rs.simulate(rs.Model(rs.BlackScholes(0.2)), 100.0, [0.5, 1.0], paths=10_000)
     >>> print(paths.spot.shape, f"{np.log(paths.spot[:, -1]).std():.2f}")
@@ -150,7 +151,9 @@ def _paths(
         *fields, regime = rows_across_devices(rows, paths)
         return fields, regime
 
-    (price, variance, rate, intensity, discount), regime = forward_jacobian(run, spot)
+    fields, regime = forward_jacobian(run, spot)
+    marks = of_paths(model, spot, times)
+    price, variance, rate, intensity, discount = (x + marks for x in fields)
     return Simulation(price, variance, rate, intensity, regime, discount)
 
 

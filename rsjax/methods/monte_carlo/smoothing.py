@@ -67,7 +67,7 @@ def ramp(x: Array, width: Array, side: Array | float = -1.0) -> Array:
 
 def step(x: Array, width: Array) -> Array:
     """1 where x > 0 and else 0, with the derivatives of a Gaussian kernel of the fourth order."""
-    place = jnp.clip(x / lax.stop_gradient(width), -30, 30)
+    place = jnp.clip(x / lax.stop_gradient(jnp.where(width > 0, width, 1)), -30, 30)
     smooth = normal_cdf(place) + place * el.exp(-place * place / 2) / math.sqrt(8 * math.pi)
     return (x > 0) + jnp.where(width > 0, smooth - lax.stop_gradient(smooth), 0)
 

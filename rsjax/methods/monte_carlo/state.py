@@ -4,16 +4,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rsjax._numerics import elementary as el
 from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.brownian import Bridge
+from rsjax.methods.monte_carlo.coarsening import Deferred
 from rsjax.methods.monte_carlo.local_leverage import LeverageTable, interpolate, is_local
 from rsjax.methods.monte_carlo.randomness import RandomNumbers, Streams
 from rsjax.methods.monte_carlo.timeline import MOST_EVENTS, Timeline
 from rsjax.models import Model
-from rsjax.models.diffusions import DiffusionStep
 from rsjax.models.levy import Levy
 from rsjax.models.schemes import Draw
 from rsjax.transform.characteristic import curve_shift
@@ -44,6 +44,7 @@ class State(NamedTuple):
     streams: Streams
     pending: tuple[Streams, Array] | None
     """The next event's own numbers, if it keeps them, and how much of its wait is over."""
+    deferred: Deferred | None
 
 
 class Interval(NamedTuple):
@@ -90,10 +91,12 @@ class Market:
         self.is_feasible = events.highest_rate(model) * planned_horizon <= MOST_EVENTS
         self.least_rate = weighted * events.RARE / planned_horizon
         self.table = LeverageTable.of(model.leverage) if is_local(model) else None  # type: ignore[arg-type]
+        self.sticks = timeline.sticks
         self.draws_variance = model.diffusion.has_state or is_local(model)
         self.levy: Any = model.jumps if isinstance(model.jumps, Levy) else None
         if self.levy is not None:
             self.levy_compensator = self.levy._compensator()
+            self.levy_variance = lax.stop_gradient(jnp.ravel(self.levy.long_run_variance()))
         if model.curves is not None:  # Only what looks between stops reads this, or XLA drops it.
             self.shifts = curve_shift(model, jnp.linspace(0, self.horizon, _CURVE_POINTS + 1))
         jumps = events.poisson_jumps(model)
@@ -124,6 +127,9 @@ class Market:
         pending = None
         if is_local and eventful:
             pending = random.own_streams(events.noises(model), shape), field(True)
+        deferred = None
+        if random.stride is not None:
+            deferred = Deferred(jnp.zeros(shape if eventful else rows), [field(True)] * noises)
         watched = field(True) + jnp.zeros(() if model.cash_dividends is None else self.spot.shape)
         return State(
             regime=regime,
@@ -140,6 +146,7 @@ class Market:
             statistic=jax.tree.map(lambda x: x + watched, statistic),
             streams=random.streams(noises),
             pending=pending,
+            deferred=deferred,
             **levels,
         )
 
@@ -164,15 +171,16 @@ class Market:
     def log_discount(self, state: State, time: Array) -> Array:
         return self._curve_shift(time)[0] - self.accrued(state, time)[0]
 
-    def bridge(self, start: tuple, end: tuple, diffusion: DiffusionStep, draw: Draw) -> Bridge:
+    def bridge(
+        self, start: tuple, end: tuple, variance: Array, skew: Array | None, draw: Draw
+    ) -> Bridge:
         """Of the true price, between two ends that are each the arguments of `log_return`."""
         first, last = self.log_return(*start), self.log_return(*end)
-        variance = diffusion.integrated_variance
         if start[2] is not None:  # Only the share X / S of the price moves.
             for log, escrow in (first, start[2]), (last, end[2]):
                 variance = variance * (1 - escrow / self.spot * el.exp(-log))
         discounts = self.log_discount(*start[:2]), self.log_discount(*end[:2])
-        return Bridge(first, last, variance, diffusion.skew, draw, discounts)
+        return Bridge(first, last, variance, skew, draw, discounts)
 
     def _curve_shift(self, time: Array) -> tuple[Array, ...]:
         """Between stops, the effect of the curves is interpolated."""

@@ -15,11 +15,16 @@ from jax import Array
 from rsjax._numerics.loops import while_loop
 from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.brownian import Bridge, gaussian_step
-from rsjax.methods.monte_carlo.local_leverage import skewed_step
+from rsjax.methods.monte_carlo.local_leverage import UNDRAWN, skewed_step
 from rsjax.methods.monte_carlo.randomness import RandomNumbers, Streams, advance
 from rsjax.methods.monte_carlo.state import Interval, Market, State
+from rsjax.methods.monte_carlo.sticks import break_sticks
 from rsjax.methods.monte_carlo.timeline import MOST_EVENTS
-from rsjax.models.schemes import Draw, in_regime, root
+from rsjax.models.diffusions import DiffusionStep
+from rsjax.models.schemes import Draw, in_regime, root, tiny
+
+# Years in which a Levy law does not move, and below which its sampler's derivatives overflow.
+_INSTANT = 1e-12
 
 
 class Monitor(NamedTuple):
@@ -138,27 +143,38 @@ class Stepper(NamedTuple):
         self, old: State, interval: Interval, left: Array, numbers: list[Draw]
     ) -> tuple[Array, State]:
         """The share of a step that each path takes, which is 0 once it has arrived, and its end."""
-        market, model, regime, draws = self.market, self.market.model, old.regime, iter(numbers)
-        draw = next(draws) if market.draws_variance else Draw(*jnp.zeros(3))
+        market, model, regime = self.market, self.market.model, old.regime
+        stride = 1.0 if self.random.stride is None else self.random.stride
+        # Steps are counted back from the stop. The state is that of `start`, and time is at `left`.
+        start = left if old.deferred is None else left + old.deferred.span
         span = jnp.minimum(left, 1) if left.ndim else jnp.ones(())
         step, planned, new, event = interval.step, interval.planned_step, old, None
         if market.table is not None:
-            variance = in_regime(model.diffusion.initial_variance(), regime) * step
-            log_price = market.log_spot + market.log_return(old, *interval.at(left))
+            variance = in_regime(model.diffusion.initial_variance(), regime) * step * stride
+            log_price = market.log_spot + market.log_return(old, *interval.at(start))
             speed, slope = market.table.over_step(interval.period, log_price, variance)
             step, planned = step * speed, planned * speed
+        unused = iter(numbers[market.draws_variance :])
         if events.has_events(model):
-            event, new = self._next_event(old, step, planned, span, draws)
+            held = jnp.minimum(start, stride)
+            event, new = self._next_event(old, step, planned, span, unused, held)
             span = event.span
-        dt = span * step
 
+        taken, others = span, len(list(unused))
+        if old.deferred is not None:
+            must_end = (span >= left) | (False if event is None else event.happens)
+            taken, numbers, deferred = old.deferred.after(span, numbers, stride, must_end)
+            new = new._replace(deferred=deferred)
+        draws = iter(numbers[: market.draws_variance] + numbers[len(numbers) - others :])
+        dt = taken * step
+        draw = next(draws) if market.draws_variance else Draw(*jnp.zeros(3))
         diffusion = model.diffusion.step(old.variance, regime, dt, draw)
         if market.table is not None:
-            diffusion = skewed_step(old.variance, diffusion.integrated_variance, slope, draw.normal)
+            # What is left undrawn biases the price too, so it grows with the step.
+            variance, undrawn = diffusion.integrated_variance, UNDRAWN * stride
+            diffusion = skewed_step(old.variance, variance, slope, draw.normal, undrawn)
         growth = diffusion.growth if event is None else diffusion.growth - event.compensator * dt
-        mean, spread = jnp.zeros(()), jnp.zeros(())
         if market.levy is not None:
-            mean, spread = self._levy_increment(regime, dt, old.streams)
             growth = growth - in_regime(market.levy_compensator, regime) * dt
         new = self._step_factors(new, dt, draws)._replace(
             variance=diffusion.variance,
@@ -166,32 +182,69 @@ class Stepper(NamedTuple):
             martingale=old.martingale + growth,
         )
 
-        variance = diffusion.conditional_variance
         if self.monitor is None:
-            new = new._replace(conditional_variance=old.conditional_variance + variance + spread)
-            jump = mean + spread / 2
-        else:
-            gaussian = gaussian_step(variance, next(draws).normal, self.random.coin())
+            mean, spread = self._levy_increment(regime, span * step, old.streams)
             new = new._replace(
-                martingale=new.martingale + gaussian, gaussian=old.gaussian + gaussian
+                conditional_variance=old.conditional_variance
+                + diffusion.conditional_variance
+                + spread,
+                martingale=new.martingale + mean + spread / 2,
             )
-            ends = (old, *interval.at(left)), (new, *interval.at(left - span))
-            bridge = market.bridge(*ends, diffusion, next(draws))
-            statistic = self.monitor.update(old.statistic, bridge)
-            new = new._replace(statistic=choose(span > 0, statistic, old.statistic))
-            jump = mean if market.levy is None else mean + root(spread) * next(draws).normal
+        else:
+            ends = interval.at(start), interval.at(left - span)
+            new, statistic = self._monitored(old, new, ends, diffusion, dt, draws)
+            new = new._replace(statistic=choose(taken > 0, statistic, old.statistic))
 
         if event is None:
-            return span, new._replace(martingale=new.martingale + jump)
+            return span, new
         return span, new._replace(
             regime=event.regime if model.regimes > 1 else regime,
-            martingale=new.martingale + jump + event.move,
+            martingale=new.martingale + event.move,
             ratio=old.ratio * event.ratio,
             hazard=old.hazard + event.hazard,
         )
 
+    def _monitored(
+        self,
+        old: State,
+        new: State,
+        ends: tuple[tuple, tuple],
+        diffusion: DiffusionStep,
+        dt: Array,
+        draws: Iterator[Draw],
+    ) -> tuple[State, Any]:
+        """`new` with the price drawn, and the statistic after the bridge from `old` to there."""
+        assert self.monitor is not None
+        market, regime, (first, last) = self.market, old.regime, ends
+        normal, draw, jump = next(draws).normal, next(draws), jnp.zeros(())
+        gaussian = gaussian_step(diffusion.conditional_variance, normal, self.random.coin())
+        new = new._replace(martingale=new.martingale + gaussian, gaussian=old.gaussian + gaussian)
+        variance = diffusion.integrated_variance
+        if market.sticks is not None:
+            move = market.log_return(new, last[0], None) - market.log_return(old, first[0], None)
+            rise, fall = break_sticks(
+                lambda share, streams: self._levy_increment(regime, share * dt, streams),
+                *(move, variance, market.sticks, self.random, old.streams),
+            )
+            new = new._replace(martingale=new.martingale + rise - fall - move)
+            # The draw at which a Brownian bridge would have these extremes.
+            variance = variance + in_regime(market.levy_variance, regime) * dt
+            draw = draw._replace(exponential=2 * rise * fall / (variance + tiny()))
+        elif market.levy is not None:
+            mean, spread = self._levy_increment(regime, dt, old.streams)
+            jump = mean + root(spread) * next(draws).normal
+        bridge = market.bridge((old, *first), (new, *last), variance, diffusion.skew, draw)
+        statistic = self.monitor.update(old.statistic, bridge)
+        return new._replace(martingale=new.martingale + jump), statistic
+
     def _next_event(
-        self, state: State, step: Array, planned: Array, reach: Array, draws: Iterator[Draw]
+        self,
+        state: State,
+        step: Array,
+        planned: Array,
+        reach: Array,
+        draws: Iterator[Draw],
+        held: Array,
     ) -> tuple[events.Event, State]:
         """Under local leverage the rates move with the spot. An event then keeps its numbers until
         it comes, so that in a nearby market the same event comes at a nearby time."""
@@ -200,7 +253,7 @@ class Stepper(NamedTuple):
             clock, *rest = self.random.own_draws(streams)
             draws = iter([clock._replace(exponential=clock.exponential - waited), *rest])
         inputs = state.regime, state.intensity, step, planned, reach, self.market.least_rate
-        event = events.next_event(self.market.model, *inputs, draws)
+        event = events.next_event(self.market.model, *inputs, draws, held)
         if state.pending is None:
             return event, state
         pending = choose(event.happens, (advance(streams), 0), (streams, waited + event.waited))
@@ -227,11 +280,14 @@ class Stepper(NamedTuple):
 
     def _levy_increment(self, regime: Array, dt: Array, streams: Streams) -> tuple[Array, Array]:
         """The mean and the variance of the increment, Gaussian given the law's own draw."""
+        if self.market.levy is None:
+            return jnp.zeros(()), jnp.zeros(())
 
         def draw(key: Array, regime: Array, dt: Array) -> tuple[Array, Array]:
             law = jax.tree.map(lambda parameter: in_regime(parameter, regime), self.market.levy)
-            mean, variance = law._normal_mixture(key, jnp.where(dt > 0, dt, 1))
-            return jnp.where(dt > 0, mean, 0), jnp.where(dt > 0, variance, 0)
+            moves = dt > _INSTANT
+            mean, variance = law._normal_mixture(key, jnp.where(moves, dt, 1))
+            return jnp.where(moves, mean, 0), jnp.where(moves, variance, 0)
 
         keys = self.random.keys(streams)
         shape = jnp.broadcast_shapes(keys.shape, dt.shape)

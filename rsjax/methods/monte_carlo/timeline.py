@@ -1,4 +1,4 @@
-"""The stops on a path, the time steps between them, and the bias that the steps leave."""
+"""The stops on a path, and the time steps between them."""
 
 from typing import NamedTuple
 
@@ -23,23 +23,15 @@ _LEAST_CHOSEN_STEPS = 32
 _LEAST_STEPS_TO_A_MATURITY = 16
 # Draws beyond an interval's steps, which events take up, that still get Sobol points.
 _SPARE_SLOTS = 4
-# The bias of steps dt, in standard deviations of one sample, is about _BIAS (pace dt)^_ORDER, where
-# pace is the model's `steps_per_year`.
-_BIAS, _ORDER = 1.5e-3, 1.5
+# The weak order of the factors' schemes. Bridges and local leverage are of the first.
+_ORDER = 1.5
 # A Brownian bridge under a random factor needs this many times the steps for the same bias.
 _MONITORED = 3
 # Past this many samples, chosen steps shrink so that their bias keeps up with the standard error.
 _SAMPLES = 50_000
-
-
-class _FirstOrder(NamedTuple):
-    """A scheme whose n steps to a maturity leave `bias` / n standard deviations of one sample."""
-
-    steps: int
-    bias: float
-
-
-_LOCAL_LEVERAGE, _LEVY_EXTREMES = _FirstOrder(128, 0.3), _FirstOrder(512, 2.5)
+# The steps to a maturity under local leverage, and for the quadratic variation of a Levy law.
+_LOCAL_STEPS, _VARIATION_STEPS = 128, 512
+_FEWEST_STICKS = 8
 
 
 class Monitoring(NamedTuple):
@@ -51,6 +43,12 @@ class Monitoring(NamedTuple):
     """Whether its bridges must be short even where the model is exact in one step."""
     is_sequential: bool = False
     """Whether it takes its dates one by one. Then each maturity has paths of its own."""
+    has_extremes: bool = False
+    """Whether what it watches at all times is the highest or the lowest price."""
+
+    def breaks_sticks(self, model: Model) -> bool:
+        """Whether those extremes are drawn by stick-breaking, since no bridge has their law."""
+        return self.has_extremes and isinstance(model.jumps, Levy)
 
 
 class Timeline(NamedTuple):
@@ -69,6 +67,8 @@ class Timeline(NamedTuple):
     """What sorts the contract's times, followed by the `breaks`, into stops."""
     kept: Array | None
     """Which of the `breaks` are stops of their own, if paths stop at them."""
+    sticks: Array | None
+    """Into how many each step is broken, if it is."""
 
 
 _highest_rate = jax.jit(events.highest_rate)
@@ -153,22 +153,48 @@ def plan(
             coming = maturities[jnp.searchsorted(maturities[:-1], stops - nearness(horizon))]
         wanted = length / jnp.minimum(horizon / total, coming / least)
         counts = jnp.where(moving, jnp.maximum(jnp.ceil(wanted - 1e-3), 1), 0).astype(jnp.int32)
-    slots = counts + moving * _SPARE_SLOTS * events.has_events(model)
-    slots = slots.reshape(len(slots), -1).max(axis=1)
+    sticks = _stick_count(counts.sum(), samples) if monitoring.breaks_sticks(model) else None
     step = length / jnp.maximum(counts, 1)
-    return Timeline(counts, step, jnp.cumsum(slots) - slots, slots, order, kept)
+    return Timeline(counts, step, *_slots(model, counts), order, kept, sticks)
+
+
+def with_steps(timeline: Timeline, counts: Array, model: Model) -> Timeline:
+    """The same stops, with so many steps in each interval."""
+    step = timeline.step * timeline.steps / jnp.maximum(counts, 1)
+    slot, slots = _slots(model, counts)
+    return timeline._replace(steps=counts, step=step, slot=slot, slots=slots)
+
+
+def weak_order(model: Model, monitoring: Monitoring) -> float | None:
+    """The power of the step to which the bias is proportional, or None if no steps are taken."""
+    if not _takes_steps(model, monitoring):
+        return None
+    return 1.0 if monitoring.is_monitored or is_local(model) else _ORDER
+
+
+def _slots(model: Model, counts: Array) -> tuple[Array, Array]:
+    slots = counts + (counts > 0) * _SPARE_SLOTS * events.has_events(model)
+    slots = slots.reshape(len(slots), -1).max(axis=1)
+    return jnp.cumsum(slots) - slots, slots
+
+
+def _stick_count(steps: Array, samples: Array | int) -> Array:
+    """Each stick cuts by a third what the extremes miss, until that is a tenth of their error."""
+    wanted = jnp.log(100.0 * samples / jnp.maximum(steps, 1)) / (2 * np.log(1.5))
+    return jnp.maximum(jnp.ceil(wanted), _FEWEST_STICKS).astype(jnp.int32)
 
 
 def _takes_steps(model: Model, monitoring: Monitoring) -> bool:
     has_bent_drift = model.curves is not None or model.cash_dividends is not None
     needs_bridges = monitoring.is_monitored and (monitoring.needs_steps or has_bent_drift)
-    return bool(model.factors) or needs_bridges or _first_order(model, monitoring) is not None
+    return bool(model.factors) or needs_bridges or _own_steps(model, monitoring) > 0
 
 
-def _first_order(model: Model, monitoring: Monitoring) -> _FirstOrder | None:
-    if monitoring.is_monitored and isinstance(model.jumps, Levy):
-        return _LEVY_EXTREMES
-    return _LOCAL_LEVERAGE if is_local(model) else None
+def _own_steps(model: Model, monitoring: Monitoring) -> int:
+    """The steps to a maturity that are needed whatever the factors."""
+    if monitoring.is_monitored and not monitoring.has_extremes and isinstance(model.jumps, Levy):
+        return _VARIATION_STEPS
+    return _LOCAL_STEPS if is_local(model) else 0
 
 
 def _step_counts(
@@ -182,21 +208,4 @@ def _step_counts(
     least = _LEAST_CHOSEN_STEPS * finer * _MONITORED**has_bridges
     total = jnp.clip(steps_per_year(model) * horizon, _LEAST_CHOSEN_STEPS, _MOST_CHOSEN_STEPS)
     total = jnp.ceil(total) * least / _LEAST_CHOSEN_STEPS
-    scheme = _first_order(model, monitoring)
-    return total, least if scheme is None else jnp.maximum(least, scheme.steps * finer)
-
-
-def step_bias(model: Model, timeline: Timeline, maturity: Array, monitoring: Monitoring) -> Array:
-    """By maturity, the likely bias of the steps, in standard deviations of one sample."""
-    scheme = _first_order(model, monitoring)
-    if not model.factors and scheme is None:
-        return jnp.zeros(())
-    model = lax.stop_gradient(model)
-    end, lengths = clock(model, maturity), timeline.steps * timeline.step
-    if lengths.ndim > 1:
-        longest = timeline.step.max(axis=0)
-    else:
-        before = jnp.cumsum(lengths) - lengths < end[..., None] - nearness(end.max())
-        longest = jnp.where(before, timeline.step, 0).max(axis=-1)
-    bias = _BIAS * (steps_per_year(model) * _MONITORED**monitoring.is_monitored * longest) ** _ORDER
-    return bias if scheme is None else bias + scheme.bias * longest / jnp.maximum(end, 1e-9)
+    return total, jnp.maximum(least, _own_steps(model, monitoring) * finer)

@@ -11,6 +11,7 @@ import rsjax as rs
 from rsjax.sensitivities import market_greeks
 from tests.cases import DESK, MODELS
 from tests.methods.monte_carlo import closed_forms as exact
+from tests.methods.monte_carlo.agreement import agree
 
 SWITCHING, NOTE = DESK["autocallable"].model, DESK["autocallable"].contract
 PLAIN = rs.MonteCarlo(40_000, controls=False)
@@ -25,9 +26,8 @@ QUICK = {
 }
 
 
-def agree(one, other, slack=1e-9):
-    allowed = 4 * np.hypot(one.error, other.error) + slack
-    np.testing.assert_array_less(abs(one.price - other.price), allowed)
+def agree_with(found, other):
+    agree(found, other.price, error=other.error)
 
 
 @pytest.mark.parametrize(
@@ -36,8 +36,7 @@ def agree(one, other, slack=1e-9):
 def test_reference_prices(name):
     case = DESK[name]
     found = rs.estimate(case.model, case.contract, case.spot, rs.MonteCarlo(40_000))
-    assert abs(found.price - case.values["price"]) < 4 * found.error + case.tolerance
-    assert found.error < 0.05 * case.values["price"]
+    agree(found, case.values["price"], slack=case.tolerance, cap=0.05)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +100,9 @@ def test_a_dated_double_barrier_with_a_rebate_against_its_cash_flows():
     model = dataclasses.replace(SWITCHING, rate=[0.15, 0.0])
     contract = rs.DoubleBarrier(105, 1.0, "put", 85, 120, "out", 6, rebate=3.0)
     found = rs.estimate(model, contract, 100.0, PLAIN)
-    agree(found, rs.estimate(model, rs.CashFlows(flows, 1.0, 6), 100.0, rs.MonteCarlo(400_000)))
+    agree_with(
+        found, rs.estimate(model, rs.CashFlows(flows, 1.0, 6), 100.0, rs.MonteCarlo(400_000))
+    )
 
 
 @pytest.mark.slow
@@ -117,7 +118,7 @@ def test_a_note_with_memory_against_its_cash_flows(model):
     note = rs.Autocallable(1.5, 6, 105, 1.0, 0.03, 0.9, 0.8, memory=True, missed=2)
     flows = rs.CashFlows(lambda spots: note.payoff(spots), 1.5, 6)
     found = rs.estimate(model, note, 100.0, PLAIN)
-    agree(found, rs.estimate(model, flows, 100.0, rs.MonteCarlo(200_000)))
+    agree_with(found, rs.estimate(model, flows, 100.0, rs.MonteCarlo(200_000)))
 
 
 def test_redemption_against_the_joint_normal_law():
@@ -141,4 +142,6 @@ def test_redemption_against_the_joint_normal_law():
 def test_variance_swaps_against_the_transform(dates):
     model = MODELS["rs-merton"]
     swap = rs.VarianceSwap([0.0, 0.04], 0.5, dates, past_variance=0.09, past_time=0.25)
-    agree(rs.estimate(model, swap, 100.0, PLAIN), rs.estimate(model, swap, 100.0, rs.Fourier()))
+    agree_with(
+        rs.estimate(model, swap, 100.0, PLAIN), rs.estimate(model, swap, 100.0, rs.Fourier())
+    )

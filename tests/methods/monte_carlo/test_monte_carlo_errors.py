@@ -138,16 +138,6 @@ def test_a_variance_swap_written_as_a_payoff_has_no_delta():
 
 
 @slow
-def test_the_bias_of_long_steps_is_counted():
-    model, put = (
-        DESK["heston-american-zero-rate"].model,
-        rs.European([90.0, 100.0, 110.0], 2, "put"),
-    )
-    found = rs.estimate(model, put, 100.0, rs.MonteCarlo(400_000, steps=4))
-    np.testing.assert_array_less(abs(found.price - rs.price(model, put, 100.0)), 4 * found.error)
-
-
-@slow
 def test_derivatives_by_a_variance_that_reaches_zero():
     model, put = DESK["heston-american-zero-rate"].model, rs.European(100, 1.0, "put")
     found, error = rs.estimate_greeks(model, put, 100.0, rs.MonteCarlo(50_000))

@@ -9,6 +9,7 @@ import rsjax as rs
 from rsjax._numerics import hardware
 from rsjax.methods.monte_carlo import estimate_in_pieces, run
 from tests.cases import CASES, each_case, random_generator
+from tests.methods.monte_carlo.agreement import agree
 
 slow = pytest.mark.slow
 HESTON = CASES["lewis-one-year"]
@@ -32,7 +33,7 @@ def five(case):
 def check(model, contract, spot, value, paths):
     steps = max(32, round(24 * float(contract.maturity)))
     result = rs.estimate(model, contract, spot, rs.MonteCarlo(paths, steps))
-    np.testing.assert_array_less(abs(result.price - value), 4 * result.error + 1e-4 * spot)
+    agree(result, value, slack=1e-4 * spot)
 
 
 @each_case(lambda case: case.name in QUICK)
@@ -120,7 +121,7 @@ def test_maturities_in_any_order_share_paths():
     contract = rs.European([95, 90, 101, 120, 95], maturity, ["put", "call", "call", "put", "put"])
     result = rs.estimate(HESTON.model, contract, 100.0, rs.MonteCarlo(40_000))
     exact = rs.price(HESTON.model, contract, 100.0)
-    np.testing.assert_array_less(abs(result.price - exact), 4 * result.error + 1e-3)
+    agree(result, exact, slack=1e-3)
     assert result.price[0] == result.price[4]
     assert result.price[1] == pytest.approx(10, abs=1e-10)
 
@@ -138,7 +139,7 @@ def test_other_contracts_under_a_square_root_rate(contract):
     model = rs.Model(rs.BlackScholes(0.2), rate=rs.CIR(0.02, 0.4, 0.05, 0.3))
     result = rs.estimate(model, contract, 100.0, rs.MonteCarlo(20_000))
     exact = rs.price(model, contract, 100.0)
-    np.testing.assert_array_less(abs(result.price - exact), 4 * result.error)
+    agree(result, exact)
 
 
 @slow

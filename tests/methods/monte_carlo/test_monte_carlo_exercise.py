@@ -6,17 +6,14 @@ import pytest
 import rsjax as rs
 from tests.cases import CASES, DESK, MODELS, each_case
 from tests.methods.monte_carlo import closed_forms as exact
-
-
-def check(result, value, slack=0.0):
-    np.testing.assert_array_less(abs(result.price - np.array(value)), 4 * result.error + slack)
+from tests.methods.monte_carlo.agreement import agree
 
 
 @pytest.mark.slow
 @each_case(lambda case: case.name.startswith("ikonen"))
 def test_heston_puts(case):
     result = rs.estimate(case.model, case.contract, case.spot, rs.MonteCarlo(20_000))
-    check(result, case.value, slack=2e-4)
+    agree(result, case.value, slack=2e-4)
     assert result.error < 0.002
 
 
@@ -32,20 +29,20 @@ def test_never_below_the_european():
 def test_a_high_rate_gets_more_dates():
     model = rs.Model(rs.BlackScholes(exact.SIGMA), rate=0.4, dividend=exact.DIVIDEND)
     result = rs.estimate(model, rs.American(100, 1, "put"), 100.0, rs.MonteCarlo(40_000))
-    check(result, exact.american(100, "put", rate=0.4))
+    agree(result, exact.american(100, "put", rate=0.4))
     assert result.error < 0.01 * result.price
 
 
 @pytest.mark.slow
 @each_case(lambda case: isinstance(case.contract, rs.American))
 def test_every_reference_price(case):
-    check(rs.estimate(case.model, case.contract, case.spot, rs.MonteCarlo()), case.value)
+    agree(rs.estimate(case.model, case.contract, case.spot, rs.MonteCarlo()), case.value)
 
 
 @pytest.mark.slow
 def test_switches_and_jumps():
     case = CASES["costabile-table11-jumps-regime1"]
-    check(rs.estimate(case.model, case.contract, 100.0, rs.MonteCarlo(40_000, 50)), case.value)
+    agree(rs.estimate(case.model, case.contract, 100.0, rs.MonteCarlo(40_000, 50)), case.value)
 
 
 @pytest.mark.slow
@@ -58,7 +55,7 @@ def test_puts_and_calls_of_several_maturities():
     ]
     contract = rs.American(strike, maturity, kind)
     result = rs.estimate(exact.MODEL, contract, 100.0, rs.MonteCarlo(30_000, 50))
-    check(result, value, slack=2e-4)
+    agree(result, value, slack=2e-4)
     np.testing.assert_allclose(result.price[:, 2], 70, rtol=1e-12)
 
 
@@ -66,7 +63,7 @@ def test_puts_and_calls_of_several_maturities():
 def test_a_bermudan_waits_for_its_dates():
     contract = rs.Bermudan([100, 170], 1, "put", [0.25, 0.5])
     value = [exact.bermudan(strike, "put", [90, 180, 360]) for strike in (100, 170)]
-    check(rs.estimate(exact.MODEL, contract, 100.0, rs.MonteCarlo(50_000)), value, slack=1e-3)
+    agree(rs.estimate(exact.MODEL, contract, 100.0, rs.MonteCarlo(50_000)), value, slack=1e-3)
 
 
 @pytest.mark.slow

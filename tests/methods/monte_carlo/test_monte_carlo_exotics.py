@@ -11,6 +11,7 @@ import rsjax as rs
 from rsjax.contracts import KNOCKS
 from tests.cases import CASES, MODELS, each_case
 from tests.methods.monte_carlo import closed_forms as exact
+from tests.methods.monte_carlo.agreement import agree
 from tests.methods.monte_carlo.closed_forms import DIVIDEND, MODEL, RATE, SIGMA
 
 slow = partial(pytest.param, marks=pytest.mark.slow)
@@ -19,9 +20,9 @@ STRIKES, KINDS = np.array([85.0, 100.0, 115.0] * 2), ["call"] * 3 + ["put"] * 3
 PLAIN = rs.MonteCarlo(100_000, 20, controls=False)
 
 
-def agree(contract, value, method=PLAIN, model=MODEL, spot=100.0, slack=1e-9):
+def check(contract, value, method=PLAIN, model=MODEL, spot=100.0, slack=1e-9):
     result = rs.estimate(model, contract, spot, method)
-    np.testing.assert_array_less(abs(result.price - np.array(value)), 4 * result.error + slack)
+    agree(result, value, slack=slack)
     return result
 
 
@@ -33,14 +34,14 @@ def each_option(formula, **terms):
 def test_continuous_barriers(knock):
     level = 90 if knock.startswith("down") else 110
     value = each_option(exact.barrier, level=level, knock=knock)
-    agree(rs.Barrier(STRIKES, 1, KINDS, level, knock), value)
+    check(rs.Barrier(STRIKES, 1, KINDS, level, knock), value)
 
 
 @pytest.mark.parametrize("knock", ["down-and-out", "down-and-in"])
 def test_a_barrier_already_crossed_gives_the_knocked_value(knock):
     value = np.array(each_option(exact.european)) * knock.endswith("in")
     for level in 100, 105:
-        agree(rs.Barrier(STRIKES, 1, KINDS, level, knock), value)
+        check(rs.Barrier(STRIKES, 1, KINDS, level, knock), value)
 
 
 @pytest.mark.parametrize(("knock", "level"), [("down-and-out", 90), slow("up-and-out", 110)])
@@ -54,20 +55,20 @@ def test_discrete_barriers_against_quadrature(knock, level, dates):
     left = 1 - dates[-1]
     forwards = np.exp(logs[:, None] + (RATE - DIVIDEND) * left)
     value = mass @ rs.black(SIGMA, forwards, STRIKES, left, np.exp(-RATE), KINDS)
-    agree(rs.Barrier(STRIKES, 1, KINDS, level, knock, dates), value, slack=3e-4)
+    check(rs.Barrier(STRIKES, 1, KINDS, level, knock, dates), value, slack=3e-4)
 
 
 @pytest.mark.slow
 @each_case(lambda case: isinstance(case.contract, rs.Barrier))
 def test_reference_barriers_with_switches_and_jumps(case):
-    agree(case.contract, case.value, model=case.model, slack=case.tolerance)
+    check(case.contract, case.value, model=case.model, slack=case.tolerance)
 
 
 @pytest.mark.slow
 def test_continuous_lookbacks():
-    agree(rs.Lookback(STRIKES, 1, KINDS), each_option(exact.lookback))
+    check(rs.Lookback(STRIKES, 1, KINDS), each_option(exact.lookback))
     floating = [exact.lookback(None, kind) for kind in ("call", "put")]
-    agree(rs.Lookback(None, 1, ["call", "put"]), floating)
+    check(rs.Lookback(None, 1, ["call", "put"]), floating)
 
 
 @slow
@@ -79,28 +80,28 @@ def test_a_discrete_lookback_against_spitzers_identity():
     highest = [1.0]
     for n in range(1, count + 1):
         highest.append(np.dot(floors[:n], highest[::-1]) / n)
-    agree(rs.Lookback(95, 1, "call", count), np.exp(-RATE) * (100 * highest[-1] - 95))
+    check(rs.Lookback(95, 1, "call", count), np.exp(-RATE) * (100 * highest[-1] - 95))
 
 
 @slow
 def test_asians():
-    agree(rs.Asian(STRIKES, 1, KINDS, 12, "geometric"), each_option(exact.asian, geometric=True))
+    check(rs.Asian(STRIKES, 1, KINDS, 12, "geometric"), each_option(exact.asian, geometric=True))
     value = each_option(exact.asian, geometric=False)
-    plain = agree(rs.Asian(STRIKES, 1, KINDS, 12), value, slack=1e-4)
-    controlled = agree(rs.Asian(STRIKES, 1, KINDS, 12), value, rs.MonteCarlo(), slack=1e-4)
+    plain = check(rs.Asian(STRIKES, 1, KINDS, 12), value, slack=1e-4)
+    controlled = check(rs.Asian(STRIKES, 1, KINDS, 12), value, rs.MonteCarlo(), slack=1e-4)
     assert np.all(controlled.error < plain.error / 3)
 
 
 def test_an_asian_that_averages_today_and_maturity_is_half_a_european():
     value = [exact.european(2 * k - 100, kind) / 2 for k, kind in zip(STRIKES, KINDS, strict=True)]
-    agree(rs.Asian(STRIKES, 1, KINDS, [0, 1]), value)
+    check(rs.Asian(STRIKES, 1, KINDS, [0, 1]), value)
 
 
 @slow
 def test_forward_starts():
     start, maturity = np.array([0, 0.5, 0.25]), np.array([0.5, 1, 1])
     value = [exact.european(105, "call", maturity=t) for t in maturity - start]
-    agree(rs.ForwardStart(1.05, maturity, "call", start), np.exp(-DIVIDEND * start) * value)
+    check(rs.ForwardStart(1.05, maturity, "call", start), np.exp(-DIVIDEND * start) * value)
 
 
 @slow
@@ -110,15 +111,15 @@ def test_several_maturities_and_spots_with_dates_of_their_own():
         [exact.asian(100, "put", geometric=False, maturity=t, spot=s) for s in spot]
         for t in maturity[:, 0]
     ]
-    agree(rs.Asian(100, maturity, "put", 12), value, spot=spot, slack=1e-4)
+    check(rs.Asian(100, maturity, "put", 12), value, spot=spot, slack=1e-4)
     average = rs.PathPayoff(lambda spots: jnp.maximum(100 - spots.mean(), 0), maturity, 12)
-    agree(average, value, rs.MonteCarlo(50_000), spot=spot)
+    check(average, value, rs.MonteCarlo(50_000), spot=spot)
 
 
 @pytest.mark.slow
 def test_a_payoff_may_be_an_array():
     calls = rs.PathPayoff(lambda spots: jnp.maximum(spots[-1] - STRIKES[:3], 0), 1, [0.3, 1])
-    agree(calls, each_option(exact.european)[:3])
+    check(calls, each_option(exact.european)[:3])
 
 
 @pytest.mark.slow
@@ -149,12 +150,12 @@ def test_the_bridge_follows_the_curves():
     curves = rs.Curves(times, np.exp(-RATE * times), np.exp((RATE - DIVIDEND) * times))
     model = rs.Model(rs.BlackScholes(SIGMA), rate=-0.2, curves=curves)
     value = exact.barrier(100, "call", level=90, knock="down-and-out")
-    agree(rs.Barrier(100, 1, "call", 90, "down-and-out"), value, model=model)
+    check(rs.Barrier(100, 1, "call", 90, "down-and-out"), value, model=model)
 
 
 @pytest.mark.slow
 def test_a_heston_barrier_with_the_european_control():
     model, contract = CASES["lewis-one-year"].model, rs.Barrier(100, 1, "call", 80, "down-and-out")
     value = exact.heston_barrier(model, 100, 80)
-    controlled = agree(contract, value, rs.MonteCarlo(40_000), model, slack=0.02)
+    controlled = check(contract, value, rs.MonteCarlo(40_000), model, slack=0.02)
     assert controlled.error < 0.06

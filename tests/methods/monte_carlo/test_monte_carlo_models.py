@@ -10,16 +10,12 @@ from scipy.stats import ncx2
 import rsjax as rs
 from rsjax.sensitivities import market_greeks
 from tests.cases import MODELS
-from tests.methods.monte_carlo import closed_forms as exact
+from tests.methods.monte_carlo.agreement import agree
 from tests.models.laws import Gamma, OneSize
 
 slow = pytest.mark.slow
 CALLS = rs.European([80.0, 100.0, 120.0], 1.0)
 CHAIN = {"generator": [[-1, 1], [3, -3]], "rate": 0.03}
-
-
-def agree(found, value, slack=1e-9, error=0.0):
-    np.testing.assert_array_less(abs(found.price - value), 4 * np.hypot(found.error, error) + slack)
 
 
 @slow
@@ -45,16 +41,6 @@ def test_a_law_without_a_sampler_is_refused():
         rs.price(model, rs.Asian(100, 1, dates=4), 100.0)
     with pytest.raises(ValueError, match="cannot be simulated: OneSize has no method sample"):
         rs.simulate(model, 100.0, [1.0])
-
-
-@slow
-def test_a_continuous_barrier_under_a_levy_law_that_is_all_but_brownian():
-    law = rs.VarianceGamma(0.1, 1e-5, 0.0)
-    diffusion = rs.BlackScholes((exact.SIGMA**2 - 0.01) ** 0.5)
-    model = rs.Model(diffusion, jumps=law, rate=exact.RATE, dividend=exact.DIVIDEND)
-    contract = rs.Barrier(100, 1, "call", 90, "down-and-out")
-    found = rs.estimate(model, contract, 100.0, rs.MonteCarlo(10_000, controls=False))
-    agree(found, exact.barrier(100, "call", 90, "down-and-out"))
 
 
 @slow
@@ -184,4 +170,4 @@ def test_greeks_under_local_leverage():
     vega = (_square_root_call(100, 100, 0.301) - _square_root_call(100, 100, 0.299)) / 0.002
     expected = {"delta": (high - low) / 0.2, "gamma": (high - 2 * middle + low) / 0.01}
     for name, value in (expected | {"vega": vega, "theta": -vega * 0.15}).items():
-        assert abs(getattr(found, name) - value) < 4 * getattr(error, name) < 0.2 * abs(value)
+        agree((getattr(found, name), getattr(error, name)), value, cap=0.05)

@@ -37,6 +37,8 @@ _ACCRUAL = 1e-3
 # What a fitted policy is taken to lose, as a share of the premium for early exercise. An American
 # may lose as much again as _GRID_LOSS / dates of it.
 _POLICY_LOSS, _GRID_LOSS = 0.005, 0.3
+# With jumps or random factors it also loses this share of the price, or if less of the premium.
+_OF_PRICE, _OF_PREMIUM = 0.002, 0.2
 
 
 def exercised(model: Model, contract: Option) -> Product:
@@ -74,9 +76,12 @@ def exercise_dates(model: Model, contract: American) -> int:
     return _FEWEST_DATES * 2 ** min(doublings, _MOST_DOUBLINGS)
 
 
-def likely_loss(premium: Array, dates: int | None) -> Array:
+def likely_loss(model: Model, price: Array, premium: Array, dates: int | None) -> Array:
     """The bias to count, given the `premium` over the European and an American's `dates`."""
-    return premium * (_POLICY_LOSS + (0 if dates is None else _GRID_LOSS / dates))
+    loss = premium * (_POLICY_LOSS + (0 if dates is None else _GRID_LOSS / dates))
+    if model.jumps is None and model.switch_jumps is None and not model.factors:
+        return loss
+    return loss + jnp.minimum(_OF_PRICE * price, _OF_PREMIUM * premium)
 
 
 def _exercised(contract: Option, block: Block) -> Sample:

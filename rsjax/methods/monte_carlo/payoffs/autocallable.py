@@ -25,7 +25,9 @@ from rsjax.models.schemes import tiny
 
 def autocallable(model: Model, contract: Autocallable) -> Product:
     is_smooth = not contract.memory
-    return Product(_note, SEQUENTIAL, is_smooth=is_smooth, bends_early=True, pays_cash=True)
+    return Product(
+        _note, SEQUENTIAL, is_smooth=is_smooth, has_steps=True, bends_early=True, pays_cash=True
+    )
 
 
 def _edge(contract: Autocallable, level: Array, fixing: Fixing) -> Array:
@@ -100,4 +102,4 @@ def _redemption(contract: Autocallable, block: Block) -> Sample:
     return Sample(value, last.paths.weight, factor_controls(block, last.paths, 1.0))
 
 
-REDEMPTION = Product(_redemption, SEQUENTIAL, is_smooth=True, pays_cash=True)
+REDEMPTION = Product(_redemption, SEQUENTIAL, is_smooth=True, has_steps=True, pays_cash=True)

@@ -1,5 +1,6 @@
 """Barrier options and touches. A knock-in is what it would pay, less the knock-out."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,12 +11,17 @@ from rsjax.contracts import Touch
 from rsjax.methods.monte_carlo.block import Block, Product, monitoring_of, wide
 from rsjax.methods.monte_carlo.brownian import Bridge, gaussian_step, mixture_weight, tilted
 from rsjax.methods.monte_carlo.dates import nearness
+from rsjax.methods.monte_carlo.errors import variance_rates
 from rsjax.methods.monte_carlo.moments import Sample
 from rsjax.methods.monte_carlo.paths import Fixing, Paths
-from rsjax.methods.monte_carlo.smoothing import bandwidth, black, deviation, kink, log_level
+from rsjax.methods.monte_carlo.smoothing import bandwidth, black, deviation, kink, log_level, step
 from rsjax.methods.monte_carlo.steps import Monitor
 from rsjax.methods.monte_carlo.survival import FAR, between, surviving_step
 from rsjax.models import Model
+
+# The kernel that gives a step its derivatives is at most this share of the return's standard
+# deviation wide, and this share of the distance over which the paths' density is smooth.
+_OF_DEVIATION, _OF_ROOM = 0.05, 0.2
 
 
 def knock(model: Model, contract: Any) -> Product:
@@ -23,6 +29,7 @@ def knock(model: Model, contract: Any) -> Product:
     return Product(
         _knock,
         monitoring_of(contract, needs_steps=contract.has_rebate or len(_levels(contract)) > 1),
+        has_steps=True,
         pays_cash=is_touch,
         has_european=not is_touch,
         kinks=_levels,
@@ -72,23 +79,70 @@ def _start(contract: Any, block: Block) -> tuple[Array, Array | None]:
     return alive, 0 * alive if contract.has_rebate and contract.is_out else None
 
 
-def _continuous(contract: Any, block: Block) -> _KnockOut:
-    """Weigh each path by the chance that none of its Brownian bridges reaches a level.
+def _width(block: Block, room: Array) -> Array:
+    """Of a step's kernel, in the log price. Maturities share their paths, and so one width."""
+    maturity = block.generator.times[-1]
+    shortest = jnp.where(maturity > 0, maturity, maturity.max()).min()
+    rate = variance_rates(block.market.model, shortest, block.market.spot).total
+    return jnp.minimum(_OF_DEVIATION * jnp.sqrt(rate * shortest), _OF_ROOM * room)
 
-    The bridges are short enough that one which reaches both of two levels can be ignored.
-    """
-    edges = [(el.log(wide(x)[0] / block.market.spot), way) for x, way in _levels(contract)]
 
-    def update(so_far: tuple[Array, Any], bridge: Bridge) -> tuple[Array, Any]:
-        alive, when_hit = so_far
+def _by_bridges(contract: Any, block: Block, edges: list) -> tuple[Paths, Array, Any]:
+    """Weigh each path by the chance that none of its Brownian bridges reaches a level."""
+    lower = contract.levels[0]
+    may_drop = lower is not None and block.market.model.cash_dividends is not None
+
+    def update(so_far: tuple, bridge: Bridge) -> tuple:
+        alive, when_hit, before_drop = so_far
         for edge, way in edges:
             chance = bridge.survival(edge, way)
             if when_hit is not None:
                 when_hit = when_hit + alive * (1 - chance) * bridge.discount_when_hit(edge, way)
             alive = alive * chance
-        return alive, when_hit
+        return (
+            alive,
+            when_hit,
+            jnp.where(bridge.variance > 0, alive, before_drop) if may_drop else None,
+        )
 
-    end, (alive, when_hit) = block.monitored(Monitor(_start(contract, block), update))
+    alive, when_hit = _start(contract, block)
+    start = alive, when_hit, alive if may_drop else None
+    end, (alive, when_hit, before_drop) = block.monitored(Monitor(start, update))
+    if not may_drop:
+        return end, alive, when_hit
+    # No bridge follows a dividend that goes ex at maturity, so a knock-out by it is a step.
+    gap, drop = (x / wide(lower)[0] for x in (block.price(end), end.cum_escrow - end.escrow))  # type: ignore[operator]
+    slope = before_drop * (step(gap - 1, _width(block, drop)) - (gap > 1))
+    return end, alive + slope, None if when_hit is None else when_hit - slope * el.exp(end.discount)
+
+
+def _by_extremes(contract: Any, block: Block, edges: list) -> tuple[Paths, Array, Any]:
+    """Where only a draw of each step's extreme can be had, compare the records with the levels."""
+    widths = [_width(block, way * edge) for edge, way in edges]
+
+    def survived(records: list[Array]) -> Any:
+        gaps = (way * edge - x for (edge, way), x in zip(edges, records, strict=True))
+        return math.prod(map(step, gaps, widths))
+
+    def update(so_far: tuple, bridge: Bridge) -> tuple:
+        records, when_hit = list(so_far[0]), so_far[1]
+        for k, (edge, way) in enumerate(edges):
+            before = survived(records)
+            records[k] = jnp.maximum(records[k], bridge.extreme(way))
+            if when_hit is not None:
+                when_hit += (before - survived(records)) * bridge.discount_when_hit(edge, way)
+        return records, when_hit
+
+    start = [jnp.zeros(()) for _ in edges], _start(contract, block)[1]
+    end, (records, when_hit) = block.monitored(Monitor(start, update))
+    return end, survived(records), when_hit
+
+
+def _continuous(contract: Any, block: Block) -> _KnockOut:
+    """Steps are short enough that one which reaches both of two levels can be ignored."""
+    edges = [(el.log(wide(x)[0] / block.market.spot), way) for x, way in _levels(contract)]
+    survival = _by_bridges if block.market.sticks is None else _by_extremes
+    end, alive, when_hit = survival(contract, block, edges)
     paid = vanilla = discount = el.exp(end.discount)
     if not isinstance(contract, Touch):
         strike, sign = wide(contract.strike, contract.sign)

@@ -18,12 +18,14 @@ _RATE_BANDWIDTH = 0.002
 
 
 def bond(model: Model, contract: ZeroCouponBond) -> Product:
-    return Product(_bond, is_smooth=True, pays_cash=True)
+    return Product(_bond, is_smooth=True, has_kinks=False, pays_cash=True)
 
 
 def bond_option(model: Model, contract: BondOption) -> Product:
     # Its kink is in the rate alone, by which `greeks` takes no second derivative.
-    return Product(_bond_option, is_smooth=True, pays_cash=True, set_up=_future_bond)
+    return Product(
+        _bond_option, is_smooth=True, has_kinks=False, pays_cash=True, set_up=_future_bond
+    )
 
 
 def _bond(contract: ZeroCouponBond, block: Block) -> Sample:

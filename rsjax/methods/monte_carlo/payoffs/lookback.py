@@ -30,7 +30,8 @@ def _kinks(contract: Lookback) -> list[tuple[Array, Any]]:
 
 
 def _larger(record: Array, candidate: Array, variance: Array) -> Array:
-    return record + ramp(candidate - record, bandwidth(variance))
+    # A bridge's extreme is never short of its start, so its density is smooth only past the record.
+    return record + ramp(candidate - record, bandwidth(variance), 1.0)
 
 
 def _lookback(contract: Lookback, block: Block) -> Sample:

@@ -26,11 +26,11 @@ from rsjax.models import Model
 
 
 def path_payoff(model: Model, contract: PathPayoff) -> Product:
-    return Product(_path_payoff, has_likelihood=not is_local(model))
+    return Product(_path_payoff, has_steps=True, has_likelihood=not is_local(model))
 
 
 def cash_flows(model: Model, contract: CashFlows) -> Product:
-    return Product(_cash_flows, has_likelihood=not is_local(model))
+    return Product(_cash_flows, has_steps=True, has_likelihood=not is_local(model))
 
 
 def _held_logs(block: Block, dated: Paths) -> tuple[Array, Array, Array]:

@@ -17,7 +17,7 @@ def european(model: Model, contract: European) -> Product:
 
 
 def digital(model: Model, contract: Digital) -> Product:
-    return Product(_digital, is_smooth=True, pays_cash=True)
+    return Product(_digital, is_smooth=True, has_steps=True, pays_cash=True)
 
 
 def forward_start(model: Model, contract: ForwardStart) -> Product:

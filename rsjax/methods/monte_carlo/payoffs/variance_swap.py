@@ -15,7 +15,8 @@ from rsjax.models import Model
 
 
 def variance_swap(model: Model, contract: VarianceSwap) -> Product:
-    return Product(_swap, monitoring_of(contract), is_smooth=True, pays_cash=True)
+    monitoring = monitoring_of(contract, has_extremes=False)
+    return Product(_swap, monitoring, is_smooth=True, has_kinks=False, pays_cash=True)
 
 
 def _swap(contract: VarianceSwap, block: Block) -> Sample:
