@@ -18,7 +18,13 @@ from rsjax.methods import Method
 _OF_VALUE, _OF_VEGA, _ON_SADDLE = 0.01, 0.25, 0.05
 
 
-def quote_risk(fit: Calibration, trades: Any, method: Method | str | None = None) -> pd.DataFrame:
+def quote_risk(
+    fit: Calibration,
+    trades: Any,
+    method: Method | str | None = None,
+    *,
+    underlying: str | None = None,
+) -> pd.DataFrame:
     """The derivative of the trades' total value by each quote's volatility, through the fit.
 
     It is what moving that one quote and calibrating again would give, with the same weights, loss,
@@ -29,6 +35,7 @@ def quote_risk(fit: Calibration, trades: Any, method: Method | str | None = None
         trades: a contract, whose prices are summed if it has several, or a book as `price_book`
             takes it. All are valued at the fit's spot.
         method: for the trades' prices. By default the best that applies to each.
+        underlying: picks one ticker of a book on several.
 
     Returns:
         `fit.quotes`, with `call_delta`, Black's forward delta of the call at that strike; `vega`,
@@ -44,7 +51,7 @@ def quote_risk(fit: Calibration, trades: Any, method: Method | str | None = None
     gradient, gross = np.zeros(response.at.point.size), 0.0
     # Trades by one method share its paths or its meshes, so their errors add with their signs.
     deviations: dict[Any, Any] = defaultdict(float)
-    for job in slopes.jobs_of(fit, trades, method):
+    for job in slopes.jobs_of(fit, trades, method, underlying):
         result, rows = slopes.gradient(response, job)
         gradient += rows[0]
         deviations[type(job.method), len(rows)] += rows[1:]

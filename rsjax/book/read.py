@@ -130,6 +130,8 @@ def as_book(
         book = read_book(book, date=chain, underlying=underlying)
     elif underlying is not None:
         book = book.on(underlying)
+    if chain is not None:
+        underlyings.require_fitted(book.underlyings, chain.underlying, book.source)
     if book.unpriced:
         warnings.warn(
             f"{name_rows(book.source, book.unpriced, MOST_ROWS_NAMED)}: these figures leave out "

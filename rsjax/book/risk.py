@@ -91,6 +91,7 @@ def book_risk(
     horizons: Numbers = HORIZONS,
     settings: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
+    underlying: str | None = None,
 ) -> BookRisk:
     """What `rsjax risk` reports: a book's value, Greeks, risk to the quotes, and scenarios.
 
@@ -104,7 +105,8 @@ def book_risk(
     if not isinstance(fit, Calibration):
         raise ValueError(f"fit must be the result of calibrate or load_fit, got {show(fit)}")
     shares, shifts, times = ladders.checked_moves(spot_moves, vol_moves, horizons)
-    given, model, spot = as_book(book, fit.chain), fit.model, fit.chain.spot
+    with warnings.catch_warnings(action="ignore"):  # Pricing it warns again, for the page.
+        given, model, spot = as_book(book, fit.chain, underlying), fit.model, fit.chain.spot
     book = replace(given, trades=at_spot(given, spot), settings=settings or given.settings)
     today = State(ladders.todays_regime(model), 0.0, 0.0)
     states = [

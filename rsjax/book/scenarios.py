@@ -54,6 +54,7 @@ def scenarios(
     switch_jumps: bool = True,
     settings: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
+    underlying: str | None = None,
 ) -> pd.DataFrame:
     """The book's `value`, `profit` and its `error`, in a row for each combination of the moves.
 
@@ -91,7 +92,7 @@ def scenarios(
     shares, shifts, times = checked_moves(spot_moves, vol_moves, horizons)
     if not 0 < (count := len(chosen) * len(times) * len(shifts) * len(shares)) <= _MOST_SCENARIOS:
         raise ValueError(f"these make {count:,} scenarios, but must make 1 to {_MOST_SCENARIOS:,}")
-    book = as_book(book, chain)
+    book = as_book(book, chain, underlying)
     book = replace(book, trades=at_spot(book, spot), settings=settings or book.settings)
     states = list(itertools.starmap(State, itertools.product(chosen, times, shifts)))
     return profits(

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 
@@ -36,6 +37,16 @@ def require_one(names: Sequence[str], source: str) -> None:
             f"{source} has trades on {listed(names)}, but one model describes one underlying; "
             "pick it with underlying (--underlying)"
         )
+
+
+def require_fitted(present: Sequence[str], fitted: str, source: str) -> None:
+    """Refuse a book on one underlying under a fit to another. Either may name none."""
+    if len(present) != 1 or not fitted or are_one(present[0], fitted := name_of(fitted)):
+        return
+    message = f"{source} has trades on {present[0][:40]}, but the fit is to quotes on {fitted[:40]}"
+    if is_ticker(present[0]) and is_ticker(fitted):
+        raise ValueError(message)
+    warnings.warn(f"{message}; they are taken to be two names for one underlying", stacklevel=4)
 
 
 def picked(names: Sequence[str], rows: Sequence[int], wanted: str, source: str) -> list[bool]:

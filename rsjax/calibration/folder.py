@@ -78,6 +78,7 @@ def load_fit(folder: PathLike) -> Calibration:
         if saved:
             date = saved["date"] and datetime.date.fromisoformat(saved["date"])
             account = {"date": date, "source": saved["source"], "dropped": dict(saved["dropped"])}
+            account["underlying"] = str(saved.get("underlying") or "")
             chain = dataclasses.replace(chain, **account)
         fit = _rebuilt(saved, model, chain, quotes) if RECORD in saved else None
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:

@@ -144,6 +144,7 @@ class Calibration:
             {
                 "model": self.name,
                 "source": chain.source,
+                "underlying": chain.underlying or None,
                 "date": chain.date and chain.date.isoformat(),
                 "spot": chain.spot,
                 "quotes": len(self.quotes),

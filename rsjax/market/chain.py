@@ -41,6 +41,7 @@ class Chain:
         cash_dividends: Those that were given to the reader and are still to come, or None. The
             forwards are net of them, and the volatilities are Black's on those forwards. Their
             `escrow` is always "all".
+        underlying: Its ticker, if the file or the user names it; or else empty.
 
     >>> import pandas as pd
     >>> vols = pd.DataFrame({"6M": [0.25, 0.19], "1Y": [0.24, 0.2]}, index=[90, 110])
@@ -56,6 +57,7 @@ class Chain:
     dropped: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     cash_dividends: CashDividends | None = None
+    underlying: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cash_dividends", all_escrowed(self.cash_dividends))

@@ -1,5 +1,7 @@
 """A book on several underlyings is read, but is priced one underlying at a time."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,7 +91,29 @@ def test_one_underlying_is_picked(fit):
         np.testing.assert_allclose(rows["value"], call([100, 110]) * [1, 3], atol=1e-5)
     prices = rs.quote_greeks(fit, BOOK, underlying="SPX")["price"]
     np.testing.assert_allclose(prices, call([100, 110]), atol=1e-3)
+    moves = {"spot_moves": 0, "vol_moves": 0, "horizons": 0, "underlying": "SPX"}
+    risk, value = rs.book_risk(fit, BOOK, **moves), pytest.approx(prices @ [1, 3])
+    assert rs.scenarios(fit, BOOK, **moves)["value"][0] == value == risk.trades["value"].sum()
+    vega = rs.quote_risk(fit, BOOK, underlying="SPX")["vega"].sum()
+    assert vega == pytest.approx(risk.trades["vega"].sum(), rel=1e-3)
     assert "on other underlyings: NDX (2) and VIX (1)" in str(rs.read_book(BOOK).on("SPX"))
+
+
+def test_a_fit_keeps_its_underlying_and_refuses_another(fit, tmp_path):
+    chain = rs.read_chain(fit.chain.quotes.assign(ticker="SPXW"))
+    rs.save_fit(rs.calibrate(chain, "black-scholes"), tmp_path)
+    named = rs.load_fit(tmp_path)
+    assert named.chain.underlying == "SPX"
+    for work in rs.scenarios, rs.quote_risk, rs.quote_greeks, rs.book_risk:
+        with pytest.raises(ValueError, match="trades on NDX, but the fit is to quotes on SPX"):
+            work(named, BOOK, underlying="NDX")
+    assert len(rs.quote_greeks(named, BOOK, underlying="SPX")) == 2
+
+
+def test_a_name_that_may_be_the_fits_underlying_gets_a_warning(fit):
+    named = rs.calibrate(dataclasses.replace(fit.chain, underlying="ODAX"), "black-scholes")
+    with pytest.warns(UserWarning, match="trades on DAX, but the fit is to quotes on ODAX"):
+        rs.quote_greeks(named, BOOK[:1].assign(Ticker="DAX"))
 
 
 def test_a_pick_passes_over_the_faults_of_other_underlyings():

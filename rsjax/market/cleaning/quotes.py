@@ -210,4 +210,5 @@ def _chain(listing: Listing, time: dt.datetime | None) -> Chain:
         dropped=dict(listing.dropped),
         notes=tuple(listing.notes),
         cash_dividends=CashDividends(*listing.cash) if len(listing.cash.times) else None,
+        underlying=listing.underlying,
     )
