@@ -12,7 +12,7 @@ from pathlib import Path
 from rsjax._core import transaction
 from rsjax._core.transaction import checksum, is_intact, is_plain
 from rsjax.calibration import recognition
-from rsjax.calibration.files import REPORT_FILE, RISK_FILE
+from rsjax.calibration.files import BATCH_FILE, REPORT_FILE, RISK_FILE
 from rsjax.calibration.result import Calibration
 
 MANIFEST = ".rsjax-files.json"
@@ -49,10 +49,15 @@ def check_folder(
     keep: Keep = lambda name: False,
     fit: Calibration | None = None,
 ) -> dict[str, str]:
-    """The checksums of the older results, or a refusal if something else has one of the `names`."""
+    """The checksums of the older results, or a refusal if they or a user's file are in the way."""
     check_place(folder)
     transaction.recover(folder)
     older = _older(folder, names, keep, fit)
+    if BATCH_FILE in older and not any(name.endswith(BATCH_FILE) for name in names):
+        raise ValueError(
+            f"{folder} holds the fits of a batch of dates, which one fit does not replace: choose "
+            "another folder"
+        )
     foreign = [
         str(folder / name)
         for name in dict.fromkeys(names)

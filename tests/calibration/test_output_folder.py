@@ -20,11 +20,9 @@ from tests.command import rsjax
 RELEASED = Path(__file__).parents[1] / "release" / "data"
 FIT = {"model.json", "quotes.csv", "fit.json"}
 OLD_FOLDERS = [
-    "0.1.0/batch",
     "0.1.0/batch/2024-03-04",
     "0.1.0/comparison",
     "0.1.0/returns",
-    "0.2.0/batch-leverage",
     "0.2.0/comparison",
     "0.2.0/fits/local-leverage",
     "0.2.0/returns",
@@ -88,8 +86,16 @@ def test_nothing_older_is_left(fit, copy_of, older):
     assert rs.load_fit(out).parameters.equals(fit.parameters)
 
 
+@pytest.mark.parametrize("batch", ["0.1.0/batch", "0.2.0/batch-leverage"])
+def test_one_fit_does_not_replace_a_batch(fit, copy_of, batch):
+    before = contents(out := copy_of(batch), hidden=True)
+    with pytest.raises(ValueError, match="holds the fits of a batch"):
+        rs.save_fit(fit, out)
+    assert contents(out, hidden=True) == before
+
+
 def test_what_a_release_left_of_several_runs_goes_too(fit, tmp_path):
-    runs = "0.1.0/batch", "0.2.0/comparison", "0.2.0/returns"
+    runs = "0.1.0/batch/2024-03-04", "0.2.0/comparison", "0.2.0/returns"
     for order in itertools.permutations(range(len(runs))):
         for run in order:
             shutil.copytree(RELEASED / runs[run], out := tmp_path / str(order), dirs_exist_ok=True)
@@ -108,7 +114,7 @@ def test_a_folder_that_lost_its_manifest_or_changed_its_line_endings_is_still_ou
 
 @pytest.mark.parametrize("name", OWN)
 @pytest.mark.parametrize(
-    "older", [None, "today", "0.1.0/comparison", "0.2.0/comparison", "0.2.0/returns", "0.1.0/batch"]
+    "older", [None, "today", "0.1.0/comparison", "0.2.0/comparison", "0.2.0/returns"]
 )
 def test_a_users_file_is_never_touched(fit, copy_of, tmp_path, older, name):
     put(out := copy_of(older) if older else tmp_path, name)
@@ -178,12 +184,15 @@ def test_each_command_replaces_what_another_wrote(copy_of, tmp_path, monkeypatch
     batch = "calibrate vols.csv missing.csv --model black-scholes"
     for command, names in {
         returns: {"model.json", "probabilities.csv", "report.html"},
-        f"{batch} heston": {"batch.csv", "black-scholes", "heston"},
-        batch: {"batch.csv", "vols"},
         "calibrate vols.csv --model black-scholes": shown,
     }.items():
         assert rsjax(*command.split(), "--out", out).code == 0
         assert set(os.listdir(out)) == {*names, MANIFEST}
+    days = shutil.copytree(out, tmp_path / "days")
+    for command, names in {f"{batch} heston": {"black-scholes", "heston"}, batch: {"vols"}}.items():
+        assert rsjax(*command.split(), "--out", days).code == 0
+        assert set(os.listdir(days)) == {"batch.csv", *names, MANIFEST}
+    assert "holds the fits of a batch" in rsjax(*returns.split(), "--out", days).refusal()
     assert "overwrite the input" in rsjax("calibrate", "out/quotes.csv", "--out", out).refusal()
     put(out, "report.html")
     for command in (returns, "calibrate vols.csv --model merton"):
