@@ -1,8 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST_PYTHON ?= python3.11
+OLDEST := $(VENV)-oldest
+# What leans on JAX's own workings, and one use of each method.
+SHORT_SET := tests/numerics tests/core tests/transform tests/methods/test_agreement.py
 
-.PHONY: demo test test-all lint notebooks wheel benchmarks
+.PHONY: demo test test-all test-oldest lint notebooks wheel benchmarks
 
 demo: $(VENV)/.with-package
 	$(BIN)/rsjax calibrate --out demo
@@ -12,6 +16,9 @@ test: $(VENV)/.with-dev
 
 test-all: $(VENV)/.with-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m ""
+
+test-oldest: $(OLDEST)/.with-test
+	$(OLDEST)/bin/python -m pytest $(SHORT_SET)
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
@@ -29,6 +36,12 @@ benchmarks: $(VENV)/.with-benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(OLDEST)/.with-test: pyproject.toml
+	$(OLDEST_PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet --editable ".[test]" \
+		"jax==$$(sed -n 's/.*"jax>=\(.*\)".*/\1/p' pyproject.toml)"
+	touch $@
 
 $(VENV)/.with-package: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
