@@ -93,7 +93,7 @@ if TYPE_CHECKING:
     from rsjax.market.read import read_chain, read_chains
     from rsjax.report import write_report
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # These need pandas, optax or matplotlib, so they load on first use.
 _LAZY = {
