@@ -1,27 +1,14 @@
 """Dates and times as people and vendors write them."""
 
 import datetime as dt
+import functools
 import re
 import unicodedata
+from itertools import product
 
 from rsjax.tables.zones import zone_named
 
-# English first, then the German, French, Spanish, Italian, Portuguese and Dutch that differ.
-_MONTHS = (
-    "jan|ene|gen",
-    "feb|fev",
-    "mar|mrz|mrt|maa",
-    "apr|avr|abr",
-    "may|mai|mag|mei",
-    "jun|juin|giu",
-    "jul|juil|lug",
-    "aug|aou|ago",
-    "sep|set",
-    "oct|okt|ott|out",
-    "nov",
-    "dec|dez|dic",
-)
-_MONTH = re.compile("|".join(f"({names})" for names in _MONTHS))
+_LANGUAGES = ("en", "de", "fr", "es", "it", "pt", "nl", "ru")
 _TIME = re.compile(
     r"t?(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?"
     r"\s*(?:(?P<half>[ap])\.?\s?m\b\.?)?\s*(?:(?:uhr|uur|hrs?|hs?)\b\.?)?"
@@ -29,23 +16,9 @@ _TIME = re.compile(
     r"|[a-z]{1,9}(?:-[a-z]+)?)?[)\]]?"
     r"\s*(?:(?P<sign>[+-])(?P<hours>\d{1,2}):?(?P<minutes>\d\d)?\s*(?:[(\[].*[)\]]|[a-z/_]+)?)?\s*$"
 )
-_NAMED_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
-_DATE = re.compile(
-    r"(?<![\w.])(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){1,2}|(?:19|20)\d{6}"
-    rf"|\d\d?(?:st|nd|rd|th|\.)?[- ]?{_NAMED_MONTH}[-, ]*'?(?:\d\d){{1,2}}"
-    rf"|{_NAMED_MONTH}[- ]?\d\d?(?:st|nd|rd|th)?[-, ]+'?(?:\d\d){{1,2}})(?![\d:])"
-    r"(?:(?:T|,? +(?:at |@ )?)\d\d?:\d\d(?::[\d.]+)?(?: ?[ap]m\b)?"
-    r"(?-i: ?[A-Z][a-z]+/[\w/-]+| ?[A-Z]{1,5}\b)?(?: ?[-+]\d[\d:]*)?)?",
-    re.IGNORECASE,
-)
 _TRANSLATIONS = (
     (r"(\d+) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]", r"\1-\2-\3 "),
     (r"(?:下午|晚上|午後|오후) ?(\d+:[\d:]+)", r" \1 pm"),
-    *zip(
-        ("янв", "фев", "мар", "апр", "ма[йя]", "июн", "июл", "авг", "сен", "окт", "ноя", "дек"),
-        (names[:3] for names in _MONTHS),
-        strict=True,
-    ),
 )
 # Windows says "standard" in the summer too.
 _US_ZONE = re.compile(r"\b(eastern|central|mountain|pacific) (?:standard |daylight )?time$")
@@ -82,7 +55,20 @@ def date_readings(text: str) -> dict[bool, dt.datetime]:
 
 def find_date(text: str) -> re.Match[str] | None:
     """The first date in a sentence, with its time if it has one."""
-    return _DATE.search(text[:300])
+    return _date_pattern().search(text[:300])
+
+
+@functools.cache
+def _date_pattern() -> re.Pattern[str]:
+    month = rf"(?:{'|'.join(filter(str.isascii, _months()))})[a-z]*\.?"
+    return re.compile(
+        r"(?<![\w.])(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){1,2}|(?:19|20)\d{6}"
+        rf"|\d\d?(?:st|nd|rd|th|\.)?[- ]?{month}[-, ]*'?(?:\d\d){{1,2}}"
+        rf"|{month}[- ]?\d\d?(?:st|nd|rd|th)?[-, ]+'?(?:\d\d){{1,2}})(?![\d:])"
+        r"(?:(?:T|,? +(?:at |@ )?)\d\d?:\d\d(?::[\d.]+)?(?: ?[ap]m\b)?"
+        r"(?-i: ?[A-Z][a-z]+/[\w/-]+| ?[A-Z]{1,5}\b)?(?: ?[-+]\d[\d:]*)?)?",
+        re.IGNORECASE,
+    )
 
 
 def unknown_zone(text: str) -> str | None:
@@ -99,12 +85,38 @@ def _in_ascii(text: str) -> str:
     if not text.isascii():
         for pattern, replacement in _TRANSLATIONS:
             text = re.sub(pattern, replacement, text)
-        text = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+        text = re.sub(r"[^\W\da-z]+", _month_in_ascii, _unaccented(text))
+        text = text.encode("ascii", "ignore").decode()
     text = re.sub(r"^((?:19|20)\d{6})[t_ -]?(\d\d)(\d\d)(\d\d)(z?)$", r"\1 \2:\3:\4\5", text)
     text = _US_ZONE.sub(lambda match: match[1][0] + "t", text)
     text = re.sub(r"(\d\d?:\d\d:\d\d(?: [a-z]+)?) (\d{4})$", r"\2 \1", text)  # As ctime has it.
     text = re.sub(r"((?:gmt|utc)[+-][\d:]+|\b[a-z][sd]t) +(\d+:\d\d.*)", r"\2 \1", text)
     return text.strip("'\"= ")
+
+
+def _unaccented(text: str) -> str:
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+
+
+@functools.cache
+def _months() -> dict[str, int]:
+    """The number of each month, by the first letters of its names."""
+    from babel.dates import get_month_names
+
+    forms = product(("wide", "abbreviated"), ("format", "stand-alone"), _LANGUAGES)
+    names = (item for form in forms for item in get_month_names(*form).items())
+    # Three letters leave juin and juillet alike. Windows alone shortens März to Mrz.
+    plain = {_unaccented(name.lower()): number for number, name in names} | {"mrz": 3}
+    return {name[: 4 if name.startswith("jui") else 3]: number for name, number in plain.items()}
+
+
+def _month(word: str) -> int | None:
+    return _months().get(word[:3]) or _months().get(word[:4])
+
+
+def _month_in_ascii(word: re.Match[str]) -> str:
+    month = _month(word[0])
+    return next(filter(lambda stem: _months()[stem] == month, _months())) if month else word[0]
 
 
 def _from_number(number: float) -> dt.datetime | None:
@@ -124,11 +136,10 @@ def _from_number(number: float) -> dt.datetime | None:
 
 def _calendar_days(text: str) -> dict[bool, tuple[int, int, int]]:
     numbers = re.findall(r"\d+", text)
-    months = [m.lastindex for word in re.findall("[a-z]+", text) if (m := _MONTH.match(word))]
-    if months and len(numbers) == 2:
+    if len(numbers) == 2 and (months := [*filter(None, map(_month, re.findall("[a-z]+", text)))]):
         day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
         # The last such word, because a Tuesday in several languages starts like March.
-        return dict.fromkeys((True, False), (_year(year), months[-1] or 0, int(day)))
+        return dict.fromkeys((True, False), (_year(year), months[-1], int(day)))
     if len(numbers) == 1 and len(numbers[0]) == 8 and not re.search("[a-z]", text):
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
     elif len(numbers) != 3 or not re.search(r"\d([-/. ])\s?\d+\1\s?\d", text):

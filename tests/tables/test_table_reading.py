@@ -83,6 +83,25 @@ def test_dates(table, text):
 
 
 @pytest.mark.parametrize(
+    "names",
+    [
+        "January February March April May June July August Sept October November December",
+        "Jänner Feb Mrz Apr Mai Juni Juli Aug Sep Okt Nov Dez",
+        "janv. févr. mars avr. mai juin juil. août sept. oct. nov. déc.",
+        "ene feb mar abr mayo jun jul ago setiembre oct nov dic",
+        "gen feb mar apr mag giu lug ago set ott nov dic",
+        "jan fev março abr maio jun jul ago set out nov dez",
+        "jan feb mrt apr mei jun jul aug sep okt nov dec",
+        "января февраля марта апреля мая июня июля августа сентября октября ноября декабря",
+        "янв фев мар апр май июн июл авг сен окт ноя дек",
+    ],
+)
+def test_the_names_of_months(table, names):
+    days = table(column(*(f"15 {name} 2024" for name in names.split()))).dates(0)
+    assert [day.astype(dt.datetime).month for day in days] == list(range(1, 13))
+
+
+@pytest.mark.parametrize(
     "text",
     [
         *("2024-03-15T19:30:00Z", "2024-03-15 20:30:00+01:00", "2024-03-1515:30"),
