@@ -1,6 +1,7 @@
 """What a ticker, or the root of an option's symbol, says about the contract."""
 
 import re
+import unicodedata
 
 from rsjax.market import exchanges
 
@@ -24,6 +25,7 @@ _FUTURE = re.compile(r"/?([A-Z0-9]{1,4}?)[FGHJKMNQUVXZ](?:20)?\d\d?")
 
 def bare(ticker: str) -> str:
     """SPXW for ^spxw, $SPXW.X or SPXW Index."""
+    ticker = unicodedata.normalize("NFKC", ticker)
     ticker = re.sub(r"(?i)^(?:NASDAQ|NYSE|NYSEARCA|ARCA|AMEX|BATS|CBOE):", "", ticker)
     return re.sub(r"^[\^$._]+|^I:|\.X$|(?: US)? (?:INDEX|EQUITY|COMDTY)$| US$", "", ticker.upper())
 
