@@ -12,9 +12,9 @@ from rsjax.book.words import KNOWN, OPTION_CLASS, SIDES, SYNONYMS, in_our_words,
 from rsjax.market import tickers
 from rsjax.market.layouts.names import NAMES
 from rsjax.market.symbols import is_symbol
-from rsjax.tables.headers import folded, spellings
+from rsjax.tables.headers import folded
 from rsjax.tables.numerals import is_blank
-from rsjax.tables.table import Sheet, Table, key_of, quoted
+from rsjax.tables.table import Table, key_of, quoted
 
 Mapped = Mapping[str, str]
 """The role that the user gives to a column, by its folded name."""
@@ -71,15 +71,14 @@ _WHOLE = re.compile(r"[-+(]?\d+(?:[.,]0+)?\)?")
 _MAY_BE_SYMBOL = re.compile(r"(?i)(?=.*[cp])(?=.*[a-z].*\d{2}).{8,60}")
 
 
-def mapping_of(columns: Mapping[str, str] | None, sheets: Sequence[Sheet]) -> Mapped:
-    """From the user's `columns`, which may be either way round, as the sheets spell them."""
+def mapping_of(columns: Mapping[str, str] | None) -> Mapped:
+    """From the user's `columns`, which may be either way round."""
     if not isinstance(columns, Mapping | None):
         raise ValueError(
             f"columns is {show(columns)}, but must be a mapping such as {{'quantity': 'Anzahl'}}"
         )
     roles = {key_of(role): role for role in (*_COLUMNS, *NAMING)}
-    tops = (row for sheet in sheets if columns for row in sheet.top())
-    mapped, cells = {}, {folded(cell) for row in tops for cell in row}
+    mapped = {}
     for role, name in ((str(role), str(name)) for role, name in (columns or {}).items()):
         if key_of(role) not in roles and key_of(name) in roles:
             role, name = name, role
@@ -87,9 +86,7 @@ def mapping_of(columns: Mapping[str, str] | None, sheets: Sequence[Sheet]) -> Ma
             raise ValueError(
                 f"columns names {role!r}, which is none of {', '.join(roles.values())}"
             )
-        mapped[next(filter(cells.__contains__, spellings(name)), folded(name))] = roles[
-            key_of(role)
-        ]
+        mapped[folded(name)] = roles[key_of(role)]
     return mapped
 
 

@@ -1,6 +1,5 @@
-"""Delimited text in any common encoding, with any common separator."""
+"""Delimited text with any common separator."""
 
-import codecs
 import csv
 import functools
 import io
@@ -16,37 +15,13 @@ from rsjax.tables.table import Sheet, quoted
 
 MAX_COLUMNS = 2_000
 MAX_CELLS = 60_000_000
-LEGACY = "cp1252"
 
 _ENOUGH = 40  # Rows that must be alike before a last row that differs counts as cut.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def check_cells(count: int, name: str) -> None:
     if count > MAX_CELLS:
         raise ValueError(f"{name} holds more than the limit of {MAX_CELLS:,} cells; split it")
-
-
-def decode(data: bytes, name: str) -> str:
-    """The text of a file, with Unix line ends."""
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    start = data[:2000]
-    if encoding is None and start.count(0) > len(start) / 3:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        # Digits and the names that matter are the same in every legacy code page.
-        text = data.decode(encoding or LEGACY, errors="replace")
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text or len(re.findall("[\x01-\x08\x0e-\x1f]", text[:2000])) > 2:
-        raise ValueError(f"{name} is not text, an xlsx workbook or a Parquet file")
-    return re.sub("\r+\n?", "\n", text) if "\r" in text else text
 
 
 def read_delimited(text: str, name: str) -> Sheet:

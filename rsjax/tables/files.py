@@ -6,6 +6,7 @@ import os
 import re
 import zipfile
 import zlib
+from collections.abc import Iterable, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import TypeAlias
@@ -14,9 +15,10 @@ import numpy as np
 import pandas as pd
 
 from rsjax.tables import nested
-from rsjax.tables.delimited import check_cells, decode, read_delimited
+from rsjax.tables.delimited import check_cells, read_delimited
 from rsjax.tables.resaved import as_first_saved
 from rsjax.tables.table import Sheet, text_of
+from rsjax.tables.text import decode
 from rsjax.tables.workbooks import XLS, XLSX, read_workbook
 
 MAX_BYTES = 256 * 2**20
@@ -40,8 +42,13 @@ def name_of(source: Source) -> str:
     return Path(source).name or os.fspath(source)
 
 
-def read_sheets(source: Source, *, sheet: str | None = None) -> list[Sheet]:
-    """The cells of a source: one `Sheet`, or one for each worksheet (or the one named)."""
+def read_sheets(
+    source: Source, *, sheet: str | None = None, names: Mapping[str, str] | str | None = None
+) -> list[Sheet]:
+    """The cells of a source: one `Sheet`, or one for each worksheet (or the one named).
+
+    `names` is what the user calls a column, or several, and so shows the language of a text.
+    """
     name = name_of(source)
     if isinstance(source, pd.DataFrame | pd.Series):
         return [_from_frame(pd.DataFrame(source), name, first_row=0)]
@@ -59,7 +66,8 @@ def read_sheets(source: Source, *, sheet: str | None = None) -> list[Sheet]:
     except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
         raise ValueError(f"{name} is a damaged or cut-short workbook or archive") from error
     _check_size(len(data), name)
-    return [as_first_saved(cells) for cells in _from_bytes(data, name, sheet)]
+    words = [*names, *names.values()] if isinstance(names, Mapping) else [names]
+    return [as_first_saved(cells) for cells in _from_bytes(data, name, sheet, words)]
 
 
 def _check_size(size: int, name: str) -> None:
@@ -83,7 +91,7 @@ def _unpack(data: bytes, name: str) -> bytes:
     return archive.read(files[0])
 
 
-def _from_bytes(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
+def _from_bytes(data: bytes, name: str, sheet: str | None, words: Iterable[object]) -> list[Sheet]:
     for magic, kind in _FOREIGN.items():
         if data.startswith(magic):
             raise ValueError(f"{name} is {kind}; rsjax reads CSV, xlsx, xls, Parquet and JSON")
@@ -91,7 +99,9 @@ def _from_bytes(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
         return read_workbook(data, name, sheet)
     if data.startswith(b"PAR1"):
         return [_from_parquet(data, name)]
-    text = decode(data, name)
+    text = decode(data, words)
+    if text is None or "\0" in text:
+        raise ValueError(f"{name} is not text, an xlsx workbook or a Parquet file")
     if wrapped := re.match(r"(?:\s*(?:```|//).*\n)+(?=\s*[\[{]\s*[\[{\"])", text):
         text = text[wrapped.end() :].rstrip("`\n ")  # JSON under a comment, or in a code fence.
     start = "".join(text[:10_000].split()).lower()

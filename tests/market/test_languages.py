@@ -18,6 +18,8 @@ HEADERS = {
     "cp932": ("取引日,満期日,権利行使価格,種類,買気配,売気配", "コール", "プット"),
     "gbk": ("交易日,到期日,行权价,类型,买价1,卖价1", "认购", "认沽"),
     "cp949": ("거래일,만기일,행사가,구분,매수호가,매도호가", "콜", "풋"),
+    "cp950": ("交易日,到期日,履約價,買賣權,買價,賣價", "買權", "賣權"),
+    "cp1250": ("Data,Wygaśnięcie,Cena wykonania,Rodzaj,Kupno,Sprzedaż", "kupna", "sprzedaży"),
     "cp1251": ("Дата,Экспирация,Страйк,Тип,Спрос,Предложение", "колл", "пут"),
     "cp1252": ("Séance,Échéance,Prix d'exercice,Sens,Achat,Vente", "achat", "vente"),
     "cp1254": ("İşlem Günü,Vade,Kullan\u0131m,Tür,Al\u0131ş,Sat\u0131ş", "al\u0131m", "sat\u0131m"),
@@ -82,3 +84,9 @@ def test_a_historys_column(tmp_path, encoding):
     frame = pd.DataFrame({"日期": days, "开盘1": [1, 2, 3], "收盘1": [4, 5, 6]})
     frame.to_csv(tmp_path / "prices.csv", index=False, encoding=encoding)
     assert read_history(tmp_path / "prices.csv", column="收盘1").prices.tolist() == [5, 6]
+
+
+@pytest.mark.parametrize("names", [("L'Oréal", "L'Ore\u0301al"), ("XEO", "\uff38\uff25\uff2f")])
+def test_an_underlying_is_one_however_its_letters_are_coded(names):
+    lines = (f"{names[k == 100]},1Y,{k},0.2,100\n" for k in (80, 90, 100, 110, 120))
+    assert len(read("underlying,tenor,strike,iv,spot\n" + "".join(lines))) == 5

@@ -9,7 +9,7 @@ import numpy as np
 
 from rsjax.market.history import tickers
 from rsjax.tables.dates import date_readings
-from rsjax.tables.headers import folded, spellings
+from rsjax.tables.headers import folded
 from rsjax.tables.numerals import is_blank, number_readings
 from rsjax.tables.table import Sheet, Table, key_of, quoted
 
@@ -110,11 +110,10 @@ def _one_ticker(
 
 def _named(labels: list[list[str]], column: str) -> list[int]:
     """The columns of a name: as it is written, or else without regard to case or punctuation."""
-    for form, wanted in (str, [column]), (folded, spellings(column)), (key_of, [key_of(column)]):
-        # A key keeps nothing of another script but its digits.
-        usable = {name for name in wanted if form is not key_of or re.search("[a-z]", name)}
+    # A key keeps nothing of another script but its digits.
+    for form in (str, folded, key_of) if re.search("[a-z]", key_of(column)) else (str, folded):
         forms = ({form(name) for name in (*names, " ".join(names))} for names in labels)
-        if found := [i for i, own in enumerate(forms) if own & usable]:
+        if found := [i for i, own in enumerate(forms) if form(column) in own]:
             return found
     return []
 

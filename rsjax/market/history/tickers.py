@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from rsjax.tables.headers import folded, spellings
+from rsjax.tables.headers import folded
 from rsjax.tables.table import Table, quoted
 
 _NAMES = ("symbol", "ticker", "tic", "ric", "permno", "isin", "asset", "security", "name")
@@ -30,9 +30,8 @@ def pick(table: Table, column: int, wanted: str | None) -> tuple[str, str | None
     if wanted is None:
         return None
     tickers = _tickers(table, column)
-    for name in map(_code, spellings(wanted)):
-        if name in tickers:
-            return tickers[name], None
+    if _code(wanted) in tickers:
+        return tickers[_code(wanted)], None
     words = wanted.split()
     for cut in range(1, len(words)):
         left, right = " ".join(words[:cut]), " ".join(words[cut:])

@@ -108,7 +108,7 @@ class Day:
 
 def days_in(source: Source, given: Options) -> list[Day]:
     """The source's quotes on one underlying, split by date but not otherwise parsed."""
-    name, sheets = name_of(source), read_sheets(source, sheet=given.sheet)
+    name, sheets = name_of(source), read_sheets(source, sheet=given.sheet, names=given.columns)
     parts = [part for sheet in sheets for part in _parts_of(sheet, given)]
     if not parts:
         raise not_a_chain(sheets[0], name, given)

@@ -4,7 +4,7 @@ import re
 import shlex
 from collections.abc import Mapping
 
-from rsjax.tables.headers import folded, spellings
+from rsjax.tables.headers import folded
 from rsjax.tables.table import key_of, quoted
 from rsjax.tables.zones import UTC_IN_NAME
 
@@ -129,7 +129,7 @@ def renaming(columns: Mapping[str, str], top: list[list[str]]) -> dict[str, str]
         if key_of(role) not in roles:
             raise ValueError(f"columns names {role!r}, which is none of {', '.join(MAPPABLE)}")
         role = roles[key_of(role)]
-        name = next(filter(cells.__contains__, spellings(name)), folded(name))
+        name = folded(name)
         names[name] = NAMES[role][0] if role in NAMES else key_of(role)
         if f"{name}.1" in cells:  # As pandas names the puts' column, beside the calls'.
             names[f"{name}.1"] = f"{names[name]}1"
