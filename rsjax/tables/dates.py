@@ -4,7 +4,9 @@ import datetime as dt
 import functools
 import re
 import unicodedata
+from collections.abc import Iterable
 from itertools import product
+from typing import Any
 
 from rsjax.tables.zones import zone_named
 
@@ -103,7 +105,7 @@ def _months() -> dict[str, int]:
     """The number of each month, by the first letters of its names."""
     from babel.dates import get_month_names
 
-    forms = product(("wide", "abbreviated"), ("format", "stand-alone"), _LANGUAGES)
+    forms: Iterable[Any] = product(("wide", "abbreviated"), ("format", "stand-alone"), _LANGUAGES)
     names = (item for form in forms for item in get_month_names(*form).items())
     # Three letters leave juin and juillet alike. Windows alone shortens März to Mrz.
     plain = {_unaccented(name.lower()): number for number, name in names} | {"mrz": 3}
