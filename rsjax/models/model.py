@@ -115,7 +115,7 @@ class Model(Node):
     @property
     def switching_rates(self) -> Array:
         """The generator with zeros on its diagonal, which no calculation reads."""
-        return self.generator * (1 - jnp.eye(self.regimes))
+        return jnp.where(np.eye(self.regimes, dtype=bool), 0, self.generator)
 
     @property
     def short_rate(self) -> Process:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from itertools import accumulate
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -62,6 +63,24 @@ def explain_all(model: Model) -> bool:
     """Whether there are events, and the coefficients are constant between them."""
     moves = model.factors or is_local(model) or isinstance(model.jumps, Levy)
     return has_events(model) and not moves
+
+
+def has_smooth_switches(model: Model) -> bool:
+    """Whether the price at a date moves smoothly with the times of the switches, and those alone
+    carry the generator: there is one regime to go to, and only the coefficients change."""
+    has_one_law = all(x.size == 1 for x in jax.tree.leaves(model.jumps))
+    return model.regimes == 2 and explain_all(model) and model.switch_jumps is None and has_one_law
+
+
+def delay(model: Model, spent: list[Array]) -> Array:
+    """Zero, with the derivative of a switch's time, after so long in each regime.
+
+    Each stay is an exponential draw over the rate of leaving (Glasserman 1991, "Gradient estimation
+    via perturbation analysis").
+    """
+    rates = model.switching_rates.sum(axis=1)
+    logs = jnp.log(jnp.where(rates > 0, rates, 1))
+    return sum(map(jnp.multiply, lax.stop_gradient(logs) - logs, spent), jnp.zeros(()))
 
 
 def rates_in(model: Model, regime: Array) -> tuple[Array, Array]:

@@ -65,6 +65,8 @@ def simulate(
 
     A switch or a jump comes or it doesn't, so a path has no derivative by what sets their odds,
     such as the generator or an intensity, and that is NaN. The price of a `PathPayoff` has one.
+    Between two Black-Scholes regimes with the same jumps and no switch jumps, a switch only comes
+    sooner or later, and `spot` and `discount` have their derivatives by the generator.
 
     >>> paths = rs.simulate(rs.Model(rs.BlackScholes(0.2)), 100.0, [0.5, 1.0], paths=10_000)
     >>> print(paths.spot.shape, f"{np.log(paths.spot[:, -1]).std():.2f}")
@@ -152,9 +154,9 @@ def _paths(
         return fields, regime
 
     fields, regime = forward_jacobian(run, spot)
-    marks = of_paths(model, spot, times)
-    price, variance, rate, intensity, discount = (x + marks for x in fields)
-    return Simulation(price, variance, rate, intensity, regime, discount)
+    (price, *levels, discount), (smooth, stepwise) = fields, of_paths(model, spot, times)
+    variance, rate, intensity = (x + stepwise for x in levels)
+    return Simulation(price + smooth, variance, rate, intensity, regime, discount + smooth)
 
 
 _simulate = jax.jit(_paths, static_argnums=5)

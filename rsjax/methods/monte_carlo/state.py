@@ -45,6 +45,8 @@ class State(NamedTuple):
     pending: tuple[Streams, Array] | None
     """The next event's own numbers, if it keeps them, and how much of its wait is over."""
     deferred: Deferred | None
+    delay: Array | None
+    """The `events.delay` so far, where no likelihood ratio carries the generator's derivative."""
 
 
 class Interval(NamedTuple):
@@ -147,6 +149,7 @@ class Market:
             streams=random.streams(noises),
             pending=pending,
             deferred=deferred,
+            delay=field(True) if not self.weighted and events.has_smooth_switches(model) else None,
             **levels,
         )
 

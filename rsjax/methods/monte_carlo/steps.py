@@ -47,6 +47,8 @@ class _Events(NamedTuple):
     spent: list[Array]
     """In each regime, in planned steps."""
     streams: Streams
+    gained: Array | None
+    """The years that regime 0 gains from the other, by the `events.delay` of the switches."""
 
 
 def choose(condition: Array, new: Any, old: Any) -> Any:
@@ -106,30 +108,35 @@ class Stepper(NamedTuple):
             event = events.next_event(
                 model, old.regime, jnp.zeros(()), planned, planned, reach, floor, iter(numbers)
             )
+            spent = [x + jnp.where(old.regime == k, event.span, 0) for k, x in enumerate(old.spent)]
+            if old.gained is not None:
+                delay = state.delay + planned * events.delay(model, spent)
+                old = old._replace(gained=old.gained + (event.regime - old.regime) * delay)
             return event.span, old._replace(
                 regime=event.regime if model.regimes > 1 else old.regime,
                 martingale=old.martingale + event.move,
                 ratio=old.ratio * event.ratio,
                 sampled=old.sampled + event.waited,
                 number=old.number + event.happens,
-                spent=[
-                    x + jnp.where(old.regime == k, event.span, 0) for k, x in enumerate(old.spent)
-                ],
+                spent=spent,
             )
 
         zero = jnp.zeros(state.martingale.shape)
-        start = _Events(
-            state.regime, zero, state.ratio, zero, zero, [zero] * model.regimes, state.streams
-        )
+        spent, gained = [zero] * model.regimes, None if state.delay is None else zero
+        start = _Events(state.regime, zero, state.ratio, zero, zero, spent, state.streams, gained)
         seen = self._repeat(to_next, interval, start)
+        years = [x * interval.step for x in seen.spent]
+        if seen.gained is not None:
+            state = state._replace(delay=state.delay + planned * events.delay(model, seen.spent))
+            years = [years[0] + seen.gained, years[1] - seen.gained]
         is_crossed = interval.steps > 0
         stretch = jnp.where(is_crossed, interval.step, 1) / jnp.where(is_crossed, planned, 1)
         state = state._replace(
             martingale=state.martingale + seen.martingale,
             hazard=state.hazard - seen.sampled - seen.number * jnp.log(stretch),
         )
-        for regime, spent in zip(jnp.arange(model.regimes), seen.spent, strict=True):
-            dt, (rate, compensator) = spent * interval.step, events.rates_in(model, regime)
+        for regime, dt in zip(jnp.arange(model.regimes), years, strict=True):
+            rate, compensator = events.rates_in(model, regime)
             diffusion = model.diffusion.step(state.variance, regime, dt, Draw(*jnp.zeros(3)))
             state = self._step_factors(state._replace(regime=regime), dt, iter(()))._replace(
                 martingale=state.martingale + diffusion.growth - compensator * dt,

@@ -53,16 +53,25 @@ def lacks_slope(product: Product, model: Model, spot: Array, times: Array) -> Ar
     return _is_faint(product, model, spot, times, with_law=not product.monitoring.is_monitored)
 
 
-def of_paths(model: Model, spot: Array, times: Array) -> Array:
-    """Zero to add to unweighted paths, which have no likelihood ratio to carry the events' odds."""
+def of_paths(model: Model, spot: Array, times: Array) -> tuple[Array, Array]:
+    """Zeros for unweighted paths, which have no likelihood ratio to carry the events' odds.
+
+    The first is for the price and the discount, and the second for what steps at a switch.
+    """
     marks = _of_own_law(model, spot, times)
     if not events.has_events(model):
-        return marks
-    odds: list[Any] = [model.switching_rates, model.probabilities, times, model.leverage]
+        return marks, marks
+    odds: list[Any] = [model.probabilities, times, model.leverage]
     if (jumps := events.poisson_jumps(model)) is not None:
         draw = Draw(*jnp.ones(3))
         odds += [jumps.intensity, [x for x, _ in jumps.kinds(jnp.arange(model.regimes), draw)]]
-    return marks + unknown_slope((model, spot, times) if is_local(model) else odds)
+    marks += unknown_slope((model, spot, times) if is_local(model) else odds)
+    rates = model.switching_rates
+    stepwise = marks + unknown_slope(rates)
+    if not events.has_smooth_switches(model):
+        return stepwise, stepwise
+    never_seen = jnp.where(rates == 0, rates, 0)
+    return marks + unknown_slope(never_seen) + unknown_curvature(rates), stepwise
 
 
 def _of_own_law(model: Model, spot: Array, times: Array) -> Array:

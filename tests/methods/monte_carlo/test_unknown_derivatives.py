@@ -1,5 +1,8 @@
 """A derivative that the paths can't give is NaN, and those beside it are right."""
 
+import dataclasses
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,14 +24,41 @@ def simulated_call(model):
     return jnp.mean(paths.discount * jnp.maximum(paths.spot - 100, 0))
 
 
-@pytest.mark.parametrize("derivative", [jax.grad, pytest.param(jax.jacfwd, marks=slow)])
-def test_simulated_paths_have_no_derivative_by_a_switching_rate(derivative):
-    found, expected = (
-        derivative(simulated_call)(SWITCHING),
-        jax.grad(rs.price)(SWITCHING, CALL, 100.0),
-    )
-    assert np.isnan([found.generator[0, 1], found.generator[1, 0]]).all()
-    np.testing.assert_allclose(found.diffusion.sigma, expected.diffusion.sigma, rtol=0.03)
+def test_simulated_prices_have_their_derivatives_by_the_rates_of_two_regimes():
+    times = [0.3, 0.6, 1.0]
+
+    @jax.jit
+    def derivatives(rate, seed):
+        def means(generator):
+            model = rs.Model(SWITCHING.diffusion, generator=generator, rate=rate)
+            paths = rs.simulate(model, 100.0, times, 200_000, seed)
+            calls = paths.discount * jnp.maximum(paths.spot - 100, 0)
+            return jnp.append(calls.mean(axis=0), paths.variance.mean())
+
+        return jax.jacrev(means)(SWITCHING.generator)
+
+    for rate in np.array([0.08, 0.01]), np.zeros(2):
+        mean, error = over_seeds(partial(derivatives, rate))
+        model = dataclasses.replace(SWITCHING, rate=rate)
+        expected = rs.greeks(model, rs.European(100, times), 100.0).parameters.generator
+        agree((mean[:3], error[:3]), expected)
+        assert np.isnan(mean[3, 0, 1])
+    agree((mean[2, 0, 1], error[2, 0, 1]), 1.471)
+
+
+@pytest.mark.parametrize(
+    ("derivative", "change"),
+    [
+        (jax.grad, {"switch_jumps": [[0, -0.1], [0, 0]]}),
+        pytest.param(jax.jacfwd, {"jumps": rs.MertonJumps([0.1, 2], -0.1, 0.1)}, marks=slow),
+        pytest.param(jax.grad, {"generator": [[0, 0], [3, -3]]}, marks=slow),
+    ],
+)
+def test_other_paths_have_no_derivative_by_a_switching_rate(derivative, change):
+    model = dataclasses.replace(SWITCHING, **change)
+    found, expected = derivative(simulated_call)(model), jax.grad(rs.price)(model, CALL, 100.0)
+    assert np.isnan(found.generator[0, 1])
+    np.testing.assert_allclose(found.diffusion.sigma, expected.diffusion.sigma, 0.03, 1e-4)
     np.testing.assert_allclose(found.rate, expected.rate, rtol=0.03)
 
 
