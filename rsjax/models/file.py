@@ -13,7 +13,6 @@ from rsjax._core.output import PathLike, write_file
 from rsjax._core.pytree import Node
 from rsjax.models.model import DATED, Model
 from rsjax.models.part import Part, kinds
-from rsjax.tables.text import decode
 
 FORMAT, VERSION = "rsjax-model", 1
 LARGEST_FILE = 16 * 2**20
@@ -33,15 +32,14 @@ def load_model(path: PathLike) -> Model:
     try:
         if len(content) > LARGEST_FILE:
             raise ValueError(f"a model file is at most {LARGEST_FILE // 2**20} MB")
-        if (text := decode(content)) is None:
-            raise ValueError("not a model file, which is JSON text")
-        if not text.strip():
+        if not content.strip():
             raise ValueError("the file is empty")
-        return model_from_dict(json.loads(text, object_pairs_hook=_without_repeats))
+        # Given bytes, json detects UTF-8, UTF-16 and their byte-order marks.
+        return model_from_dict(json.loads(content, object_pairs_hook=_without_repeats))
     except json.JSONDecodeError as error:
         where = f"line {error.lineno}, column {error.colno}"
         raise ValueError(f"{path}: not valid JSON at {where}: {error.msg}") from None
-    except RecursionError:
+    except (UnicodeDecodeError, RecursionError):
         raise ValueError(f"{path}: not a model file, which is JSON text") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
