@@ -180,7 +180,7 @@ def _search(
 
     def halve(position: Array, stride: Array) -> tuple[Array, tuple[Array, Array]]:
         point = jnp.exp(position)
-        bound = el.keep(log_envelope(model, origin + direction * point, maturity, raw))
+        bound = el.keep(log_envelope(model, point * direction + origin, maturity, raw))
         # A normal law's best Chernoff bound is where the log moment equals the depth.
         onward = jnp.where(is_tail, bound < depth, bound > -decay(point))
         return position + jnp.where(onward, stride, -stride), (point, bound)
@@ -231,6 +231,6 @@ def _steps(
     def distance(fine: Array, coarse: Array) -> Array:
         return (jnp.sqrt(el.norm(fine - coarse)) * weight).sum(axis=1, keepdims=True)
 
-    low, allowed = _BANDS[:, :1, None] < 1 / 4, _BAND_ERRORS[:, None, None] * target
+    low, allowed = _BANDS[:, :1, None] < 1 / 4, target * _BAND_ERRORS[:, None, None]
     steps, error = choose_steps(model, 0.5 + 1j * u, maturity, allowed, distance, derivatives=low)
     return jnp.concatenate([steps[:2].max(axis=0), steps[2:, 0]]), error.sum(axis=(0, 1))

@@ -59,7 +59,7 @@ class _Search(NamedTuple):
     """Of each derivative: that of a smooth law, or the most that a doubling has added."""
     is_open: Array
     """Which strikes have yet to settle."""
-    count: Array
+    passes: Array
 
 
 def may_be_rough(model: Model, maturity: Array) -> bool:
@@ -86,7 +86,7 @@ def settle(gap: Gap, k: Array, plan: Plan, digital: bool) -> Sum:
     aim = jnp.clip(_AIM * plan.target, *_AIM_BOUNDS)[:, None]
 
     def double(search: _Search) -> _Search:
-        before, count, is_open = search.found, search.count, search.is_open
+        before, count, is_open = search.found, search.passes, search.is_open
         new = _part(count, gap, k, zero + 1, plan, is_open, digital=digital, is_complex=True)
         added = jnp.where(count > 0, jnp.abs(new), 0)
         errors = added * jnp.where(most > 0, first * 2.0**count, 0) ** _ORDERS

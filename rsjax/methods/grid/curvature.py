@@ -45,7 +45,8 @@ def moving_boundary(
 
     def function(inputs: Sequence[Array], given: Any) -> Array:
         merged = dict(enumerate(given[0])) | dict(zip(bumps, inputs, strict=True))
-        return solve(*jax.tree.unflatten(tree, merged.values()), given[1])
+        bumped, terms = jax.tree.unflatten(tree, merged.values())
+        return solve(bumped, terms, given[1])
 
     inputs, zeros = [leaves[i] for i in bumps], jnp.zeros_like(like)
     missed = curvature_of_kinks(function, inputs, list(bumps.values()), (leaves, fixed), zeros)

@@ -47,7 +47,7 @@ class _Events(NamedTuple):
     spent: list[Array]
     """In each regime, in planned steps."""
     streams: Streams
-    gained: Array | None
+    gained: Array
     """The years that regime 0 gains from the other, by the `events.delay` of the switches."""
 
 
@@ -109,7 +109,7 @@ class Stepper(NamedTuple):
                 model, old.regime, jnp.zeros(()), planned, planned, reach, floor, iter(numbers)
             )
             spent = [x + jnp.where(old.regime == k, event.span, 0) for k, x in enumerate(old.spent)]
-            if old.gained is not None:
+            if state.delay is not None:
                 delay = state.delay + planned * events.delay(model, spent)
                 old = old._replace(gained=old.gained + (event.regime - old.regime) * delay)
             return event.span, old._replace(
@@ -122,11 +122,11 @@ class Stepper(NamedTuple):
             )
 
         zero = jnp.zeros(state.martingale.shape)
-        spent, gained = [zero] * model.regimes, None if state.delay is None else zero
-        start = _Events(state.regime, zero, state.ratio, zero, zero, spent, state.streams, gained)
+        spent = [zero] * model.regimes
+        start = _Events(state.regime, zero, state.ratio, zero, zero, spent, state.streams, zero)
         seen = self._repeat(to_next, interval, start)
         years = [x * interval.step for x in seen.spent]
-        if seen.gained is not None:
+        if state.delay is not None:
             state = state._replace(delay=state.delay + planned * events.delay(model, seen.spent))
             years = [years[0] + seen.gained, years[1] - seen.gained]
         is_crossed = interval.steps > 0
