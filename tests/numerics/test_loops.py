@@ -56,7 +56,8 @@ def test_a_loop_compiled_as_one_kernel_has_the_plain_loops_result():
 
     x = np.linspace(0, 1 + 1j, 256).reshape(16, 16)
     with forward_only():
-        program = jax.jit(run).lower(x, 7).compile()
-        found = program(x, 7)
+        program = jax.jit(run).lower(x, 7)
+        found = program.compile()(x, 7)
+    # Later versions of XLA add this mark themselves, so it is looked for before they can.
     assert ("xla_cpu_small_call" in program.as_text()) == jax.__version__.startswith("0.10.")
     np.testing.assert_allclose(found, run(x, 7), rtol=1e-14)

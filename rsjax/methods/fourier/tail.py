@@ -37,7 +37,7 @@ _AIM, _AIM_BOUNDS, _ALLOWED = 100, (1e-9, 1e-3), 1e-4
 _FREQUENCY, _LEVY_FREQUENCY, _DECAY = 1e4, 1e3, 15
 _DAY = 1 / 365
 # Without a taper, the most of |phi| that the first three derivatives can leave at the cut-off.
-_REMNANTS = np.array([1e-4, 1e-5, 1e-6])[:, None, None]
+_REMNANTS = np.array([1e-4, 1e-5, 1e-6])
 
 
 class Sum(NamedTuple):
@@ -76,7 +76,7 @@ def may_be_rough(model: Model, maturity: Array) -> bool:
 
 def sharp_soundness(plan: Plan, k: Array) -> Array:
     """`Sum.is_sound` without a taper, where what is cut off must be slight to begin with."""
-    return (plan.remnant[:, None] <= _REMNANTS) | ~plan.covers(k)
+    return (plan.remnant[:, None] <= _REMNANTS[:, None, None]) | ~plan.covers(k)
 
 
 def settle(gap: Gap, k: Array, plan: Plan, digital: bool) -> Sum:

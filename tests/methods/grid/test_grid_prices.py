@@ -193,7 +193,7 @@ def test_a_barrier_watched_once_is_a_spread_of_europeans():
     model, barrier = rs.Model(rs.BlackScholes(0.3), rate=0.04), np.array([80, 99.9, 100])
     result = rs.estimate(model, rs.Barrier(0, 1, "call", barrier, "down-and-out", [0.5]), 100)
     above = (np.log(100 / barrier) + (0.04 + 0.045) * 0.5) / (0.3 * np.sqrt(0.5))
-    assert_honest(result, 100 * ndtr(above) * (barrier < 100), 2e-4)
+    assert_honest(result, 100 * ndtr(above), 2e-4)
 
 
 @pytest.mark.parametrize("method", [rs.Grid(), rs.Lattice()])
