@@ -98,7 +98,7 @@ def test_the_error_is_a_standard_error(options):
 @slow
 def test_each_reduction_of_variance_helps():
     def error(**options):
-        settings = rs.MonteCarlo(32768, 32, **options)
+        settings = rs.MonteCarlo(32768, 128, **options)  # The steps' bias is in the error too.
         return rs.estimate(HESTON.model, five(HESTON)[0], 100.0, settings).error
 
     plain = error(antithetic=False, controls=False)

@@ -36,7 +36,8 @@ def test_a_high_rate_gets_more_dates():
 @pytest.mark.slow
 @each_case(lambda case: isinstance(case.contract, rs.American))
 def test_every_reference_price(case):
-    agree(rs.estimate(case.model, case.contract, case.spot, rs.MonteCarlo()), case.value)
+    found = rs.estimate(case.model, case.contract, case.spot, rs.MonteCarlo())
+    agree(found, case.value, slack=5e-6)  # The references are rounded to five decimals.
 
 
 @pytest.mark.slow

@@ -151,7 +151,7 @@ def test_a_smooth_sampler_is_told_from_one_with_steps():
 @slow
 def test_a_knock_out_by_a_dividend_at_maturity_has_its_derivative():
     model = rs.Model(rs.BlackScholes(0.2), rate=0.03, cash_dividends=rs.CashDividends([1.0], [8.0]))
-    put = rs.Barrier(110, 1.0, "put", 80, "down-and-out", rebate=1.0)
+    put = rs.Barrier(110, 1.0, "put", 88, "down-and-out", rebate=1.0)
     delta = jax.jit(lambda seed: jax.grad(rs.price, 2)(model, put, 100.0, rs.MonteCarlo(seed=seed)))
     agree(over_seeds(delta), rs.greeks(model, put, 100.0, rs.Grid(nodes=1024)).delta, cap=0.1)
 

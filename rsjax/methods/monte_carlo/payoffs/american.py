@@ -38,7 +38,7 @@ _ACCRUAL = 1e-3
 # may lose as much again as _GRID_LOSS / dates of it.
 _POLICY_LOSS, _GRID_LOSS = 0.005, 0.3
 # With jumps or random factors it also loses this share of the price, or if less of the premium.
-_OF_PRICE, _OF_PREMIUM = 0.002, 0.2
+_OF_PRICE, _OF_PREMIUM = 0.001, 0.1
 
 
 def exercised(model: Model, contract: Option) -> Product:
