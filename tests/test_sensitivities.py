@@ -201,3 +201,12 @@ def test_a_greek_is_named_if_it_is_lost_in_an_error_that_matters():
     error = rs.Greeks(0.01, 0.01, 0.03, 1e-3, 0.1, 0.5, 0.01, 0.1, None)
     assert lost_warning(found, error, 100.0).endswith("their errors: gamma (0.02 +/- 0.03)")
     assert lost_warning(found, error._replace(gamma=0.005), 100.0) is None
+
+
+@pytest.mark.parametrize("contract", [rs.European(100, 1.0), rs.American(100, 1.0, "put")])
+def test_prices_that_are_mapped_over_models_can_be_differentiated(contract):
+    def price(kappa):
+        return rs.price(rs.Model(rs.Heston(0.04, kappa, 0.04, 0.5, -0.6)), contract, 100.0)
+
+    hessian = jax.hessian(lambda kappas: jax.vmap(price)(kappas).sum())
+    assert jax.eval_shape(hessian, np.array([1.0, 2.0])).shape == (2, 2)

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from rsjax._numerics.loops import forward_only, merge, split
 from rsjax._numerics.rules import sealed
+from rsjax._numerics.unknown import zeros_from
 
 # The work grows as the square of the numbers that move. Past this many, the result is NaN.
 _MOST_NUMBERS = 64
@@ -37,12 +38,12 @@ def curvature_of_kinks(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _value(function: Function, inputs: list[Array], given: Any) -> Array:
-    return jnp.zeros_like(given[2])
+    return zeros_from((inputs, given), given[2].shape)
 
 
 @partial(_value.defjvp, symbolic_zeros=True)
 def _value_jvp(function: Function, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    zeros, moving = jnp.zeros_like(primals[1][2]), _moving(tangents[0])
+    zeros, moving = zeros_from(primals, primals[1][2].shape), _moving(tangents[0])
     if not any(moving):
         return zeros, zeros
     slopes = sealed(partial(_slopes, function, moving), *primals)
@@ -51,7 +52,7 @@ def _value_jvp(function: Function, primals: Any, tangents: Any) -> tuple[Array, 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _slopes(function: Function, first: tuple[bool, ...], inputs: list[Array], given: Any) -> Array:
-    return jnp.zeros((*given[2].shape, _joined(first, inputs).size))
+    return zeros_from((inputs, given), (*given[2].shape, _joined(first, inputs).size))
 
 
 @partial(_slopes.defjvp, symbolic_zeros=True)

@@ -31,7 +31,7 @@ def elementwise_unknown(x: Array, by_order: Array) -> Array:
 
 @jax.custom_jvp
 def _higher_orders(x: Array, by_order: Array) -> Array:
-    return jnp.zeros_like(x)
+    return zeros_from((x, by_order), x.shape)
 
 
 _higher_orders.defjvp(
@@ -42,7 +42,7 @@ _higher_orders.defjvp(
 @jax.custom_jvp
 def elementwise_unknown_slope(x: Array, where: Array | bool) -> Array:
     """Zeros that broadcast `x` and `where`. There, the derivative by that element is NaN."""
-    return jnp.zeros(jnp.broadcast_shapes(x.shape, jnp.shape(where)), x.dtype)
+    return zeros_from((x, where), jnp.broadcast_shapes(x.shape, jnp.shape(where)))
 
 
 @elementwise_unknown_slope.defjvp
@@ -60,12 +60,23 @@ def _slope_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _unknown_curvature(numbers: Array, where: Array) -> Array:
-    return jnp.zeros(where.shape, numbers.dtype)
+    return zeros_from((numbers, where), where.shape)
 
 
 @_unknown_curvature.defjvp
 def _curvature_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _unknown_curvature(*primals), tangents[0].sum() * sealed(unknown_slope, *primals)
+
+
+def marked(result: Array, zeros: Array) -> Array:
+    """The result with these `zeros`, such that a derivative of an unknown one is unknown too."""
+    return result + zeros * (1 + jnp.where(jnp.isfinite(result), result, 0))
+
+
+def zeros_from(inputs: Any, shape: tuple[int, ...]) -> Array:
+    """Zeros that read all the `inputs`, so that `vmap` maps them wherever it maps their tangent."""
+    seen = sum((jnp.any(x) for x in jax.tree.leaves(inputs)), jnp.zeros((), int))
+    return jnp.zeros(shape) + (seen < 0)
 
 
 def _numbers(tree: Any) -> Array:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from rsjax._core.pytree import Node
 from rsjax._numerics import hardware
+from rsjax._numerics.unknown import marked
 from rsjax.contracts import American, Contract
 from rsjax.methods.base import Estimate
 from rsjax.methods.fourier import Fourier
@@ -71,7 +72,7 @@ class Run(Node):
         bias = step_bias(self, model, contract, spot, timeline, policy)
         result = self.conclude(model, contract, spot, groups, bias)
         marks = of_prices(self.product, model, contract, spot, self.times(model, contract, spot))
-        return result._replace(price=result.price + marks)
+        return result._replace(price=marked(result.price, marks))
 
     def times(self, model: Model, contract: Contract, spot: Array) -> Array:
         if isinstance(contract, American):

@@ -12,6 +12,7 @@ from jax import Array
 from rsjax._core.checks import Numbers, is_traced, number, show, whole
 from rsjax._numerics import elementary as el
 from rsjax._numerics import hardware
+from rsjax._numerics.unknown import marked
 from rsjax.methods.monte_carlo.block import Block
 from rsjax.methods.monte_carlo.brownian import gaussian_term, increments
 from rsjax.methods.monte_carlo.devices import each, rows_across_devices, shard_count
@@ -155,8 +156,9 @@ def _paths(
 
     fields, regime = forward_jacobian(run, spot)
     (price, *levels, discount), (smooth, stepwise) = fields, of_paths(model, spot, times)
-    variance, rate, intensity = (x + stepwise for x in levels)
-    return Simulation(price + smooth, variance, rate, intensity, regime, discount + smooth)
+    variance, rate, intensity = (marked(x, stepwise) for x in levels)
+    price, discount = marked(price, smooth), marked(discount, smooth)
+    return Simulation(price, variance, rate, intensity, regime, discount)
 
 
 _simulate = jax.jit(_paths, static_argnums=5)
