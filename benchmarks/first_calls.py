@@ -73,7 +73,7 @@ def steps() -> dict[str, float]:
     model, call = rs.Model(rs.Heston(0.03, 3.0, 0.05, 1.0, -0.75), rate=0.03), rs.European(100, 1)
     return {
         f"Heston, {paths:,} paths of 32 steps, compiled": measure(
-            lambda paths=paths: rs.estimate(model, call, 100.0, rs.MonteCarlo(paths, 32))
+            lambda paths=paths: rs.price(model, call, 100.0, rs.MonteCarlo(paths, 32))
         ).seconds
         for paths in (10_000, 50_000, 1_000_000)
     }

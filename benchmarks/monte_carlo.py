@@ -25,8 +25,20 @@ MODEL = rs.Model(rs.Heston(V0, KAPPA, THETA, XI, RHO), rate=RATE)
 CALL = rs.European(100.0, 1.0)
 
 
-def ours(paths: int, seed: int = 0) -> rs.Estimate:
-    return rs.estimate(MODEL, CALL, SPOT, rs.MonteCarlo(paths, STEPS, seed))
+def ours(paths: int, budget: float = 1.5) -> Timing:
+    """The time of the price, with its `Estimate`. No peer measures its steps' bias either."""
+    given = MODEL, CALL, SPOT, rs.MonteCarlo(paths, STEPS)
+    return measure(partial(rs.price, *given), budget)._replace(result=rs.estimate(*given))
+
+
+def cost_of_the_error(paths: int = 100_000) -> Row:
+    given = MODEL, CALL, SPOT, rs.MonteCarlo(paths, STEPS)
+    return Row(
+        "A Heston call's `estimate`",
+        measure(partial(rs.estimate, *given)),
+        "Its `price`",
+        ours(paths),
+    )
 
 
 def against_quantlib(exact: float, wanted: float = 0.02) -> Row:
@@ -50,14 +62,14 @@ def against_quantlib(exact: float, wanted: float = 0.02) -> Row:
         )
         return option.NPV(), option.errorEstimate()
 
-    def mine(paths: int, steps: int) -> rs.Estimate:
-        return rs.estimate(MODEL, CALL, SPOT, rs.MonteCarlo(paths, steps))
+    def peer(paths: int, budget: float = 1.5) -> Timing:
+        return measure(partial(theirs, paths, STEPS), budget)
 
     timings, counts, pilot = [], [], 20_000
-    for price in mine, theirs:
-        trial = measure(partial(price, pilot, STEPS), budget=0)
+    for timed in ours, peer:
+        trial = timed(pilot, budget=0)
         counts.append(2 * round(pilot * (float(trial.result[1]) / wanted) ** 2 / 2))
-        timings.append(measure(partial(price, counts[-1], STEPS))._replace(first=trial.first))
+        timings.append(timed(counts[-1])._replace(first=trial.first))
     return Row(
         f"Heston Monte Carlo, time to an error of {wanted}",
         timings[0],
@@ -168,7 +180,7 @@ def against_pyfeng(xi: float, wanted: float = 0.01) -> Row:
 def against_paths() -> list[Row]:
     rows = []
     for paths in 10_000, 100_000, 1_000_000:
-        timing = measure(lambda paths=paths: ours(paths), budget=0.5)
+        timing = ours(paths, budget=0.5)
         note = f"{timing.seconds / (paths * STEPS) * 1e9:.1f} ns a step"
         rows.append(
             Row(f"Heston, {paths:,} paths", timing, error=float(timing.result.error), note=note)
@@ -192,7 +204,7 @@ def against_the_floor(paths: int = 102_400, block: int = 512) -> Row:
         start = random.streams(1), jnp.zeros(random.shape)
         return lax.fori_loop(0, paths // block * STEPS, step, start)[1]
 
-    mine, least = measure(lambda: ours(paths)), measure(lambda: floor(np.uint32(0)))
+    mine, least = ours(paths), measure(lambda: floor(np.uint32(0)))
     note = f"the whole price costs {mine.seconds / least.seconds:.1f} times this floor"
     return Row(
         "The Heston path kernel", mine, "its random numbers, roots and logs", least, note=note
@@ -216,6 +228,7 @@ def run() -> list[Row]:
         against_pyfeng(XI),
         against_pyfeng(0.5),
         against_the_floor(),
+        cost_of_the_error(),
     ]
     # The count of paths is only a loop's bound, so the shorter gradient is the same program.
     return [*peers, *against_paths(), memory(10_000_000), memory(100_000, "gradient")]
