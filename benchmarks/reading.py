@@ -15,7 +15,7 @@ import pandas as pd
 
 import rsjax as rs
 from benchmarks.harness import Row, Timing, peak_bytes
-from rsjax.black import black
+from rsjax.implied.black import black
 
 DAY = pd.Timestamp("2024-12-02")
 SHAPES = ("days", "snapshots", "underlyings", "JSON")

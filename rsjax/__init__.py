@@ -9,10 +9,7 @@ import jax
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-from rsjax._core.cache import enable_cache
 from rsjax._core.checks import AccuracyWarning
-from rsjax.american_vol import american_implied_vol
-from rsjax.black import black, implied_vol
 from rsjax.contracts import (
     American,
     Asian,
@@ -31,8 +28,10 @@ from rsjax.contracts import (
     VarianceSwap,
     ZeroCouponBond,
 )
-from rsjax.distribution import density, moments, regime_probabilities
-from rsjax.early_redemption import Redemption, redemption
+from rsjax.execution.cache import enable_cache
+from rsjax.greeks.table import Greeks
+from rsjax.implied.american import american_implied_vol
+from rsjax.implied.black import black, implied_vol
 from rsjax.methods import Estimate
 from rsjax.methods.fft import FFT
 from rsjax.methods.fixed_point import FixedPoint
@@ -61,10 +60,12 @@ from rsjax.models import (
     parameter,
 )
 from rsjax.models.file import load_model, save_model
-from rsjax.pricing import estimate, price
-from rsjax.sensitivities import Greeks, estimate_greeks, greeks
+from rsjax.pricing.distribution import density, moments, regime_probabilities
+from rsjax.pricing.prices import estimate, price
+from rsjax.pricing.redemption import Redemption, redemption
+from rsjax.pricing.sensitivities import estimate_greeks, greeks
+from rsjax.pricing.volatility import model_vol
 from rsjax.transform.characteristic import characteristic_function
-from rsjax.volatility import model_vol
 
 if TYPE_CHECKING:
     from rsjax import plot

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import rsjax as rs
+from rsjax.greeks.table import GREEKS
 from rsjax.models.file import model_from_dict
 
 CONTRACTS = {"european": rs.European, "american": rs.American, "barrier": rs.Barrier}
@@ -95,3 +96,8 @@ MODELS = {
 def random_generator(rng, regimes, scale=2.0):
     rates = rng.uniform(0.1, 1, (regimes, regimes)) * scale * (1 - np.eye(regimes))
     return rates - np.diag(rates.sum(axis=1))
+
+
+def market_greeks(model, contract, spot, method=None):
+    """`estimate_greeks` without the costly `parameters`."""
+    return rs.estimate_greeks(model, contract, spot, method, only=GREEKS)

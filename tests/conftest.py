@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from rsjax.execution import hardware
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 # The tests whose programs run for longer than they compile. With the slow tests, all are optimised.
 OPTIMISED = (
@@ -51,6 +53,13 @@ def _programs(request):
     yield
     # Each loaded program holds memory maps, of which Linux allows a process only so many.
     jax.clear_caches()
+
+
+@pytest.fixture
+def as_on_a_gpu():
+    """Kernels in the forms and sizes that they take off the CPU."""
+    with hardware.as_accelerator():
+        yield
 
 
 @pytest.fixture

@@ -7,15 +7,17 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "rsjax"
-# From the bottom up. A module may import from its own package, and from any on an earlier line.
+# From the bottom up. A module may import from its own part, and from any on an earlier line.
 LAYERS = [
     ["_core"],
+    ["execution"],
     ["_numerics", "tables"],
-    ["models", "contracts", "black", "exercise_premium"],
-    ["transform", "american_vol"],
+    ["models", "contracts"],
+    ["transform", "implied", "greeks", "execution.tables"],
+    ["execution.maturities"],
     ["methods"],
+    ["execution.executor"],
     ["pricing"],
-    ["sensitivities", "distribution", "volatility", "early_redemption"],
     ["market"],
     ["calibration", "estimation"],
     ["book"],
@@ -48,7 +50,8 @@ def imports(module, *, on_load=False):
 
 
 def part(module):
-    return [*module.split("."), "__init__"][1]
+    name = module.removeprefix("rsjax.")
+    return name if name in HEIGHT else [*module.split("."), "__init__"][1]
 
 
 def test_imports_run_down_the_layers():

@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from rsjax._numerics import elementary as el
-from rsjax._numerics.loops import as_one_kernel, bounded, longest
-from rsjax._numerics.rules import sealed, with_derivatives_of
+from rsjax._numerics.loops import bounded, longest
+from rsjax._numerics.rules import preserve_custom_jvp, with_derivatives_of
 
 Vector = Sequence[Array]
 Step = Callable[[Any, Any, Array, Vector], tuple[Array, Vector]]
@@ -43,7 +43,9 @@ def weighted_product(
         return step(jax.tree.unflatten(tree, leaves), *rest)
 
     count = longest(counts, most)
-    return sealed(partial(_product, flat, most), leaves, settings, tuple(weights), count)
+    return preserve_custom_jvp(
+        partial(_product, flat, most), leaves, settings, tuple(weights), count
+    )
 
 
 def _scaled(step: Step, inputs: Any, settings: Any, i: Array, state: Any) -> Any:
@@ -79,8 +81,7 @@ def _product(
         return state[0] + state[1], log, tuple(vector)
 
     zero, ones = _start(weights)
-    loop = partial(lax.fori_loop, 0, count, turn, (zero, zero, ones))
-    earlier, last, vector = as_one_kernel(loop, zero.size)
+    earlier, last, vector = lax.fori_loop(0, count, turn, (zero, zero, ones))
     return earlier + last, _dot(weights, vector)
 
 

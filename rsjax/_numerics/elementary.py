@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rsjax._numerics import hardware
-from rsjax._numerics.fusion import keep as keep
+from rsjax.execution.kernels import keep as keep
 
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
@@ -31,7 +30,7 @@ def precision() -> np.finfo:
 
 
 def _is_tuned(x: Array) -> bool:
-    return hardware.is_cpu() and jnp.result_type(x) in (jnp.float64, jnp.complex128)
+    return jnp.result_type(x) in (jnp.float64, jnp.complex128)
 
 
 def polynomial(x: Array, coefficients: Sequence[float | Array]) -> Array:

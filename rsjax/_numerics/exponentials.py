@@ -25,7 +25,7 @@ _LARGEST_PIECE = 3.2
 _DENSE_SQUARINGS = 24
 
 
-def grown(diagonal: Array, coupling: Array) -> tuple[Array, Sequence[Array] | Array]:
+def expm_multiply(diagonal: Array, coupling: Array) -> tuple[Array, Sequence[Array] | Array]:
     """The exponential of diag(diagonal) + coupling, times a vector of ones."""
     if len(diagonal) == 2:
         half = (diagonal[0] - diagonal[1]) / 2

@@ -13,23 +13,13 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from rsjax._numerics import hardware
+from rsjax.execution.kernels import by_platform
+from rsjax.execution.tracing import is_forward_only
 
 State = TypeVar("State")
 _FLAT = 48
-_reversible = jax.make_user_context(default_value=True)
 _checkpointed = jax.make_user_context(default_value=False)
 _CHECKPOINTS = 48
-_SMALL_LOOP = 512
-
-
-def forward_only(is_so: bool = True) -> AbstractContextManager[Any]:
-    """Around a call that reverse mode will never see, where plain loops compile and run faster."""
-    return _reversible(not is_so)
-
-
-def is_forward_only() -> bool:
-    return not _reversible.value
 
 
 def reverse_only() -> AbstractContextManager[Any]:
@@ -52,25 +42,9 @@ def repeat(step: Callable[[Array, State], State], state: State, counts: Array, m
     The step itself must leave alone the elements whose own count has run out.
     """
     needed = longest(counts, most)
-    if not _reversible.value:
+    if is_forward_only():
         return lax.fori_loop(jnp.zeros_like(needed), needed, step, state)
     return bounded(step, state, needed, most)
-
-
-def as_one_kernel(loop: Callable[[], State], size: int) -> State:
-    """`loop()`, which does only elementwise work on arrays of `size`, as one compiled function.
-
-    XLA does this itself for loops over a few numbers. Starting each kernel of a turn apart costs a
-    tenth of the time for hundreds too. The mark is XLA's own, so it is used only where tested.
-    """
-    is_tested = hardware.is_cpu() and jax.__version_info__[:2] == (0, 10)
-    if not (is_tested and is_forward_only() and size <= _SMALL_LOOP):
-        return loop()
-    from jax.experimental.xla_metadata import set_xla_metadata  # Later versions may move it.
-
-    (first, *rest), tree = jax.tree.flatten(jax.jit(loop)())
-    marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(tree, [marked, *rest])
 
 
 def longest(counts: Array, most: int) -> Array:
@@ -111,7 +85,7 @@ def total(term: Callable[..., Array], count: Array, zero: Array, *arguments: Any
     def flat(i: Array, *leaves: Array) -> list[Array]:
         return [term(i, *jax.tree.unflatten(tree, leaves))]
 
-    if not _reversible.value:
+    if is_forward_only():
         return _loop(count, *leaves, term=flat, shapes=[zero])[0]
     return _bind(flat, [zero], count, leaves)[0]
 
@@ -178,18 +152,24 @@ def _batch(axis: Any, operands: Any, dims: Any, *, term: Flat, shapes: Any) -> t
     operands = [
         x if d is None else jnp.moveaxis(x, d, 0) for x, d in zip(operands, dims, strict=True)
     ]
-    if mapped[0] and hardware.is_cpu():
-        # Side by side, every member of the batch would run as long as the longest.
+
+    def in_turn(*operands: Array) -> list[Array]:
         varying, shared = split(mapped, operands)
 
         def member(own: list[Array]) -> list[Array]:
             count, *leaves = merge(mapped, own, shared)
             return _bind(term, shapes, count, leaves)
 
-        return lax.map(member, varying), [0] * len(shapes)
-    together = jax.vmap(term, in_axes=(None, *(0 if flag else None for flag in mapped[1:])))
-    wider = [jax.ShapeDtypeStruct((axis.size, *x.shape), x.dtype) for x in shapes]
-    return _bind(together, wider, operands[0].max(), operands[1:]), [0] * len(shapes)
+        return lax.map(member, varying)
+
+    def at_once(count: Array, *leaves: Array) -> list[Array]:
+        together = jax.vmap(term, in_axes=(None, *(0 if flag else None for flag in mapped[1:])))
+        wider = [jax.ShapeDtypeStruct((axis.size, *x.shape), x.dtype) for x in shapes]
+        return _bind(together, wider, count.max(), leaves)
+
+    # At once, every member of the batch runs as long as the longest.
+    sums = by_platform(in_turn, at_once, *operands) if mapped[0] else at_once(*operands)
+    return sums, [0] * len(shapes)
 
 
 _total.def_impl(_loop)

@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from rsjax._numerics.loops import forward_only, merge, split
-from rsjax._numerics.rules import sealed
+from rsjax._numerics.loops import merge, split
+from rsjax._numerics.rules import preserve_custom_jvp
 from rsjax._numerics.unknown import zeros_from
+from rsjax.execution.tracing import forward_only
 
 # The work grows as the square of the numbers that move. Past this many, the result is NaN.
 _MOST_NUMBERS = 64
@@ -46,7 +47,7 @@ def _value_jvp(function: Function, primals: Any, tangents: Any) -> tuple[Array, 
     zeros, moving = zeros_from(primals, primals[1][2].shape), _moving(tangents[0])
     if not any(moving):
         return zeros, zeros
-    slopes = sealed(partial(_slopes, function, moving), *primals)
+    slopes = preserve_custom_jvp(partial(_slopes, function, moving), *primals)
     return zeros, slopes @ _joined(moving, tangents[0])
 
 

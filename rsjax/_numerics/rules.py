@@ -9,7 +9,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from rsjax._numerics.loops import Flat, is_forward_only, merge, split
+from rsjax._numerics.loops import Flat, merge, split
+from rsjax.execution.tracing import is_forward_only
 
 Result = TypeVar("Result")
 
@@ -31,12 +32,12 @@ def with_derivatives_of(
         return _jvp(lambda *x: plain(*jax.tree.unflatten(tree, x)), leaves, moves)
 
     either.defjvp(rule, symbolic_zeros=True)
-    return lambda *arguments: sealed(either, *arguments)
+    return lambda *arguments: preserve_custom_jvp(either, *arguments)
 
 
 def with_value(value: Array, twin: Array) -> Array:
     """`value`, with the derivatives of its equal `twin`, whose own value the compiler drops."""
-    return sealed(_with_value, jax.lax.stop_gradient(value), twin)
+    return preserve_custom_jvp(_with_value, jax.lax.stop_gradient(value), twin)
 
 
 @jax.custom_jvp
@@ -47,14 +48,14 @@ def _with_value(value: Array, twin: Array) -> Array:
 _with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[1]))
 
 
-def sealed(function: Callable[..., Result], *arguments: Any) -> Result:
+def preserve_custom_jvp(function: Callable[..., Result], *arguments: Any) -> Result:
     """The call as one operation, which only a derivative opens. It closes over no traced value."""
     if is_forward_only():
         return function(*arguments)
     jaxpr, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
     # As a function, the body stays closed. JAX looks into a jaxpr, and wants rules to rewrite it.
     body, shapes = jaxpr_as_fun(jaxpr), tuple(jaxpr.out_avals)
-    results = _sealed.bind(*jax.tree.leaves(arguments), body=body, shapes=shapes)
+    results = _preserved.bind(*jax.tree.leaves(arguments), body=body, shapes=shapes)
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
@@ -72,13 +73,13 @@ def _run(*leaves: Array, body: Flat, shapes: Any) -> Sequence[Array]:
 
 
 def _batch(leaves: Any, axes: Any, *, body: Flat, shapes: Any) -> tuple[Any, Any]:
-    return sealed(jax.vmap(body, tuple(axes)), *leaves), [0] * len(shapes)
+    return preserve_custom_jvp(jax.vmap(body, tuple(axes)), *leaves), [0] * len(shapes)
 
 
-_sealed = Primitive("rsjax_sealed")
-_sealed.multiple_results = True
-_sealed.def_impl(_run)
-_sealed.def_abstract_eval(lambda *_, body, shapes: shapes)
-mlir.register_lowering(_sealed, mlir.lower_fun(_run, multiple_results=True))
-ad.primitive_jvps[_sealed] = lambda x, moves, body, shapes: _jvp(body, x, moves)
-batching.primitive_batchers[_sealed] = _batch
+_preserved = Primitive("rsjax_preserve_custom_jvp")
+_preserved.multiple_results = True
+_preserved.def_impl(_run)
+_preserved.def_abstract_eval(lambda *_, body, shapes: shapes)
+mlir.register_lowering(_preserved, mlir.lower_fun(_run, multiple_results=True))
+ad.primitive_jvps[_preserved] = lambda x, moves, body, shapes: _jvp(body, x, moves)
+batching.primitive_batchers[_preserved] = _batch

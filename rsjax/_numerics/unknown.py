@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rsjax._numerics.rules import sealed
+from rsjax._numerics.rules import preserve_custom_jvp
 
 
 def unknown_slope(inputs: Any, where: Array | bool = True) -> Array:
@@ -35,7 +35,7 @@ def _higher_orders(x: Array, by_order: Array) -> Array:
 
 
 _higher_orders.defjvp(
-    lambda x, moves: (_higher_orders(*x), moves[0] * sealed(elementwise_unknown, *x))
+    lambda x, moves: (_higher_orders(*x), moves[0] * preserve_custom_jvp(elementwise_unknown, *x))
 )
 
 
@@ -65,7 +65,9 @@ def _unknown_curvature(numbers: Array, where: Array) -> Array:
 
 @_unknown_curvature.defjvp
 def _curvature_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _unknown_curvature(*primals), tangents[0].sum() * sealed(unknown_slope, *primals)
+    return _unknown_curvature(*primals), tangents[0].sum() * preserve_custom_jvp(
+        unknown_slope, *primals
+    )
 
 
 def marked(result: Array, zeros: Array) -> Array:

@@ -15,15 +15,13 @@ import numpy as np
 from rsjax._core.checks import number, show
 from rsjax.book.faults import Faults
 from rsjax.book.positions import Book, by_structure, grouped
-from rsjax.book.settings import default_method, make_methods, name_of
 from rsjax.book.trades import DECLARED, Trade, contract_of, known_name
 from rsjax.book.underlyings import require_one
 from rsjax.contracts import Contract
 from rsjax.methods import METHODS, Method
-from rsjax.methods.grid import Grid
-from rsjax.methods.lattice import Lattice
+from rsjax.methods.settings import default_method, make_methods, name_of
 from rsjax.models import Model
-from rsjax.pricing import set_up
+from rsjax.pricing.prices import set_up
 
 # They are few, so that tomorrow's book finds today's programs in the cache.
 _WIDTHS: tuple[int, ...] = (1, 8, 64, 512)
@@ -63,7 +61,8 @@ def plan(
             spots = [trade.spot or 1.0 for trade in batch]
             contract = contract_of(batch, single)
             level = number("spot", spots[0] if "spot" in single else spots)
-            set_up(model, contract, level, methods[own[0]])
+            method, checked, start = set_up(model, contract, level, methods[own[0]])
+            method.prepare(checked, contract._remainder(), start)
             quantity = np.array([book.quantities[row] for row in own] + [0.0] * padding)
             return Job(own, contract, level, methods[own[0]], quantity)
 
@@ -77,7 +76,7 @@ def plan(
             single = _shared([trades[row] for row in alike], ["kind", *times])
             if book.source:
                 sharing = _by_dates(trades, alike, times)
-                width = _width([len(rows) for rows in sharing], methods[alike[0]], contract)
+                width = _width([len(rows) for rows in sharing], methods[alike[0]])
                 single |= {*times}
             else:
                 sharing = _by_dates(trades, alike, [])
@@ -151,10 +150,8 @@ def _shared(trades: Sequence[Trade], terms: list[str]) -> set[str]:
     return {name for name, distinct in values.items() if len(distinct) == 1}
 
 
-def _width(sizes: list[int], method: Method, contract: str) -> int:
-    """The width that wastes least, where a call's shared work is worth so many trades."""
-    if isinstance(method, Grid | Lattice) and contract != "european":
-        shared, widths = 0.25, _WIDTHS
-    else:
-        shared, widths = (8, _WIDTHS) if method.is_sampled else (64, _WIDTHS[1:])
-    return min(widths, key=lambda width: (shared + width) * sum(-(-n // width) for n in sizes))
+def _width(sizes: list[int], method: Method) -> int:
+    """The width that wastes least."""
+    overhead = method.batching.overhead
+    widths = [width for width in _WIDTHS if 8 * width >= overhead]
+    return min(widths, key=lambda width: (overhead + width) * sum(-(-n // width) for n in sizes))

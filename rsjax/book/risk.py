@@ -56,7 +56,7 @@ class BookRisk:
 
     def table(self) -> pd.DataFrame:
         """The book's totals, per unit of each move, with the plain sums of the trades' errors."""
-        names = ["value", "delta", _BY_QUOTES[0], "gamma", "vega", _BY_QUOTES[1], *GREEKS[3:]]
+        names = ["value", "delta", _BY_QUOTES[0], "gamma", "vega", _BY_QUOTES[1], *list(GREEKS)[3:]]
         errors = ["error", *(f"{name}_error" for name in names[1:])]
         sums = (self.trades[columns].to_numpy().sum(axis=0) for columns in (names, errors))
         return pd.DataFrame(dict(zip(("total", "error"), sums, strict=True)), names)

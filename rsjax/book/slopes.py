@@ -13,18 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax._core import compiling
 from rsjax._core.checks import AccuracyWarning, show
-from rsjax._numerics.loops import forward_only
 from rsjax.book.batches import Job, plan
 from rsjax.book.read import as_book
 from rsjax.calibration import Calibration
 from rsjax.calibration.response import Response
 from rsjax.contracts import Contract
+from rsjax.execution import compiling
+from rsjax.execution.tracing import forward_only
 from rsjax.methods import Estimate, Method, choose
-from rsjax.methods.base import in_full_shape, in_rows
+from rsjax.methods.base import Priced, for_derivatives, in_rows
 from rsjax.models import Model
-from rsjax.pricing import error_ratio, set_up, tolerance_warning
+from rsjax.pricing.prices import set_up, tolerance_warning
 
 # Up to this many unknowns, forward mode is the quicker, and one program serves every question.
 _FEW = 100
@@ -66,10 +66,10 @@ def along(response: Response, job: Job, moves: np.ndarray) -> tuple[Estimate, np
     tangents = [x if x is None else np.tensordot(basis[:, :-1], x, 1) for x in slopes]
     inputs = _inputs(model, job)
     with forward_only():
-        by_move, (result, excess) = _forward(*inputs, tangents, basis[:, -1])
+        by_move, result = _forward(*inputs, tangents, basis[:, -1])
     found = np.moveaxis(np.asarray(by_move), 0, -1)
     found = np.broadcast_to(found, (len(found), job.quantity.size, len(basis)))[:, : len(job.rows)]
-    return _checked(job, result, excess, inputs[0]), found @ moves.T if size <= _FEW else found
+    return _checked(job, result, inputs[0]), found @ moves.T if size <= _FEW else found
 
 
 def gradient(response: Response, job: Job) -> tuple[Estimate, np.ndarray]:
@@ -81,21 +81,22 @@ def gradient(response: Response, job: Job) -> tuple[Estimate, np.ndarray]:
         return result, job.quantity[: len(job.rows)] @ found
     inputs = _inputs(model, job)
     moving = tuple(slope is not None for slope in slopes)
-    by_leaf, (result, excess) = _reverse(*inputs, job.quantity, moving)
+    by_leaf, result = _reverse(*inputs, job.quantity, moving)
     parts = [
         np.reshape(leaf, (len(leaf), -1)) @ np.reshape(slope, (size, -1)).T
         for leaf, slope in zip(by_leaf, slopes, strict=True)
         if slope is not None
     ]
-    return _checked(job, result, excess, inputs[0]), np.sum(parts, axis=0)
+    return _checked(job, result, inputs[0]), np.sum(parts, axis=0)
 
 
 def _inputs(model: Model, job: Job) -> tuple[Method, Model, Contract, Array]:
     method, model, spot = set_up(model, job.contract, job.spot, job.method)
-    return method, model, method.padded(job.contract._remainder()), spot
+    method, contract = for_derivatives(method).prepare(model, job.contract._remainder(), spot)
+    return method, model, contract, spot
 
 
-def _checked(job: Job, result: Estimate, excess: Array | None, method: Method) -> Estimate:
+def _checked(job: Job, result: Priced, method: Method) -> Estimate:
     """The real trades' prices, after telling of any that missed the method's tolerance."""
 
     def real(values: Any) -> np.ndarray:
@@ -105,19 +106,22 @@ def _checked(job: Job, result: Estimate, excess: Array | None, method: Method) -
             )
         return np.broadcast_to(np.ravel(values), job.quantity.size)[: len(job.rows)]
 
-    ratios = None if excess is None else real(excess)
+    ratios = (
+        None
+        if result.tolerance is None
+        else real(np.asarray(result.error) / np.asarray(result.tolerance))
+    )
     if message := tolerance_warning(real(result.price), ratios, type(method).__name__):
         warnings.warn(message, AccuracyWarning, stacklevel=4)
-    return Estimate(*map(real, result))  # type: ignore[arg-type]
+    return Estimate(*map(real, result[:2]))  # type: ignore[arg-type]
 
 
 def _rows(
     method: Method, model: Model, contract: Contract, spot: Array, leaves: Leaves
-) -> tuple[Array, tuple[Estimate, Array | None]]:
+) -> tuple[Array, Priced]:
     """The prices above their deviations, with `leaves` in place of the model's own."""
-    found = method.with_deviations(_merged(model, leaves), contract, spot)
-    rows, result = in_rows(*found, contract, spot)
-    return rows.reshape(len(rows), -1), (result, error_ratio(result, method, contract, spot))
+    rows, result = in_rows(method, _merged(model, leaves), contract, spot)
+    return rows.reshape(len(rows), -1), result
 
 
 def _merged(model: Model, leaves: Leaves) -> Model:
@@ -152,12 +156,5 @@ def _reverse(
     quantity: Any,
     moving: tuple[bool, ...],
 ) -> tuple[Leaves, Any]:
-    def totals(leaves: Leaves) -> tuple[Array, Any]:
-        rows, rest = _rows(method, model, contract, spot, leaves)
-        return (rows * quantity).sum(axis=1), rest
-
-    leaves = _chosen(model, moving)
-    own = method.adjoint(functools.partial(_merged, model), leaves, contract, spot, quantity)
-    if own is None:
-        return jax.jacrev(totals, has_aux=True)(leaves)
-    return own[0], (in_full_shape(own[1], contract, spot), None)
+    build = functools.partial(_merged, model)
+    return method.gradient(build, _chosen(model, moving), contract, spot, quantity)

@@ -4,35 +4,30 @@ import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rsjax._core.checks import AccuracyWarning
 from rsjax._core.progress import Progress
-from rsjax._numerics.threads import side_by_side
 from rsjax.book.batches import Job, at_spot, plan
 from rsjax.book.faults import name_rows
 from rsjax.book.positions import Book, frame_of, grouped
-from rsjax.book.settings import name_of
 from rsjax.contracts import Barrier, Contract, DoubleBarrier, European, Knock
-from rsjax.methods import Method
-from rsjax.methods.fourier import Fourier
-from rsjax.methods.grid import Grid
-from rsjax.methods.maturities import by_maturity
-from rsjax.methods.monte_carlo import MonteCarlo, estimate_in_pieces
+from rsjax.execution.threads import side_by_side
+from rsjax.greeks.errors import significance_warning
+from rsjax.greeks.table import GREEKS
+from rsjax.methods import Method, choose
+from rsjax.methods.settings import name_of
 from rsjax.models import Model
-from rsjax.pricing import estimate, tolerance_warning
-from rsjax.sensitivities import Greeks, lost_warning, market_greeks
+from rsjax.pricing.prices import judged_estimate, tolerance_warning
+from rsjax.pricing.sensitivities import by_name
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from rsjax.tables.files import Source
 
-GREEKS = tuple(name for name in Greeks._fields if name not in ("price", "parameters"))
 GREEK_ERRORS = {name: f"{name}_error" for name in GREEKS}
 RESULTS = ("price", "value", "error", *GREEKS, *GREEK_ERRORS.values())
 
@@ -55,7 +50,7 @@ def price_book(
     """A row for each trade, in order, with the columns of `rsjax price --book`.
 
     `price` is for one unit. `value`, the Greeks and all errors are for the position, so that their
-    columns add up. An `AccuracyWarning` names the rows that are in doubt.
+    columns add up. An `AccuracyWarning` names the rows that are in warning.
 
     Args:
         book: a `Book`, what `read_book` reads, or a contract.
@@ -117,7 +112,7 @@ def value(
 def evaluate(
     model: Model, book: Book, jobs: Sequence[Job], *, greeks: bool, progress: Progress | None = None
 ) -> dict[str, np.ndarray]:
-    """`value` without its warnings, and with each trade's `spot` and its method's `allowance`."""
+    """`value` without its warnings, and with each trade's `spot` and `error_ratio`."""
     columns: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(book), np.nan))
     lock, done = threading.Lock(), 0.0
 
@@ -134,8 +129,7 @@ def evaluate(
 
         is_long = len(jobs) == 1 or getattr(job.method, "paths", 0) >= _MANY_PATHS
         found = _work(model, job, report if progress and is_long else None, greeks=greeks)
-        allowance = job.method.allowance(job.contract, job.spot)
-        found |= {"allowance": np.inf if allowance is None else allowance, "spot": job.spot}
+        found["spot"] = job.spot
         arrays = {name: np.broadcast_to(x, job.quantity.shape) for name, x in found.items()}
         with lock:
             for name, array in arrays.items():
@@ -144,7 +138,7 @@ def evaluate(
 
     queues = grouped(range(len(jobs)), lambda index: _program(jobs[index]))
     # The longest go first, so that none is left to run alone at the end.
-    queues.sort(key=lambda queue: isinstance(jobs[queue[0]].method, Fourier))
+    queues.sort(key=lambda queue: jobs[queue[0]].method.batching.overhead)
     side_by_side(price, [[jobs[index] for index in queue] for queue in queues])
     return columns
 
@@ -163,47 +157,49 @@ def _work(
     if greeks and (legs := _by_parity(model, job)):
         plain, out = (_work(model, leg, None, greeks=True) for leg in legs)
         sums = {x: np.add(plain[x], out[x]) for x in plain if x.endswith("error")}
+        sums["error_ratio"] = np.maximum(plain["error_ratio"], out["error_ratio"])
         gaps = {x: np.subtract(plain[x], out[x]) for x in GREEKS}
         return {"price": np.maximum(np.subtract(plain["price"], out["price"]), 0)} | gaps | sums
+    given = model, job.contract, job.spot, job.method
     if greeks:
-        found, error = market_greeks(model, job.contract, job.spot, job.method)
-        values = {name: getattr(found, name) for name in GREEKS}
-        errors = {column: getattr(error, name) for name, column in GREEK_ERRORS.items()}
-        return {"price": found.price, "error": error.price} | values | errors
-    if progress is not None and isinstance(job.method, MonteCarlo):
-        pieces = partial(estimate_in_pieces, method=job.method, progress=progress)
-        return by_maturity(pieces, model, job.contract, job.spot, shares_work=True)._asdict()
-    return estimate(model, job.contract, job.spot, job.method)._asdict()
+        found, error, ratio, _ = by_name(*given, only=GREEKS)
+        found |= {"error": error["price"]} | {x: error[name] for name, x in GREEK_ERRORS.items()}
+    else:
+        result, ratio = judged_estimate(*given, progress)
+        found = result._asdict()
+    return found | {"error_ratio": 0.0 if ratio is None else ratio}
 
 
 def _by_parity(model: Model, job: Job) -> tuple[Job, Job] | None:
-    """A knock-in on the grid as the European less the knock-out, whose programs a book shares."""
+    """A knock-in as the European less the knock-out, whose programs a book shares."""
     option = job.contract
-    if not (isinstance(job.method, Grid) and isinstance(option, Barrier | DoubleBarrier)):
+    if not isinstance(option, Barrier | DoubleBarrier) or job.method.batching.is_sampled:
+        return None
+    is_default = type(job.method) is type(choose(model, option, None))
+    if option.is_out or option.has_rebate or option.hit or not is_default:
         return None
     plain = European(option.strike, option.maturity, option.kind)
-    if option.is_out or option.has_rebate or option.hit or Fourier().objection(model, plain):
-        return None
     out = option._with(knock=option.knock.replace("in", "out"))
-    return job._replace(contract=plain, method=Fourier()), job._replace(contract=out)
+    return job._replace(contract=plain, method=choose(model, plain, None)), job._replace(
+        contract=out
+    )
 
 
 def _warn(book: Book, columns: Mapping[str, np.ndarray], rows: np.ndarray, method: str) -> None:
     """One warning for the prices of these trades, and one for their Greeks."""
 
     def prices(some: Any) -> str | None:
-        excess = columns["error"][some] / columns["allowance"][some]
-        return tolerance_warning(columns["price"][some], excess, method)
+        return tolerance_warning(columns["price"][some], columns["error_ratio"][some], method)
 
     def sensitivities(some: Any) -> str | None:
-        found: Any = SimpleNamespace(**{x: columns[x][some] for x in ("price", *GREEKS)})
-        error: Any = SimpleNamespace(**{x: columns[GREEK_ERRORS[x]][some] for x in GREEKS})
-        message = lost_warning(found, error, columns["spot"][some])
+        found = {x: columns[x][some] for x in ("price", *GREEKS)}
+        error = {x: columns[GREEK_ERRORS[x]][some] for x in GREEKS}
+        message = significance_warning(found, error, columns["spot"][some])
         return message and f"by {method}, {message}"
 
-    for doubt in (prices, sensitivities) if "delta" in columns else (prices,):
-        if message := doubt(rows):
+    for warning in (prices, sensitivities) if "delta" in columns else (prices,):
+        if message := warning(rows):
             if book.source:
-                numbers = [book.trades[row].row or 0 for row in rows if doubt(row)]
+                numbers = [book.trades[row].row or 0 for row in rows if warning(row)]
                 message = f"{name_rows(book.source, numbers, MOST_ROWS_NAMED)}: {message}"
             warnings.warn(message, AccuracyWarning, stacklevel=4)

@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from rsjax._core.output import PathLike
-from rsjax._core.processes import on_first, require_same
 from rsjax._core.progress import Progress
 from rsjax.calibration.batch_folder import BatchFolder
 from rsjax.calibration.files import date_label
@@ -27,6 +26,7 @@ from rsjax.calibration.search import default_starts
 from rsjax.calibration.settings import Settings
 from rsjax.calibration.space import Space
 from rsjax.contracts import SAME_DATE
+from rsjax.execution.processes import on_first, require_same
 from rsjax.market.chain import Chain
 from rsjax.market.read import PendingChain, read_chains
 from rsjax.models import CashDividends, Model

@@ -10,18 +10,16 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rsjax._core import compiling
-from rsjax._numerics import hardware, threads
-from rsjax._numerics.loops import forward_only
-from rsjax._numerics.packing import Packed
 from rsjax.calibration.descent import Descent, Outcome, descend
 from rsjax.calibration.families import Family
 from rsjax.calibration.objective import Table
 from rsjax.calibration.optax_descent import descend_by
-from rsjax.methods.layout import padded
+from rsjax.execution import batching, compiling, threads
+from rsjax.execution.packing import Packed
+from rsjax.execution.padding import padded
+from rsjax.execution.tracing import forward_only
 
 # So few evaluations of a tile, for one regime, are over before threads would repay their start.
 _BRIEF = 50
@@ -35,8 +33,7 @@ def program(family: Family, mesh: Mesh) -> Callable[[Packed], Packed]:
         one = functools.partial(descend, family)
         if descents.optimizer is not None:
             one = functools.partial(descend_by, descents.optimizer, family)
-        # Side by side on a CPU, every descent would take as long as the longest.
-        outcomes = lax.map(one, descents) if hardware.is_cpu() else jax.vmap(one)(descents)
+        outcomes = batching.each(one, descents)
         return Packed.of(outcomes, jnp)
 
     split = PartitionSpec("descents")
@@ -72,8 +69,8 @@ def run(family: Family, descents: Sequence[Descent], most_tiles: int) -> Iterato
     """The outcome of each descent, in order, in NumPy."""
     mesh = all_devices()
     # A lone CPU device takes one descent a call.
-    is_lone = hardware.is_cpu() and mesh.size == 1
-    depth = 1 if is_lone else 4 if hardware.is_cpu() else 32
+    depth = batching.width(1 if mesh.size == 1 else 4, 32)
+    is_lone = depth == 1
     slots = np.arange(mesh.size * depth).reshape(mesh.size, depth).T.ravel().tolist()
     kernel = _program(family, mesh)
 

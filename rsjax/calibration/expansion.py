@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rsjax._core import compiling
 from rsjax._core.pytree import Node
-from rsjax._numerics.loops import forward_only
 from rsjax.calibration import objective
 from rsjax.calibration.families import Family
 from rsjax.calibration.objective import POINTS, Table
 from rsjax.calibration.problem import Problem
 from rsjax.calibration.surface import moved_weights, vega_of, weight_powers
+from rsjax.execution import compiling
+from rsjax.execution.tracing import forward_only
 from rsjax.models import Model
 
 # Second derivatives need prices at least this good, whatever the fit made do with.

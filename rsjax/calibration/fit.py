@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any
 
 from rsjax._core.progress import Progress
-from rsjax._numerics import threads
 from rsjax.calibration.leverage.fit import compile_ahead, finish
 from rsjax.calibration.lockstep import run_together
 from rsjax.calibration.problem import Problem
 from rsjax.calibration.result import Calibration
 from rsjax.calibration.settings import Settings
 from rsjax.calibration.space import Space
+from rsjax.execution import threads
 from rsjax.market.chain import Chain
 from rsjax.market.read import read_chain
 from rsjax.models import Model
@@ -114,7 +114,7 @@ def solve(problem: Problem, progress: Progress | None) -> Calibration:
     began = time.perf_counter()
     searching, finishing = by_stage(progress, problem.settings.leverage)
     # Much of a search keeps only one core busy.
-    with threads.meanwhile(partial(compile_ahead, problem) if problem.settings.leverage else None):
+    with threads.precompile(partial(compile_ahead, problem) if problem.settings.leverage else None):
         (solution,) = run_together([problem], searching)
     return finish(problem, solution, time.perf_counter() - began, finishing)
 

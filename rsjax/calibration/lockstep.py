@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from rsjax._core.processes import require_same
 from rsjax._core.progress import Progress
 from rsjax.calibration import devices
 from rsjax.calibration.descent import Outcome
 from rsjax.calibration.problem import Problem
 from rsjax.calibration.search import Solution, Stage, search
+from rsjax.execution.processes import require_same
 
 
 def run_together(

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rsjax.black import implied_vol
 from rsjax.calibration.families import Family
+from rsjax.implied.black import implied_vol
 from rsjax.methods.fourier.lewis import price_table
 from rsjax.models import Curves, Model
 
@@ -176,9 +176,9 @@ def _out_of_the_money(strike: Array) -> Array:
 
 def robust_loss(square: Array, loss: Any, scale: Any) -> tuple[Array, Array]:
     """The loss of a squared residual, and its slope, which reweights the least squares."""
-    knee = scale**2
-    excess = jnp.sqrt(jnp.maximum(square / knee, 1))
-    huber = jnp.where(square > knee, knee * (2 * excess - 1), square)
-    losses = square, huber, knee * jnp.log1p(square / knee)
-    slopes = jnp.ones_like(square), 1 / excess, 1 / (1 + square / knee)
+    loss_scale = scale**2
+    excess = jnp.sqrt(jnp.maximum(square / loss_scale, 1))
+    huber = jnp.where(square > loss_scale, loss_scale * (2 * excess - 1), square)
+    losses = square, huber, loss_scale * jnp.log1p(square / loss_scale)
+    slopes = jnp.ones_like(square), 1 / excess, 1 / (1 + square / loss_scale)
     return lax.select_n(loss, *losses), lax.select_n(loss, *slopes)

@@ -31,7 +31,7 @@ from rsjax.calibration.result import Calibration, rms
 from rsjax.contracts import European
 from rsjax.models import MertonJumps
 from rsjax.models.file import load_model
-from rsjax.pricing import price
+from rsjax.pricing.prices import price
 
 _HEADERS = {
     QUOTES_FILE: r"expiry,maturity,strike,kind,.*,model_price,model_vol",

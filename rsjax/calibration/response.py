@@ -21,11 +21,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax._core import compiling
 from rsjax._numerics import lanczos
 from rsjax.calibration.expansion import Expansion, is_inside
 from rsjax.calibration.leverage import leverage_objective
 from rsjax.calibration.problem import Problem
+from rsjax.execution import compiling
 from rsjax.models import Model
 
 # A curvature below these shares of the cost, or of the largest, is lost in the descent's precision

@@ -5,15 +5,15 @@ import pandas as pd
 from scipy.special import ndtri
 
 from rsjax._core.checks import show, whole
-from rsjax.black import black, implied_vol
 from rsjax.calibration.regimes import variances
 from rsjax.calibration.settings import one_number
 from rsjax.contracts import European
+from rsjax.implied.black import black, implied_vol
 from rsjax.market.chain import QUOTE_COLUMNS, Chain
 from rsjax.methods.fourier import Fourier
 from rsjax.models import BlackScholes, MertonJumps, Model
 from rsjax.models.dividends import all_escrowed
-from rsjax.pricing import price
+from rsjax.pricing.prices import price
 
 _SPOT = 100.0
 _DAYS = (14, 30, 61, 91, 182, 365, 547, 730)

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 import rsjax
-from rsjax._core.cache import enable_cache
 from rsjax.cli import devices, interrupts
 from rsjax.cli.arguments import Command
 from rsjax.cli.calibrate import calibrate
@@ -16,6 +15,7 @@ from rsjax.cli.fit_returns import fit_returns
 from rsjax.cli.price import price
 from rsjax.cli.quotes import quotes
 from rsjax.cli.risk import risk
+from rsjax.execution.cache import enable_cache
 
 app = typer.Typer(
     add_completion=False,

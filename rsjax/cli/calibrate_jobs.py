@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rsjax._core.processes import on_first
 from rsjax.calibration.batch import Done, folder_for, run_batch, table_of
 from rsjax.calibration.comparison import ModelComparison, compare_models, spaces_of
 from rsjax.calibration.families import name_of
@@ -20,7 +19,8 @@ from rsjax.calibration.settings import Settings
 from rsjax.calibration.synthetic import synthetic_chain
 from rsjax.cli import terminal
 from rsjax.cli.chain_options import print_notes
-from rsjax.cli.devices import use_every_core
+from rsjax.execution.devices import use_every_core
+from rsjax.execution.processes import on_first
 from rsjax.market.chain import Chain
 from rsjax.market.read import PendingChain, read_chains
 from rsjax.models import Model

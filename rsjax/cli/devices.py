@@ -9,10 +9,9 @@ from typing import Annotated
 import jax
 import typer
 
-from rsjax._core.processes import require_same
-from rsjax._numerics import hardware
+from rsjax.execution.devices import use_every_core
+from rsjax.execution.processes import require_same
 
-_MOST_CORES = 8
 _ADDRESS = re.compile(r"(?P<host>[\w.-]+|\[[\da-fA-F:]+\]):(?P<port>\d{1,5})")
 
 Coordinator = Annotated[
@@ -21,15 +20,6 @@ Coordinator = Annotated[
 ]
 Processes = Annotated[int | None, typer.Option(help="How many the cluster has.", metavar="N")]
 ProcessId = Annotated[int | None, typer.Option(help="Which this one is, from 0.", metavar="I")]
-
-
-def use_every_core() -> None:
-    """Make each core a device of its own, unless the user has chosen or JAX has started."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in flags:
-        return
-    with contextlib.suppress(RuntimeError):
-        jax.config.update("jax_num_cpu_devices", min(hardware.cores(), _MOST_CORES))
 
 
 @contextlib.contextmanager

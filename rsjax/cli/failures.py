@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 
-from rsjax._core import cache
 from rsjax._core.checks import AccuracyWarning
 from rsjax.cli.terminal import note
+from rsjax.execution import cache
 
 FAILED = 1
 BAD_INPUT = 2

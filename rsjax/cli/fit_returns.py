@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rsjax._core.checks import choice, number
-from rsjax._core.processes import on_first
 from rsjax.cli import chain_options
 from rsjax.cli.terminal import note, progress
+from rsjax.execution.processes import on_first
 from rsjax.models.file import model_to_json
 
 if TYPE_CHECKING:

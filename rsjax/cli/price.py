@@ -7,7 +7,6 @@ from typing import Annotated, Any
 
 import typer
 
-from rsjax._core.processes import require_same
 from rsjax.book import valuation
 from rsjax.book.batches import plan
 from rsjax.book.positions import Book
@@ -18,6 +17,7 @@ from rsjax.cli import tables
 from rsjax.cli.pricing_options import Values, option, switch
 from rsjax.cli.term_options import combinations, flag_of, with_terms
 from rsjax.cli.terminal import by_stage, note, progress
+from rsjax.execution.processes import require_same
 from rsjax.methods import METHODS
 from rsjax.models import Model
 from rsjax.models.file import load_model, model_to_dict

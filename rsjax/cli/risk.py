@@ -7,7 +7,6 @@ from typing import Annotated, Any
 
 import typer
 
-from rsjax._core.processes import on_first, require_same
 from rsjax.book.trades import known_name
 from rsjax.cli import chain_options as opt
 from rsjax.cli import fit_options
@@ -15,6 +14,7 @@ from rsjax.cli import pricing_options as pricing
 from rsjax.cli.price import job_of, print_notes
 from rsjax.cli.pricing_options import Values, Words, option, switch
 from rsjax.cli.terminal import by_stage, note, progress
+from rsjax.execution.processes import on_first, require_same
 from rsjax.methods import METHODS
 
 _PAGE = "risk.html"

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from scipy.special import gammainc, logsumexp
 
-from rsjax._core.compiling import jit
 from rsjax._numerics.bfgs import minimise
 from rsjax.estimation.coordinates import Layout
 from rsjax.estimation.likelihood import (
@@ -20,6 +19,7 @@ from rsjax.estimation.likelihood import (
     log_densities,
     log_likelihood,
 )
+from rsjax.execution.compiling import jit
 
 TAIL_TOLERANCE = 1e-8
 """The most that the neglected tail of the Poisson sum may add to the log-likelihood."""

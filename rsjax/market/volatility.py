@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from rsjax.black import black, implied_vol
+from rsjax.implied.black import black, implied_vol
 
 _BLOCK = 1024
 _TERMS = ("forward", "strike", "maturity", "discount", "sign")

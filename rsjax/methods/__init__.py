@@ -38,15 +38,15 @@ def choose(model: Model, contract: Contract, method: Method | None) -> Method:
     if method is not None and not isinstance(method, Method):
         raise ValueError(f"method must be a method such as Fourier(), got {method!r}")
     kind, contract = type(contract).__name__, contract._remainder()
-    reason = None if method is None else method.objection(model, contract)
+    reason = None if method is None else method.unsupported_reason(model, contract)
     if method is not None and reason is None:
         return method
     defaults = (_FOURIER if make is Fourier else make() for make in METHODS.values())
-    able = (default for default in defaults if default.objection(model, contract) is None)
+    able = (default for default in defaults if default.unsupported_reason(model, contract) is None)
     if method is None and (best := next(able, None)):
         return best
     if reason is None:
-        last_resort = MonteCarlo().objection(model, contract)
+        last_resort = MonteCarlo().unsupported_reason(model, contract)
         reason = f"no method covers it, and for MonteCarlo, {last_resort}"
     name = "rsjax" if method is None else type(method).__name__
     others = ", ".join(type(other).__name__ for other in able) or "none"

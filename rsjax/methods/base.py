@@ -1,17 +1,21 @@
 """What every pricing method provides."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rsjax._core import display
 from rsjax._core.pytree import Node
-from rsjax.contracts import Contract
-from rsjax.methods.shifts import Derivatives, Shifts
+from rsjax.contracts import Contract, Option
+from rsjax.greeks.automatic import differentiate
+from rsjax.greeks.errors import from_deviations
+from rsjax.greeks.table import By
 from rsjax.models import Model
 
 if TYPE_CHECKING:
@@ -40,19 +44,129 @@ class Estimate(NamedTuple):
         return display.result_html(self)
 
 
-class Sensitivities(NamedTuple):
-    """The price and its Greeks, each with its error."""
+class Priced(NamedTuple):
+    """What a method finds. The arrays broadcast to the shape of the contract and the spot."""
 
-    price: Estimate
-    delta: Estimate
-    gamma: Estimate
-    vega: Estimate
-    theta: Estimate
-    rho: Estimate
-    vanna: Estimate
-    volga: Estimate
-    parameters: tuple[Model, Model] | tuple[None, None]
-    """The derivatives by all but the leverage, and their errors."""
+    price: Array
+    error: Array
+    deviations: Array | None = None
+    """The signed parts of the error, along a first axis, if the method is `for_derivatives`. The
+    root sum of squares of any derivative of them is the error of that derivative of the price."""
+    tolerance: Array | None = None
+    """Any error that the method promises to stay within. Past it, `price` and `greeks` warn, or
+    under a JAX transformation give NaN."""
+
+    def in_full_shape(self, contract: Contract, spot: Array) -> "Priced":
+        # A PathPayoff may pay an array, which widens the shape.
+        shape = jnp.broadcast_shapes(contract.shape, spot.shape, self.price.shape)
+        valid = nan_if_invalid(contract, spot)
+        price, error = (jnp.broadcast_to(x * valid, shape) for x in self[:2])
+        deviations = jax.tree.map(jax.vmap(partial(jnp.broadcast_to, shape=shape)), self.deviations)
+        return Priced(price, error, deviations, self.tolerance)
+
+    @property
+    def rows(self) -> Array:
+        """The prices above their deviations, once `in_full_shape`."""
+        assert self.deviations is not None
+        return jnp.concatenate([self.price[None], self.deviations])
+
+    @property
+    def error_ratio(self) -> Array | None:
+        """The errors as multiples of any tolerance."""
+        return None if self.tolerance is None else lax.stop_gradient(self.error / self.tolerance)
+
+
+class Sensitivities(NamedTuple):
+    """Derivatives and their errors, in the shape of the prices. The prices are those by nothing."""
+
+    found: dict[By, Any]
+    error: dict[By, Any]
+    error_ratio: Array | None = None
+
+
+class Batching(NamedTuple):
+    """How a method's work divides, which is all that `execution` knows of the method."""
+
+    overhead: float
+    """The work that a call shares among its prices is worth so many of them."""
+    in_rows: tuple[type[Option], ...] = ()
+    """The contracts whose options share work by maturity, each with its own cash dividends. Others
+    are given one maturity at a time, where their dividends differ."""
+    pads_freely: bool = False
+    """Whether a row with strikes of zero costs nothing."""
+    is_sampled: bool = False
+    """Whether all prices share random paths, which run for longer than they take to compile."""
+
+
+class Method(Node):
+    """A way to price. Settings that fix a shape are static fields; others may be array leaves."""
+
+    contracts: ClassVar[Mapping[type, Any]]
+    """The contracts that it prices, each with whatever the method needs to know of it."""
+    takes: ClassVar[tuple[str, ...]] = ()
+    """Which it honours of "time leverage", "local leverage", "cash dividends", "rebates" and
+    "running trades". It is never given the others, so it cannot ignore them."""
+    batching: ClassVar[Batching]
+
+    _deviates: bool = eqx.field(static=True, init=False, default=False)
+
+    def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
+        """Why the method doesn't apply, as a clause ("it needs two regimes"), or None if it does.
+
+        The answer depends on types and shapes only, never on values.
+        """
+        if self.contracts.keys().isdisjoint(type(contract).__mro__):
+            return f"it prices only {', '.join(kind.__name__ for kind in self.contracts)}"
+        # Leverage and dividends leave the rate alone.
+        features = contract._features + (model._features if contract.needs_spot else ())
+        return next((f"it takes no {x}" for x in features if x not in self.takes), None)
+
+    def prepare(self, model: Model, contract: Contract, spot: Array) -> tuple[Self, Contract]:
+        """The method with its sizes and checks done, and the contract in the form that it reads.
+
+        This comes before compilation, but any input may be traced. The result must also serve
+        inputs that are infinitesimally shifted, with all maturities moving together.
+        """
+        return self, contract
+
+    @abc.abstractmethod
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
+        """Pure, and differentiable twice in forward and in reverse mode."""
+
+    def derivatives(
+        self, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
+    ) -> Sensitivities:
+        """The prices and the `wanted` derivatives, of a method that is `for_derivatives`."""
+        return by_autodiff(self, model, contract, spot, wanted)
+
+    def gradient(
+        self,
+        build: Callable[[Any], Model],
+        numbers: Any,
+        contract: Contract,
+        spot: Array,
+        quantity: Array,
+    ) -> tuple[Any, Priced]:
+        """The derivative of the prices' sum, by `quantity`, by the `numbers` that `build` a model.
+
+        Each array has the derivative, and then its deviations, along a first axis.
+        """
+
+        def totals(numbers: Any) -> tuple[Array, Priced]:
+            rows, result = in_rows(self, build(numbers), contract, spot)
+            return (rows.reshape(len(rows), -1) * quantity).sum(axis=1), result
+
+        return jax.jacrev(totals, has_aux=True)(numbers)
+
+
+def for_derivatives(method: Method) -> Method:
+    """The method, yet to be prepared, such that it gives its deviations."""
+    return method._with(_deviates=True)
+
+
+def entry(method: Method, contract: Contract) -> Any:
+    """What the method's table holds for the contract."""
+    return next(method.contracts[x] for x in type(contract).__mro__ if x in method.contracts)
 
 
 def nan_if_invalid(contract: Contract, spot: Array) -> Array:
@@ -60,163 +174,24 @@ def nan_if_invalid(contract: Contract, spot: Array) -> Array:
     return jnp.where((contract.maturity >= 0) & (spot > 0), 1.0, jnp.nan)
 
 
-def in_full_shape(result: Estimate, contract: Contract, spot: Array) -> Estimate:
-    # A PathPayoff may pay an array, which widens the shape.
-    shape = jnp.broadcast_shapes(contract.shape, spot.shape, result.price.shape)
-    return Estimate(
-        *(jnp.broadcast_to(array * nan_if_invalid(contract, spot), shape) for array in result)
-    )
+def in_rows(method: Method, model: Model, contract: Contract, spot: Array) -> tuple[Array, Priced]:
+    """The prices above their deviations, to be differentiated, and the result."""
+    result = method.evaluate(model, contract, spot).in_full_shape(contract, spot)
+    return result.rows, result
 
 
-def in_rows(
-    result: Estimate, deviations: Array, contract: Contract, spot: Array
-) -> tuple[Array, Estimate]:
-    """The prices above their deviations, and the result, all in the full shape."""
-    result = in_full_shape(result, contract, spot)
-    rows = jax.vmap(lambda row: jnp.broadcast_to(row, result.price.shape))(deviations)
-    return jnp.concatenate([result.price[None], rows]), result
-
-
-class Table(NamedTuple):
-    """A contract and a spot laid out in rows and columns, with a method prepared for them."""
-
-    method: "Method"
-    parts: list[tuple[Contract, Array]]
-    """The contract and the spot of each share of the rows. All have one shape."""
-    restore: Callable[..., Any]
-    """From an array for each part, with its two axes first, to the shape that was asked for."""
-
-
-class Method(Node):
-    """A way to price. Settings that fix a shape are static fields; others may be array leaves.
-
-    `rsjax.pricing` calls `objection` and `prepare`, then where nothing is traced `tabulated` and
-    `planned`, and then `evaluate` under `jit`.
-    """
-
-    is_sampled: ClassVar[bool] = False
-    """Whether the errors are standard errors, each measured for itself."""
-
-    compiles_greeks: ClassVar[bool] = False
-    """Whether `sensitivities` compiles its own programs, where nothing is being traced."""
-
-    escrows_by_maturity: ClassVar[bool] = False
-    """Whether it gives each maturity its own cash dividends, as `layout.table_terms` does. If not,
-    it is given one maturity at a time where they differ."""
-
-    takes: ClassVar[tuple[str, ...]] = ()
-    """Which it honours of "time leverage", "local leverage", "cash dividends", "rebates" and
-    "running trades". It is never given the others, so it cannot ignore them."""
-
-    def objection(self, model: Model, contract: Contract) -> str | None:
-        """The method's `refusal`, or else what it would ignore of the model or the contract."""
-        if reason := self.refusal(model, contract):
-            return reason
-        # Leverage and dividends leave the rate alone.
-        features = contract._features + (model._features if contract.needs_spot else ())
-        return next((f"it takes no {x}" for x in features if x not in self.takes), None)
-
-    @abc.abstractmethod
-    def refusal(self, model: Model, contract: Contract) -> str | None:
-        """Why the method doesn't apply, as a clause ("it needs two regimes"), or None if it does.
-
-        The answer depends on types and shapes only, never on values.
-        """
-
-    def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
-        """The method with whatever it works out before compilation: sizes, layouts, checks.
-
-        Any input may be traced here. The result must also serve inputs that are infinitesimally
-        shifted, with all maturities moving together, since Greeks are taken after this call.
-        """
-        return self
-
-    def tabulated(self, model: Model, contract: Contract, spot: Array) -> "Table | None":
-        """The same work in one of a few shapes, so that others reuse its program, if it has any.
-
-        It is asked of a prepared method, and only where no input is traced.
-        """
-        return None
-
-    def planned(self, model: Model, contract: Contract, spot: Array, *, greeks: bool) -> Self:
-        """With what a compiled program of its own works out for this very model and table.
-
-        It is asked only of a `tabulated` method. The price and the Greeks share that program, and
-        a first call compiles it beside theirs.
-        """
-        return self
-
-    def runs_briefly(self, spot: Array) -> bool:
-        """Whether a price takes too little time to share among threads."""
-        return False
-
-    def padded(self, contract: Contract) -> Contract:
-        """The contract in a form that only this prepared method reads, and many trades share."""
-        return contract
-
-    @abc.abstractmethod
-    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
-        """Prices and errors that broadcast to the shape of the contract and the spot.
-
-        Pure, and differentiable twice in forward and in reverse mode.
-        """
-
-    def with_deviations(
-        self, model: Model, contract: Contract, spot: Array
-    ) -> tuple[Estimate, Array]:
-        """`evaluate`, and the signed parts of its error along a first axis, for the Greeks' errors.
-
-        The root sum of squares of any derivative of the deviations is the error of that derivative
-        of the price. By default there is one: the gap to the `coarser` method.
-        """
-        result = self.evaluate(model, contract, spot)
-        if (coarser := self.coarser()) is None:
-            return result, result.error[None]
-        return result, (result.price - coarser.evaluate(model, contract, spot).price)[None]
-
-    def shifted(
-        self, model: Model, contract: Contract, spot: Array, shifts: Shifts
-    ) -> tuple[Array, Estimate]:
-        """After the `shifts`: the prices above their deviations on a first axis, and the result."""
-        return in_rows(*self.with_deviations(*shifts.apply(model, contract, spot)), contract, spot)
-
-    def derivatives(
-        self, model: Model, contract: Contract, spot: Array, shifts: Shifts
-    ) -> tuple[Estimate, Derivatives] | None:
-        """The derivatives of `with_deviations`, where the method has a shorter way to them."""
-        return None
-
-    def sensitivities(
-        self, model: Model, contract: Contract, spot: Array, *, parameters: bool
-    ) -> Sensitivities | None:
-        """The method's own Greeks, where it has better than derivatives of `with_deviations`."""
-        return None
-
-    def adjoint(
-        self,
-        build: Callable[[Any], Model],
-        numbers: Any,
-        contract: Contract,
-        spot: Array,
-        quantity: Array,
-    ) -> tuple[Any, Estimate] | None:
-        """The derivative of the prices' sum by very many `numbers`, where `jax.jacrev` is slow.
-
-        Each array has the derivative, and then its deviations, along a first axis.
-        """
-        return None
-
-    def coarser(self) -> Self | None:
-        """This prepared method with less accurate settings."""
-        return None
-
-    def allowance(self, contract: Contract, spot: Array) -> Array | None:
-        """The error that the method promises to stay within, if it promises one.
-
-        Past it, `price` and `greeks` warn, or under a JAX transformation give NaN.
-        """
-        return None
-
-    def has_volga(self, contract: Contract) -> bool:
-        """Whether the second derivative by volatility is right. If not, `greeks` gives NaN."""
-        return True
+def by_autodiff(
+    method: Method,
+    model: Model,
+    contract: Contract,
+    spot: Array,
+    wanted: tuple[By, ...],
+    known: Mapping[By, Any] = {},
+    result: Priced | None = None,
+) -> Sensitivities:
+    """By differentiating `evaluate`, but for any rows, and any result, that are `known`."""
+    missing = [by for by in wanted if by not in known]
+    rows, own = differentiate(partial(in_rows, method), model, contract, spot, missing)
+    result = result or own or in_rows(method, model, contract, spot)[1]
+    found, error = from_deviations({by: {**known, **rows}[by] for by in wanted}, result.error, spot)
+    return Sensitivities({(): result.price} | found, {(): result.error} | error, result.error_ratio)

@@ -19,8 +19,8 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._core.checks import Numbers, broadcast_shape, is_traced, number, show, whole
-from rsjax._core.compiling import jit
 from rsjax.contracts import Contract, European
+from rsjax.execution.compiling import jit
 from rsjax.methods.base import Estimate
 from rsjax.methods.fourier.plan import log_envelope, with_least_rates
 from rsjax.methods.parity import by_parity
@@ -72,13 +72,13 @@ class FFT(Vanilla):
     nodes: int = eqx.field(static=True)
     damping: float | None = eqx.field(static=True)
     spacing: float | None = eqx.field(static=True)
+    _tolerance = 1e-6
 
     def __init__(
         self, nodes: int = 4096, *, damping: float | None = None, spacing: float | None = None
     ) -> None:
         self.nodes = whole("nodes", nodes, at_least=64, at_most=2**22)
         self.damping, self.spacing = _setting("damping", damping), _setting("spacing", spacing)
-        self._layout = None
 
     def strike_grid(
         self, model: Model, maturity: Numbers, spot: Numbers, kind: Any = "call"
@@ -95,15 +95,12 @@ class FFT(Vanilla):
         self._check_damping(model, contract.maturity)
         return _strike_grid(self, model, contract.maturity, spot, contract.sign)
 
-    def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
+    def prepare(self, model: Model, contract: Contract, spot: Array) -> tuple[Self, Contract]:
         self._check_damping(model, contract.maturity)
-        return super().prepare(model, contract, spot)
+        return self, contract
 
-    def coarser(self) -> Self:
+    def _coarser(self) -> Self:
         return self._with(nodes=self.nodes // 2)
-
-    def _promise(self) -> float:
-        return 1e-6
 
     def _check_damping(self, model: Model, maturity: Array) -> None:
         if self.damping is None or is_traced(model, maturity):

@@ -23,8 +23,8 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._core.checks import whole
-from rsjax.black import black
 from rsjax.contracts import Contract
+from rsjax.implied.black import black
 from rsjax.methods.base import Estimate
 from rsjax.methods.vanilla import Vanilla, interpolate
 from rsjax.models import Model
@@ -56,6 +56,7 @@ class FixedPoint(Vanilla):
     iterations: int
     steps: int = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
+    _tolerance = 1e-5
 
     def __init__(
         self, iterations: int = _MOST_ITERATIONS, *, steps: int = 64, nodes: int = 1024
@@ -65,20 +66,16 @@ class FixedPoint(Vanilla):
         self.nodes = whole("nodes", nodes, at_least=64, at_most=2**15)
         if self.steps % 4:
             raise ValueError(f"steps must be a multiple of 4, got {self.steps}")
-        self._layout = None
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
+    def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
         if model.factors:
             return f"it needs the {model.factors[0]} to depend on the regime alone"
         if model.jumps is not None or model.switch_jumps is not None:
             return "its kernel is Gaussian, so the price may not jump"
-        return super().refusal(model, contract)
+        return super().unsupported_reason(model, contract)
 
-    def coarser(self) -> Self:
+    def _coarser(self) -> Self:
         return self._with(steps=max(self.steps // 8 * 4, 4), nodes=self.nodes // 2)
-
-    def _promise(self) -> float:
-        return 1e-5
 
     def time_values(self, model: Model, maturity: Array, raw: Forwards, k: Array) -> Estimate:
         # Arrays have the axes (time, mesh, regime, y). Here y is log(F / K), with today's forward.

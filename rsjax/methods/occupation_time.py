@@ -27,8 +27,8 @@ from jax.scipy.special import gammaln, i0e, i1e
 from rsjax._core.checks import whole
 from rsjax._numerics import elementary as el
 from rsjax._numerics.loops import total
-from rsjax.black import black
 from rsjax.contracts import Contract
+from rsjax.implied.black import black
 from rsjax.methods.base import Estimate
 from rsjax.methods.vanilla import Vanilla
 from rsjax.models import MertonJumps, Model
@@ -55,11 +55,12 @@ class OccupationTime(Vanilla):
     """
 
     nodes: int = eqx.field(static=True)
+    _tolerance = 1e-7
 
     def __init__(self, nodes: int = 64) -> None:
-        self.nodes, self._layout = whole("nodes", nodes, at_least=4, at_most=2048), None
+        self.nodes = whole("nodes", nodes, at_least=4, at_most=2048)
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
+    def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
         if model.regimes > 2:
             return f"it covers one or two regimes, not {model.regimes}"
         if model.factors:
@@ -68,13 +69,10 @@ class OccupationTime(Vanilla):
             return "it needs jumps that are normal in the log price"
         if model.switch_jumps is not None:
             return "with switch jumps the price depends on more than the time in each regime"
-        return super().refusal(model, contract)
+        return super().unsupported_reason(model, contract)
 
-    def coarser(self) -> Self:
+    def _coarser(self) -> Self:
         return self._with(nodes=3 * self.nodes // 4)
-
-    def _promise(self) -> float:
-        return 1e-7
 
     def time_values(self, model: Model, maturity: Array, raw: Forwards, k: Array) -> Estimate:
         times, rules = _occupation(model, maturity, self.nodes)

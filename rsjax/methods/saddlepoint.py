@@ -26,7 +26,7 @@ from jax.scipy.special import ndtr
 from rsjax._core.checks import number, show, whole
 from rsjax._numerics.unknown import elementwise_unknown_slope
 from rsjax.contracts import Contract
-from rsjax.methods.base import Estimate
+from rsjax.methods.base import Estimate, Priced
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.vanilla import Vanilla
 from rsjax.models import Model
@@ -59,29 +59,24 @@ class Saddlepoint(Vanilla):
         self.order = whole("order", order, at_least=1, at_most=2)
         if number("tolerance", tolerance, above=0).ndim:
             raise ValueError(f"tolerance must be one number, got {show(tolerance)}")
-        self.tolerance, self._layout = float(tolerance), None
+        self.tolerance = float(tolerance)
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
+    def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
         if jnp.result_type(float) == jnp.float32:
             return "its fourth derivatives need 64-bit floats"
-        return super().refusal(model, contract)
+        return super().unsupported_reason(model, contract)
 
-    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
-        return self.with_deviations(model, contract, spot)[0]
+    @property
+    def _tolerance(self) -> float:  # type: ignore[override]
+        return self.tolerance
 
-    def with_deviations(
-        self, model: Model, contract: Contract, spot: Array
-    ) -> tuple[Estimate, Array]:
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
         # The series is asymptotic, so its own terms may say little of its error.
         result = super().evaluate(model, contract, spot)
-        fourier = Fourier().prepare(model, contract, spot)._with(_layout=self._layout)
-        exact = fourier.evaluate(model, contract, spot)
+        exact = Fourier().prepare(model, contract, spot)[0].evaluate(model, contract, spot)
         gap = result.price - exact.price
         error = jnp.maximum(result.error, lax.stop_gradient(jnp.abs(gap)) + exact.error)
-        return Estimate(result.price, error), gap[None]
-
-    def _promise(self) -> float:
-        return self.tolerance
+        return result._replace(error=error, deviations=gap[None])
 
     def time_values(self, model: Model, maturity: Array, raw: Forwards, k: Array) -> Estimate:
         model, unknown = _reachable(model)

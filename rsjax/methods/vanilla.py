@@ -8,15 +8,13 @@ E[(e^k - e^X)^+] elsewhere. Market curves move F and the discount, and leave tha
 import abc
 from typing import ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from rsjax.contracts import Contract, European
-from rsjax.methods.base import Estimate, Method
-from rsjax.methods.layout import Layout, group, on_table
+from rsjax.methods.base import Batching, Estimate, Method, Priced
 from rsjax.methods.parity import by_parity, log_strike
+from rsjax.methods.rows import on_table
 from rsjax.models import Model
 from rsjax.transform.characteristic import Forwards, on_clock
 
@@ -24,31 +22,31 @@ from rsjax.transform.characteristic import Forwards, on_clock
 class Vanilla(Method):
     """A method for `European` options, given by its `time_values`."""
 
-    _layout: Layout | None = eqx.field(init=False)
-    takes: ClassVar[tuple[str, ...]] = ("time leverage", "cash dividends")
-    escrows_by_maturity: ClassVar[bool] = True
+    contracts = {European: None}
+    takes = ("time leverage", "cash dividends")
+    batching = Batching(overhead=64, in_rows=(European,))
+    _tolerance: ClassVar[float]
+    """The largest error, relative to the spot, that passes without a warning."""
 
     @abc.abstractmethod
     def time_values(self, model: Model, maturity: Array, raw: Forwards, k: Array) -> Estimate:
         """Time values at one positive maturity, for a vector of log strikes `k`."""
 
-    @abc.abstractmethod
-    def _promise(self) -> float:
-        """The largest error, relative to the spot, that passes without a warning."""
+    def _coarser(self) -> Self | None:
+        """The method with less accurate settings, whose gap to it is the deviation."""
+        return None
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
-        if not isinstance(contract, European):
-            return "it prices only European options"
-        return model.diffusion.why_not_affine()
+    def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
+        return super().unsupported_reason(model, contract) or model.diffusion.why_not_affine()
 
-    def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
-        shape = np.broadcast_shapes(contract.shape, spot.shape)
-        return self._with(_layout=group(contract.maturity, shape))
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
+        price, error = self._prices(model, contract, spot)
+        coarser = self._coarser() if self._deviates else None
+        gap = error if coarser is None else price - coarser._prices(model, contract, spot).price
+        share = max(self._tolerance, 1e3 * float(jnp.finfo(spot.dtype).eps))
+        return Priced(price, error, gap[None], share * spot)
 
-    def allowance(self, contract: Contract, spot: Array) -> Array:
-        return max(self._promise(), 1e3 * float(jnp.finfo(spot.dtype).eps)) * spot
-
-    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
+    def _prices(self, model: Model, contract: Contract, spot: Array) -> Estimate:
         assert isinstance(contract, European)
 
         def price_table(maturity: Array, strike: Array, sign: Array, spot: Array) -> Estimate:
@@ -59,7 +57,7 @@ class Vanilla(Method):
             values = lax.map(lambda row: self.time_values(model, *row), rows)
             return by_parity(values, asset, cash, sign)
 
-        return on_table(price_table, model, contract, spot, self._layout)
+        return on_table(price_table, model, contract, spot)
 
 
 def interpolate(values: Array, position: Array) -> Estimate:

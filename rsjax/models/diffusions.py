@@ -71,7 +71,7 @@ class Diffusion(Part):
         """The mean of the variance after `step`, and of its integral. Both are linear in it."""
         return variance, in_regime(self.initial_variance(), regime) * dt
 
-    def pace(self) -> Array:
+    def steps_per_year(self) -> Array:
         """The steps a year that make the bias of `step` negligible."""
         return jnp.zeros(())
 
@@ -217,7 +217,7 @@ class Heston(Diffusion):
         end = over.mean(variance, theta)
         return end, over.integral(variance, end, theta)
 
-    def pace(self) -> Array:
+    def steps_per_year(self) -> Array:
         level = jnp.maximum((self.v0 + self.theta.mean()) / 2, 1e-3)
         return jnp.max(16 + 4 * self.kappa + self.xi**2 / level)
 

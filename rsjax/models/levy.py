@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._core.checks import is_traced, show, switching
-from rsjax._core.compiling import jit
 from rsjax._numerics import elementary as el
+from rsjax.execution.compiling import jit
 from rsjax.models.exponent import Exponent, by_regime
 from rsjax.models.jumps import JumpLaw, Jumps
 from rsjax.models.schemes import Draw

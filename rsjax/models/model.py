@@ -253,8 +253,3 @@ def _switch_jumps(value: Numbers, regimes: int) -> Array:
             f"switch_jumps must be 0 on its diagonal, where nothing switches, got {show(moves)}"
         )
     return moves
-
-
-def shift_rate(model: Model, shift: Array) -> Model:
-    """The model with the whole short rate moved in parallel."""
-    return model._with(_rate_shift=shift)

@@ -47,7 +47,7 @@ class Process(Part):
         """As an intensity, the expected average level over the coming step."""
         return in_regime(self.initial_level(), regime)
 
-    def pace(self) -> Array:
+    def steps_per_year(self) -> Array:
         """The steps a year that make the bias of `step` negligible."""
         return jnp.zeros(())
 
@@ -129,7 +129,7 @@ class CIR(Process):
         theta, over = in_regime(self.theta, regime), MeanReversion(self.kappa, dt)
         return theta + (level - theta) * (1 - over.unexplained) * (1 + over.decay) / 2
 
-    def pace(self) -> Array:
+    def steps_per_year(self) -> Array:
         return 12 + 4 * self.kappa
 
     def at_least(self, floor: float) -> Self:

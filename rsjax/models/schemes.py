@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._numerics import elementary as el
-from rsjax._numerics import hardware
+from rsjax.execution.kernels import by_platform
 
 # Andersen's psi_c, at which the quadratic law gives way to the exponential.
 _CRITICAL_PSI = 1.5
@@ -61,8 +61,10 @@ def rough_log(x: Array) -> Array:
 
     The mantissa's is a Pade approximant. XLA does not repeat a final division in its readers.
     """
-    if not hardware.is_cpu():
-        return jnp.log(x)
+    return by_platform(_pade_log, jnp.log, x)
+
+
+def _pade_log(x: Array) -> Array:
     digits, whole = jnp.finfo(x.dtype).nmant, jnp.dtype(f"int{8 * x.dtype.itemsize}")
     bits = lax.bitcast_convert_type(x, whole)
     power = (bits - np.array(math.sqrt(0.5), x.dtype).view(whole)) >> digits

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from rsjax._core.checks import Numbers, number
-from rsjax._core.compiling import jit
 from rsjax.contracts import European
+from rsjax.execution.compiling import jit
 from rsjax.market.volatility import vols_of
 from rsjax.models import Model
 from rsjax.plot.style import tenor
-from rsjax.pricing import estimate
+from rsjax.pricing.prices import estimate
 from rsjax.transform.characteristic import forwards
 from rsjax.transform.escrow import escrow
 

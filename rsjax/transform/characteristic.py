@@ -17,9 +17,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rsjax._core.checks import Numbers, broadcast_shape, is_traced, number, show
-from rsjax._core.compiling import jit
 from rsjax._numerics import elementary as el
-from rsjax._numerics.exponentials import grown
+from rsjax._numerics.exponentials import expm_multiply
+from rsjax.execution.compiling import jit
 from rsjax.models.diffusions import BlackScholes
 from rsjax.models.exponent import Exponent, Term, by_regime
 from rsjax.models.model import Model
@@ -97,7 +97,7 @@ def raw_transform(model: Model, z: Array, maturity: Array, steps: Array | int) -
         given = diagonal, off, moving, maturity, jnp.asarray(steps), model.probabilities
         scale, factor = ordered.ordered_product(*given)
         return Scaled(log[0] + scale, factor)
-    scale, vector = grown(diagonal * maturity, off * maturity)
+    scale, vector = expm_multiply(diagonal * maturity, off * maturity)
     return Scaled(log[0] + scale, today(model, vector))
 
 

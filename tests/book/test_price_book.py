@@ -8,10 +8,9 @@ import pandas as pd
 import pytest
 
 import rsjax as rs
-from rsjax._numerics.threads import side_by_side
 from rsjax.book.batches import plan
-from rsjax.book.settings import name_of
-from rsjax.pricing import set_up
+from rsjax.execution.threads import side_by_side
+from rsjax.methods.settings import name_of
 
 MODEL = rs.Model(rs.BlackScholes(0.2), rate=0.05)
 HESTON = rs.Model(rs.Heston(0.04, 2.0, 0.04, 0.5, -0.7))
@@ -31,8 +30,8 @@ def options(count, contract="european", **terms):
 
 def programs(model, jobs):
     """What `jit` tells apart: the structure and the shapes of a call's arguments."""
-    calls = ((*set_up(model, job.contract, job.spot, job.method), job.contract) for job in jobs)
-    flat = (jax.tree.flatten((*call, call[0].padded(contract))) for *call, contract in calls)
+    calls = ((job.method.prepare(model, job.contract, job.spot), job.spot) for job in jobs)
+    flat = map(jax.tree.flatten, calls)
     return {(tree, tuple(map(np.shape, leaves))) for leaves, tree in flat}
 
 

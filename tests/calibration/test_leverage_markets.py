@@ -7,8 +7,8 @@ import pytest
 from scipy.special import ndtr
 
 import rsjax as rs
-from rsjax.sensitivities import market_greeks
 from tests.calibration.test_leverage_fits import separate_errors
+from tests.cases import market_greeks
 
 pytestmark = pytest.mark.slow
 DAX, SPX = "dax_2002-07-05.csv", "cboe_spx_2022-06-10.csv"

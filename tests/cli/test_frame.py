@@ -11,10 +11,10 @@ import warnings
 import pytest
 
 import rsjax as rs
-from rsjax._core import cache
 from rsjax.cli import terminal
 from rsjax.cli.arguments import repeat_flags
 from rsjax.cli.failures import guarded
+from rsjax.execution import cache
 from tests.command import rsjax
 
 

@@ -9,9 +9,10 @@ import pytest
 from scipy.stats import norm
 
 import rsjax as rs
-from rsjax.book import settings, valuation
+from rsjax.book import valuation
+from rsjax.book.settings import read_settings
 from rsjax.book.trades import CONTRACTS, DECLARED, TERMS, contract_of
-from rsjax.methods import METHODS
+from rsjax.methods import METHODS, settings
 from tests.command import rsjax
 
 SIGMA, RATE = 0.2, 0.05
@@ -125,7 +126,7 @@ def test_cash_dividends_by_time_and_by_date(price):
 @pytest.mark.parametrize("name", METHODS)
 def test_every_setting_of_every_method_can_be_given(name):
     defaults = {k: v for k, v in settings.settings_of(name).items() if v is not None}
-    given = settings.read_settings([f"{name}.{k}={v}" for k, v in defaults.items()])
+    given = read_settings([f"{name}.{k}={v}" for k, v in defaults.items()])
     assert repr(settings.make_methods([name], given)[name]) == repr(METHODS[name]())
 
 

@@ -31,7 +31,7 @@ SIDES, SIDE_CELLS = "Bid,Ask,Strike,Bid,Ask\n", "{call.bid},{call.ask},{strike},
 
 class Shape(NamedTuple):
     content: str | bytes
-    options: dict = {}  # noqa: RUF012
+    options: dict = {}
     market: pd.DataFrame = ALL
     spot: float | None = None
 

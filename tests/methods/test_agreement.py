@@ -91,7 +91,7 @@ QUICK = {
 def claimants(model, contract):
     """The methods that apply, the default first."""
     pair = MODELS[model], CONTRACTS[contract]
-    return [name for name, make in METHODS.items() if make().objection(*pair) is None]
+    return [name for name, make in METHODS.items() if make().unsupported_reason(*pair) is None]
 
 
 CELLS = [(m, c, method) for m in MODELS for c in CONTRACTS for method in claimants(m, c)]

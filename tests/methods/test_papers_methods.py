@@ -26,7 +26,7 @@ def covered(method, quick):
     return [
         pytest.param(case, id=name, marks=() if name.startswith(quick) else pytest.mark.slow)
         for name, case in CASES.items()
-        if method.refusal(case.model, case.contract) is None
+        if method.unsupported_reason(case.model, case.contract) is None
     ]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rsjax._numerics.adjoint import weighted_product
-from rsjax._numerics.loops import forward_only
+from rsjax.execution.tracing import forward_only
 
 X = jnp.array([0.3, 0.7, 0.4])
 Z = jnp.array([0.5 + 1j, 0.2 - 0.3j])

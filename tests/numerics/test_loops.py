@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rsjax._numerics import hardware
 from rsjax._numerics.loops import as_one_kernel, forward_only, repeat, total
+from rsjax.execution import hardware
 
 X = jnp.array([0.3, 0.7])
 
@@ -33,15 +33,14 @@ def unrolled_repeat(x, count):
 
 @pytest.mark.parametrize("is_cpu", [True, False])
 @pytest.mark.parametrize(("loop", "plain"), [(summed, unrolled_sum), (repeated, unrolled_repeat)])
-def test_a_loop_of_traced_length_transforms_like_the_unrolled_one(loop, plain, is_cpu, monkeypatch):
-    monkeypatch.setattr(hardware, "is_cpu", lambda: is_cpu)
-
+def test_a_loop_of_traced_length_transforms_like_the_unrolled_one(loop, plain, is_cpu):
     def everything(function):
         def results(count):
             twice_reversed = jax.jacrev(jax.grad(function))(X, count)
             return *jax.value_and_grad(function)(X, count), twice_reversed
 
-        return jax.jit(jax.vmap(results))(jnp.array([0, 3, 12]))
+        with hardware.as_accelerator(not is_cpu):
+            return jax.jit(jax.vmap(results))(jnp.array([0, 3, 12]))
 
     for found, expected in zip(everything(loop), everything(plain), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-13)

@@ -7,8 +7,8 @@ import pytest
 import scipy.linalg
 
 import rsjax as rs
-from rsjax._numerics.exponentials import expm_times, grown
-from rsjax._numerics.loops import forward_only
+from rsjax._numerics.exponentials import expm_multiply, expm_times
+from rsjax.execution.tracing import forward_only
 from rsjax.transform import characteristic as transform
 from tests import oracle
 from tests.cases import CASES, MODELS, random_generator
@@ -87,7 +87,7 @@ def test_the_kernels_are_the_matrix_exponential(regimes):
     rates = rng.uniform(0, 1, (regimes, regimes, 24)) * (1 - np.eye(regimes))[..., None] * scale
     exponents = -rng.uniform(0, 1, (regimes, 24)) + 10j * rng.normal(size=(regimes, 24))
     diagonal = exponents * np.minimum(scale, 1) - rates.sum(axis=1)
-    log, vector = jax.jit(grown)(diagonal, rates)
+    log, vector = jax.jit(expm_multiply)(diagonal, rates)
     matrices = [np.diag(diagonal[:, i]) + rates[..., i] for i in range(24)]
     found = (np.exp(log) * np.array(vector)).T
     exact = np.array([scipy.linalg.expm(matrix).sum(axis=1) for matrix in matrices])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from rsjax._numerics import threads
+from rsjax.execution import threads
 
 # No unknown, each of which is a logarithm or like one, moves further in a step.
 _LONGEST_STEP = 1.0

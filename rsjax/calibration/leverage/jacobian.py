@@ -18,10 +18,10 @@ import numpy as np
 from jax import Array
 from scipy.linalg import lapack
 
-from rsjax._core.compiling import jit
-from rsjax._numerics import threads
 from rsjax.calibration.families import Family
 from rsjax.calibration.leverage.objective import bare_model
+from rsjax.execution import threads
+from rsjax.execution.compiling import jit
 from rsjax.methods.backward.stencils import Nodes
 from rsjax.methods.forward import equation
 from rsjax.methods.forward.equation import IMPLICIT, REPEAT, Generator

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from rsjax._core.compiling import jit
+from rsjax.execution.compiling import jit
 from rsjax.models.leverage import cubic
 
 COUNT = 20

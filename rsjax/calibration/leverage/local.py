@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rsjax._core.compiling import jit
 from rsjax._numerics import loops
 from rsjax.calibration.leverage import knots
 from rsjax.calibration.leverage.jacobian import DensePricer
@@ -28,11 +27,12 @@ from rsjax.calibration.leverage.objective import (
 from rsjax.calibration.objective import POINTS
 from rsjax.calibration.problem import Problem
 from rsjax.contracts import European
+from rsjax.execution.compiling import jit
 from rsjax.methods import Estimate
 from rsjax.methods.forward import equation
 from rsjax.methods.forward.equation import IMPLICIT, REPEAT, Generator
 from rsjax.methods.forward.mesh import sinh_nodes
-from rsjax.pricing import estimate
+from rsjax.pricing.prices import estimate
 
 _CELLS, _MOST_STEPS = 128, 16
 # For each period, what it costs to move a parameter by a factor of e, in squared half-spreads.
@@ -52,7 +52,7 @@ _sinh_nodes = jit(sinh_nodes, static_argnums=3)
 class LocalObjective(LeverageObjective):
     scale: Any
     """Each quote's half-spread, in points."""
-    knee: Any
+    loss_scale: Any
     """Each quote's c."""
     x: Any
     """The nodes."""
@@ -79,21 +79,21 @@ class LocalObjective(LeverageObjective):
         held = (held + np.vstack([quotes.escrow_today, held[:-1]])) / 2
         pairs = zip(np.log(spots), np.log(unit * np.exp(nodes) + held), strict=True)
         passed = 1 - np.sqrt(np.append(0, times[:-1]) / times)
-        scale, knee = _half_spreads(problem)
+        scale, loss_scale = _half_spreads(problem)
         return cls(
             **shared,
             spots=spots,
             roughness=Rows.of(placed.roughness()),
             anchor=_ANCHOR * len(times) + problem.settings.penalty * (scale**-2).sum(),
             scale=scale,
-            knee=knee,
+            loss_scale=loss_scale,
             x=nodes,
             steps=2 ** np.ceil(np.log2(np.maximum(_MOST_STEPS * passed, 1))).astype(int),
             bases=np.stack([knots.basis(*pair) for pair in pairs]),
         )
 
     def root_loss(self, errors: Array) -> Array:
-        return self.knee * jnp.arcsinh(errors / self.scale / self.knee)
+        return self.loss_scale * jnp.arcsinh(errors / self.scale / self.loss_scale)
 
     def prices(self, point: Array, spot: Array) -> Array:
         model = bare_model(self.family, point[: self.family.size], self.first)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax._core.compiling import jit
-from rsjax.black import black, implied_vol
 from rsjax.calibration.objective import POINTS
+from rsjax.execution.compiling import jit
+from rsjax.implied.black import black, implied_vol
 from rsjax.market.chain import Chain
 from rsjax.models import Model
 from rsjax.transform.characteristic import forwards

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from rsjax._core.compiling import jit
 from rsjax.calibration.families import Family
 from rsjax.calibration.leverage.objective import (
     LeverageObjective,
@@ -27,6 +26,7 @@ from rsjax.calibration.objective import LOSSES, forward_prices, robust_loss
 from rsjax.calibration.problem import Problem
 from rsjax.calibration.search import POLISH_NODES
 from rsjax.calibration.surface import moved_weights, vega_of, weight_powers
+from rsjax.execution.compiling import jit
 from rsjax.methods import Estimate
 
 # In squared volatility points.

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from rsjax.exercise_premium import Cash, Scheme, put_premium, tree_premium
+from rsjax.implied.exercise_premium import Cash, Scheme, put_premium, tree_premium
 from rsjax.market.cleaning import parity
 from rsjax.market.dividends import Dividends
 from rsjax.market.volatility import vols_of

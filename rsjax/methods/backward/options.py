@@ -7,10 +7,18 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rsjax._numerics import hardware
-from rsjax.contracts import American, Bermudan, Contract, European, Knock, Option
+from rsjax.contracts import (
+    American,
+    Barrier,
+    Bermudan,
+    DoubleBarrier,
+    European,
+    Knock,
+    Option,
+)
+from rsjax.execution.batching import each
 from rsjax.methods.backward.conditions import Conditions
-from rsjax.methods.base import Estimate
+from rsjax.methods.base import Priced
 from rsjax.models import Model
 from rsjax.transform.characteristic import forwards
 from rsjax.transform.escrow import escrow, escrowed_spot
@@ -19,6 +27,7 @@ Result = TypeVar("Result")
 
 # An accelerator values at most this many options side by side.
 BATCH = 256
+OPTIONS = European, American, Bermudan, Barrier, DoubleBarrier
 
 
 class Valuation(NamedTuple):
@@ -31,19 +40,19 @@ class Valuation(NamedTuple):
     def of(cls, price: Array, error: Array) -> "Valuation":
         return cls(price, lax.stop_gradient(error)[None])
 
-    @property
-    def estimate(self) -> Estimate:
-        return Estimate(self.price, jnp.linalg.norm(lax.stop_gradient(self.deviations), axis=0))
+    def priced(self, share: float, contract: Any, spot: Array) -> Priced:
+        """With a tolerance of this share of the spot or the strike, or of the 1 of a touch."""
+        error = jnp.linalg.norm(lax.stop_gradient(self.deviations), axis=0)
+        unit = jnp.maximum(spot, contract.strike) if isinstance(contract, Option) else jnp.ones(())
+        return Priced(self.price, error, self.deviations, share * unit)
 
 
 Value = Callable[[Conditions, Array], Valuation]
 """Values one option in every regime, given today's x."""
 
 
-def refusal(model: Model, contract: Contract, factors: tuple[str, ...] = ()) -> str | None:
+def unsupported_reason(model: Model, factors: tuple[str, ...] = ()) -> str | None:
     """For a method whose state is the price, the regime and `factors`."""
-    if not isinstance(contract, European | American | Bermudan | Knock):
-        return "it prices only European, American, Bermudan, barrier and touch options"
     if model.jumps is not None and model.jumps.compound_poisson() is None:
         name = type(model.jumps).__name__
         return f"it needs finitely many jumps a year and their partial_moment, which {name} lacks"
@@ -56,8 +65,7 @@ def refusal(model: Model, contract: Contract, factors: tuple[str, ...] = ()) -> 
 
 def map_options(function: Callable[..., Result], *terms: Any, batch: int = BATCH) -> Result:
     """`function` of each option's `terms`, along a first axis."""
-    size = None if hardware.is_cpu() else batch
-    return lax.map(lambda own: function(*own), terms, batch_size=size)
+    return each(lambda own: function(*own), terms, batch)
 
 
 def valuation(
@@ -68,7 +76,7 @@ def valuation(
     spot: Array,
     batch: int = BATCH,
 ) -> Valuation:
-    """Prices of any contract that passes `refusal`. `vanilla` prices what a knock-in turns into."""
+    """Prices of `OPTIONS` and touches. `vanilla` prices what a knock-in turns into."""
     if not isinstance(contract, Knock) or contract.is_out:
         return _each(value, model, contract, spot, batch)
     if isinstance(contract, Option):

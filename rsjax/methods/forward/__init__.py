@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,17 +15,17 @@ from rsjax._core.checks import is_traced, whole
 from rsjax._numerics import loops
 from rsjax._numerics.richardson import COARSEST, STRIDES, extrapolate
 from rsjax.contracts import Contract, Digital, European, Option
+from rsjax.execution.padding import padded
 from rsjax.methods.backward.stencils import Nodes
-from rsjax.methods.base import Estimate, Method
+from rsjax.methods.base import Batching, Estimate, Method, Priced, entry
 from rsjax.methods.forward import equation, mesh
 from rsjax.methods.forward.equation import IMPLICIT, REPEAT, Calendar, Generator
-from rsjax.methods.layout import padded
 from rsjax.methods.parity import by_parity, log_strike
 from rsjax.models import Model
 from rsjax.transform.characteristic import forwards
 from rsjax.transform.escrow import escrow, escrowed_spot
 
-_ALLOWANCE, _DIGITAL_ALLOWANCE = 2e-4, 5e-3
+_TOLERANCE, _DIGITAL_TOLERANCE = 2e-4, 5e-3
 # What the last maturity is taken to be over the first, where they are traced.
 _UNKNOWN_RATIO = 100.0
 # So many spots are solved side by side, which reads the jumps' matrices once for them all.
@@ -73,7 +73,9 @@ class ForwardEquation(Method):
     _intervals: int = eqx.field(static=True, init=False)
     _maturities: _Distinct | None = eqx.field(init=False)
     _spots: _Distinct | None = eqx.field(init=False)
-    takes: ClassVar[tuple[str, ...]] = ("local leverage", "cash dividends")
+    contracts = {European: _TOLERANCE, Digital: _DIGITAL_TOLERANCE}
+    batching = Batching(overhead=64)
+    takes = ("local leverage", "cash dividends")
 
     def __init__(self, *, nodes: int = 512, steps: int = 48) -> None:
         nodes = whole("nodes", nodes, at_least=32, at_most=4096)
@@ -81,38 +83,29 @@ class ForwardEquation(Method):
         self.steps = whole("steps", steps, at_least=8, at_most=100_000)
         self._intervals, self._maturities, self._spots = 0, None, None
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
-        if not isinstance(contract, European | Digital):
-            return "it prices only European and digital options"
-        return None if "local leverage" in model._features else "it is for local leverage alone"
+    def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
+        if "local leverage" not in model._features:
+            return "it is for local leverage alone"
+        return super().unsupported_reason(model, contract)
 
-    def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
+    def prepare(self, model: Model, contract: Contract, spot: Array) -> tuple[Self, Contract]:
         maturity, ratio = contract.maturity, 1.0
         if maturity.size > 1 and is_traced(maturity):
             ratio = _UNKNOWN_RATIO
         elif maturity.size > 1 and (running := np.asarray(maturity)[np.asarray(maturity) > 0]).size:
             ratio = running.max() / running.min()
-        return self._with(
+        ready = self._with(
             _intervals=padded(math.ceil(self.steps / COARSEST * mesh.grading(ratio))),
             _maturities=_Distinct.of(maturity, padded),
             _spots=_Distinct.of(spot, lambda count: count + (count > _BATCH) * (-count % _BATCH)),
         )
+        return ready, contract
 
-    def allowance(self, contract: Contract, spot: Array) -> Array:
-        if isinstance(contract, Digital):
-            return jnp.asarray(_DIGITAL_ALLOWANCE)
-        return _ALLOWANCE * spot
-
-    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
-        return self.with_deviations(model, contract, spot)[0]
-
-    def with_deviations(
-        self, model: Model, contract: Contract, spot: Array
-    ) -> tuple[Estimate, Array]:
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
         assert isinstance(contract, Option) and self._maturities and self._spots
         shape = jnp.broadcast_shapes(contract.shape, spot.shape)
         if math.prod(shape) == 0:
-            return Estimate(jnp.zeros(shape), jnp.zeros(shape)), jnp.zeros((1, *shape))
+            return Priced(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros((1, *shape)))
         expired = contract.maturity == 0
         longest = lax.stop_gradient(contract.maturity.max())
         maturity = jnp.where(expired, longest + (longest == 0), contract.maturity)
@@ -141,7 +134,12 @@ class ForwardEquation(Method):
         floor = max(1e-9, 100 * float(jnp.finfo(price.dtype).eps)) * ~expired
         floor *= discount if isinstance(contract, Digital) else unit
         error = lax.stop_gradient(jnp.linalg.norm(lax.stop_gradient(deviations), axis=0) + floor)
-        return Estimate(jnp.where(expired, contract.payoff(spot), price), error), deviations
+        tolerance = entry(self, contract) * (
+            jnp.ones(()) if isinstance(contract, Digital) else spot
+        )
+        return Priced(
+            jnp.where(expired, contract.payoff(spot), price), error, deviations, tolerance
+        )
 
     def _levels(
         self, model: Model, maturity: Array, start: Array, strike: Array, is_digital: bool

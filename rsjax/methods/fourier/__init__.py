@@ -1,17 +1,16 @@
 """Fourier inversion: the default for everything that depends on the final price alone."""
 
 from functools import partial
-from typing import ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rsjax._core.checks import common_shape, float_type, is_traced, number, whole
-from rsjax._core.compiling import jit
+from rsjax._core.checks import float_type, is_traced, number, whole
 from rsjax._numerics import elementary as el
-from rsjax._numerics import threads
 from rsjax.contracts import (
     BondOption,
     Contract,
@@ -21,16 +20,18 @@ from rsjax.contracts import (
     VarianceSwap,
     ZeroCouponBond,
 )
-from rsjax.methods.base import Estimate, Method, Table
+from rsjax.execution.compiling import jit
+from rsjax.execution.padding import padded_dates
+from rsjax.greeks.table import By
+from rsjax.methods.base import Batching, Method, Priced, Sensitivities, by_autodiff, entry
 from rsjax.methods.fourier.bond import price_bond_options
 from rsjax.methods.fourier.greeks import differentiate
-from rsjax.methods.fourier.lewis import Market, price_table
+from rsjax.methods.fourier.lewis import Quotes, price_table
 from rsjax.methods.fourier.midpoint import SMALL_TABLE
 from rsjax.methods.fourier.plan import BLOCK, Plan
 from rsjax.methods.fourier.tail import may_be_rough
 from rsjax.methods.fourier.variance_swap import price_variance_swaps
-from rsjax.methods.layout import Layout, group, on_table, padded_dates, table_terms, tabulate
-from rsjax.methods.shifts import Derivatives, Shifts
+from rsjax.methods.rows import on_table, table_terms
 from rsjax.models import Model
 from rsjax.transform.characteristic import forwards
 
@@ -38,6 +39,7 @@ from rsjax.transform.characteristic import forwards
 _FLOAT32_TOLERANCE = 2e-5
 # The Greeks' errors are their gaps to those at a tolerance this many times looser.
 _COARSER = 30.0
+_OPTIONS = European, Digital
 
 
 class Fourier(Method):
@@ -60,12 +62,8 @@ class Fourier(Method):
 
     tolerance: float = eqx.field(static=True)
     max_nodes: int | None = eqx.field(static=True)
-    _layout: Layout | None = eqx.field(init=False)
     _plans: tuple[Plan, ...] = eqx.field(init=False, default=())
-    _pads_dates: bool = eqx.field(static=True, init=False, default=False)
     _tapers: bool = eqx.field(static=True, init=False, default=False)
-    takes: ClassVar[tuple[str, ...]] = ("time leverage", "cash dividends")
-    escrows_by_maturity: ClassVar[bool] = True
 
     def __init__(self, tolerance: float = 1e-8, *, max_nodes: int | None = None) -> None:
         # The default is made for every price, so a plain, valid number skips the full check.
@@ -74,117 +72,115 @@ class Fourier(Method):
             raise ValueError(f"tolerance must be one number, got {tolerance}")
         if max_nodes is not None:
             max_nodes = whole("max_nodes", max_nodes, at_least=BLOCK, at_most=2**30)
-        self.tolerance, self.max_nodes, self._layout = float(tolerance), max_nodes, None
+        self.tolerance, self.max_nodes = float(tolerance), max_nodes
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
-        if isinstance(contract, European | Digital):
-            return model.diffusion.why_not_affine()
-        if isinstance(contract, ZeroCouponBond | BondOption):
-            return None
-        if not isinstance(contract, VarianceSwap):
-            return "it prices only European, digital and bond options, bonds and variance swaps"
-        if model.cash_dividends is not None:
+    def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
+        if reason := super().unsupported_reason(model, contract):
+            return reason
+        if isinstance(contract, VarianceSwap) and model.cash_dividends is not None:
             return "with cash dividends the returns depend on the price"
-        return None
+        return model.diffusion.why_not_affine() if isinstance(contract, _OPTIONS) else None
 
-    def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
-        if isinstance(contract, VarianceSwap):
-            # Under a random rate the periods share out the steps, and empty ones would waste them.
-            return self._with(_pads_dates=not model.short_rate.has_state)
-        if not isinstance(contract, European | Digital):
-            return self
-        shape = common_shape(contract.shape, spot.shape)
-        tapers = may_be_rough(model, contract.maturity)
-        return self._with(_layout=group(contract.maturity, shape), _tapers=tapers)
-
-    def padded(self, contract: Contract) -> Contract:
+    def prepare(self, model: Model, contract: Any, spot: Array) -> tuple[Self, Contract]:
+        if isinstance(contract, _OPTIONS):
+            return self._with(_tapers=may_be_rough(model, contract.maturity)), contract
         dates = getattr(contract, "dates", None)
-        if not self._pads_dates or dates is None or is_traced(contract):
-            return contract
-        return contract._with(dates=padded_dates(dates, contract.maturity))
+        # Under a random rate a swap's periods share out the steps, and empty ones would waste them.
+        if dates is None or model.short_rate.has_state or is_traced(contract):
+            return self, contract
+        return self, contract._with(dates=padded_dates(dates, contract.maturity))
 
-    def tabulated(self, model: Model, contract: Contract, spot: Array) -> Table | None:
-        # A subclass may price other inputs than those that the table was planned for.
-        if not isinstance(contract, European | Digital) or type(self) is not Fourier:
-            return None
-        # Only an ordered product takes long enough to repay the dispatch of a second part.
-        halved = model.regimes > 1 and bool(model.factors) and threads.has_streams()
-        return tabulate(self, contract, spot, self._layout, halved=halved)
+    def planned(self, model: Model, contract: Contract, spot: Array) -> Self:
+        plans = (
+            _plan(self._with(_deviates=False), model, contract, spot, x) for x in self._tolerances()
+        )
+        return self._with(_plans=tuple(plans))
 
-    def planned(self, model: Model, contract: Contract, spot: Array, *, greeks: bool) -> Self:
-        tolerances = self._tolerances()[: 1 + greeks]
-        return self._with(_plans=tuple(_plan(self, model, contract, spot, x) for x in tolerances))
-
-    def runs_briefly(self, spot: Array) -> bool:
-        return bool(self._plans) and spot.size <= SMALL_TABLE
-
-    def allowance(self, contract: Contract, spot: Array) -> Array:
-        if isinstance(contract, ZeroCouponBond):
-            return self._tolerance() * jnp.maximum(jnp.abs(contract.notional), 1)
-        return self._tolerance() * (spot if isinstance(contract, European) else jnp.ones(()))
-
-    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
-        if isinstance(contract, VarianceSwap):
-            return price_variance_swaps(model, contract)[0]
-        return self._within(self._tolerance(), model, contract, spot)
-
-    def with_deviations(
-        self, model: Model, contract: Contract, spot: Array
-    ) -> tuple[Estimate, Array]:
-        if isinstance(contract, VarianceSwap):
-            return price_variance_swaps(model, contract)
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
+        within = partial(entry(self, contract), self, model, contract, spot)
+        if not self._deviates or isinstance(contract, VarianceSwap):
+            return within(self._tolerances()[0])
         # A loop over the two tolerances compiles the pricer once.
-        price, error = lax.map(lambda x: self._within(x, model, contract, spot), self._tolerances())
-        return Estimate(price[0], error[0]), price[:1] - price[1:]
+        both = lax.map(within, self._tolerances())
+        fine, coarse = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
+        return fine._replace(deviations=(fine.price - coarse.price)[None])
 
     def derivatives(
-        self, model: Model, contract: Contract, spot: Array, shifts: Shifts
-    ) -> tuple[Estimate, Derivatives] | None:
-        if not isinstance(contract, European | Digital) or 0 in (*contract.shape, *spot.shape):
-            return None
-        settings = self._layout, self._plans, self._tolerances(), self._most_nodes(model)
-        return differentiate(model, contract, spot, shifts, *settings, self._tapers)
+        self, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
+    ) -> Sensitivities:
+        if not isinstance(contract, _OPTIONS) or 0 in (*contract.shape, *spot.shape):
+            return by_autodiff(self, model, contract, spot, wanted)
 
-    def _within(
-        self, tolerance: Array | float, model: Model, contract: Contract, spot: Array
-    ) -> Estimate:
-        if isinstance(contract, BondOption):
-            nodes = self.max_nodes or _affordable_nodes(model) // 16
-            return price_bond_options(model, contract, tolerance=tolerance, most_nodes=nodes)
-        if isinstance(contract, ZeroCouponBond):
-            market = forwards(model, contract.maturity)
-            bond = contract.notional * jnp.exp(market.bond)
-            return Estimate(bond, jnp.abs(bond) * (market.error + 16 * el.precision().eps))
-        assert isinstance(contract, European | Digital)
+        def plan_for(quotes: Quotes, start: Array) -> Plan:
+            if self._plans:
+                return jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), *self._plans)
+            tolerances = jnp.repeat(self._tolerances(), len(start) // 2)
+            return self._plan_for(quotes, contract, start, tolerances)
+
+        found, known = differentiate(model, contract, spot, wanted, plan_for)
+        result = Priced(*found, tolerance=self._tolerances()[0] * _unit(contract, spot))
+        return by_autodiff(self._with(_plans=()), model, contract, spot, wanted, known, result)
+
+    def _options(self, model: Model, option: Option, spot: Array, tolerance: Any) -> Priced:
         table = partial(
             price_table,
             model,
-            digital=isinstance(contract, Digital),
+            digital=isinstance(option, Digital),
             tolerance=tolerance,
-            most_nodes=self._most_nodes(model),
+            most_nodes=self.max_nodes or _affordable_nodes(model),
             tapers=self._tapers,
             is_strict=True,
             plan=self._plans[0] if self._plans else None,
         )
-        return on_table(table, model, contract, spot, self._layout)
+        found = on_table(table, model, option, spot)
+        return Priced(*found, tolerance=tolerance * _unit(option, spot))
 
-    def _most_nodes(self, model: Model) -> int:
-        return self.max_nodes or _affordable_nodes(model)
+    def _bonds(self, model: Model, bond: ZeroCouponBond, spot: Array, tolerance: Any) -> Priced:
+        market = forwards(model, bond.maturity)
+        price = bond.notional * jnp.exp(market.bond)
+        error = jnp.abs(price) * (market.error + 16 * el.precision().eps)
+        return Priced(price, error, tolerance=tolerance * jnp.maximum(jnp.abs(bond.notional), 1))
+
+    def _bond_options(
+        self, model: Model, option: BondOption, spot: Array, tolerance: Any
+    ) -> Priced:
+        nodes = self.max_nodes or _affordable_nodes(model) // 16
+        found = price_bond_options(model, option, tolerance=tolerance, most_nodes=nodes)
+        return Priced(*found, tolerance=tolerance)
+
+    def _swaps(self, model: Model, swap: VarianceSwap, spot: Array, tolerance: Any) -> Priced:
+        return price_variance_swaps(model, swap)._replace(tolerance=tolerance)
+
+    contracts = {
+        European: _options,
+        Digital: _options,
+        ZeroCouponBond: _bonds,
+        BondOption: _bond_options,
+        VarianceSwap: _swaps,
+    }
+    takes = ("time leverage", "cash dividends")
+    batching = Batching(overhead=64, in_rows=_OPTIONS, pads_freely=True)
+
+    def _plan_for(self, quotes: Quotes, option: Contract, spot: Array, tolerance: Any) -> Plan:
+        nodes = self.max_nodes or _affordable_nodes(quotes.law.model)
+        return quotes.plan(spot, isinstance(option, Digital), tolerance, nodes, self._tapers)
 
     def _tolerances(self) -> np.ndarray:
-        return self._tolerance() * np.array([1.0, _COARSER])
+        """Its own, and for any deviations a looser one."""
+        least = _FLOAT32_TOLERANCE if float_type() == np.float32 else 0
+        shares = [1.0, _COARSER] if self._deviates else [1.0]
+        return max(self.tolerance, least) * np.array(shares, float_type())
 
-    def _tolerance(self) -> float:
-        single = float_type() == np.float32
-        return max(self.tolerance, _FLOAT32_TOLERANCE) if single else self.tolerance
+
+def _unit(option: Contract, spot: Array) -> Array:
+    return jnp.ones(()) if isinstance(option, Digital) else spot
 
 
 @partial(jit, runs_briefly=lambda method, model, contract, spot, _: spot.size <= SMALL_TABLE)
-def _plan(method: Fourier, model: Model, contract: Option, spot: Array, tolerance: Array) -> Plan:
-    digital = isinstance(contract, Digital)
-    maturity, strike, _, start = table_terms(model, contract, spot, method._layout)
-    market = Market.of(model, maturity, strike, start, digital)
-    return market.plan(start, digital, tolerance, method._most_nodes(model), method._tapers)
+def _plan(method: Fourier, model: Model, option: Option, spot: Array, tolerance: Array) -> Plan:
+    maturity, strike, _, start = table_terms(model, option, spot)
+    quotes = Quotes.of(model, maturity, strike, start, isinstance(option, Digital))
+    return method._plan_for(quotes, option, start, tolerance)
 
 
 def _affordable_nodes(model: Model) -> int:

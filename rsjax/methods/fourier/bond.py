@@ -18,8 +18,8 @@ from jax.scipy.special import erfc
 
 from rsjax._numerics.loops import total
 from rsjax.contracts import BondOption
+from rsjax.execution.tables import arrange
 from rsjax.methods.base import Estimate
-from rsjax.methods.layout import arrange
 from rsjax.methods.parity import by_parity, log_strike
 from rsjax.models import Model
 from rsjax.transform.bonds import FutureBond
@@ -38,7 +38,7 @@ def price_bond_options(
     if math.prod(contract.shape) == 0:
         return Estimate(jnp.zeros(contract.shape), jnp.zeros(contract.shape))
     dates = jnp.broadcast_arrays(contract.maturity, contract.bond_maturity)
-    to_table, from_table = arrange(dates[0], contract.shape, None)
+    to_table, from_table = arrange(dates[0], contract.shape)
     expiry, maturity, strike, sign = (
         to_table(term) for term in (*dates, contract.strike, contract.sign)
     )

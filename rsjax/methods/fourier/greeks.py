@@ -1,150 +1,188 @@
-"""All the Greeks of a table from one pass through the transform.
+"""Every first derivative of a table, with gamma, vanna and volga, from one pass of the transform.
 
-A price is scale f(y), for the moneyness y = K / F. The scale is the prepaid forward, or for a
+A price is V = s f(y), for the moneyness y = K / F. The scale s is the prepaid forward, or for a
 digital the bond. In Lewis' integral for f, a derivative by log y only multiplies the integrand, by
-1 - z or for a digital by -z. A derivative by a parameter replaces the transform with its own.
-So they are all integrals over the same nodes, and the chain rule does the rest.
+1 - z or for a digital by -z. A derivative by an input x replaces the transform with its own. So all
+are integrals over the same nodes. With d = 1 for a digital and 0 otherwise, and the volatility v,
+
+    V_x  = s_x f + s (f' y_x + f_x)
+    V_SS = s (y^2 f'' + 2 d y f') / S^2
+    V_Sv = s ((1 - d) f_v - y f'_v) / S
+    V_vv = s f_vv
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from rsjax._numerics import elementary as el
 from rsjax.contracts import Digital, Option
+from rsjax.execution.tables import arrange
+from rsjax.greeks.automatic import inputs_of, moved, series
+from rsjax.greeks.table import By
 from rsjax.methods.base import Estimate, nan_if_invalid
-from rsjax.methods.fourier.lewis import Law, Market, control, from_integral, price_error
+from rsjax.methods.fourier.lewis import Law, Quotes, control, from_integral, price_error
 from rsjax.methods.fourier.midpoint import integral
 from rsjax.methods.fourier.plan import Plan
-from rsjax.methods.fourier.tail import settle, sharp_soundness, tapered_integral
-from rsjax.methods.layout import Layout, arrange, table_terms
-from rsjax.methods.shifts import Derivatives, Shifts
+from rsjax.methods.fourier.tail import Sum, settle, sharp_soundness, tapered_integral
+from rsjax.methods.rows import table_terms
 from rsjax.models import Model
+
+
+class _Terms(NamedTuple):
+    """What the inputs move."""
+
+    law: Law
+    scale: Array
+    y: Array
+    payoff: Array
+
+
+class _Integrals(NamedTuple):
+    """Lewis' integral, and its derivatives."""
+
+    value: Array
+    by_log_y: Array
+    by_log_y_twice: Array
+    by_log_y_and_volatility: Array
+    by_volatility_twice: Array
+    by_inputs: Array
+    """Along a first axis, where the volatility comes first."""
+
+    def stacked(self) -> Array:
+        *singles, by_inputs = self
+        return jnp.concatenate([jnp.stack(singles), by_inputs])
+
+
+_SINGLES = len(_Integrals._fields) - 1
 
 
 def differentiate(
     model: Model,
     contract: Option,
     spot: Array,
-    shifts: Shifts,
-    layout: Layout | None,
-    plans: tuple[Plan, ...],
-    tolerances: np.ndarray,
-    most_nodes: int,
-    tapers: bool,
-) -> tuple[Estimate, Derivatives]:
-    """At the first of two `tolerances`. The second, in rows of its own, gives the deviations.
+    wanted: Sequence[By],
+    plan_for: Callable[[Quotes, Array], Plan],
+) -> tuple[Estimate, dict[By, Any]]:
+    """The prices, and each derivative above its deviation, which is its gap to a looser tolerance.
 
-    `plans` has one for each tolerance, or none if they are yet to be made.
+    The table's rows come twice, and `plan_for(quotes, spot)` has that tolerance for the second.
     """
     digital = isinstance(contract, Digital)
-    point, unravel = ravel_pytree(shifts)
+    others = inputs_of(model, [by[0] for by in wanted if len(by) == 1 and by != ("volatility",)])
+    today, unravel = ravel_pytree((jnp.zeros(()), others))
 
-    def inputs(point: Array) -> tuple[tuple[Law, Array, Array, Array], tuple[Market, Array, Array]]:
-        moved, aged, level = unravel(point).apply(model, contract, spot)
-        maturity, strike, sign, start = (
-            jnp.concatenate([term, term]) for term in table_terms(moved, aged, level, layout)
-        )
-        market = Market.of(moved, maturity, strike, start, digital)
-        scale = market.bond + jnp.zeros_like(start) if digital else market.prepaid
-        moving = market.law, scale, market.cash / market.prepaid, aged.payoff(level)
-        return moving, (market, sign, start)
+    def named(point: Array) -> dict[str, Any]:
+        volatility, others = unravel(point)
+        return {"volatility": volatility, **others}
 
-    (_, scale, y, payoff), (d_law, d_scale, d_y, d_payoff), (market, sign, start) = jax.vmap(
-        lambda way: jax.jvp(inputs, (point,), (way,), has_aux=True), out_axes=(None, 0, None)
-    )(jnp.eye(point.size))
+    def terms(point: Array) -> tuple[_Terms, tuple[Quotes, Array, Array]]:
+        shifted, aged, level = moved(named(point), model, contract, spot)
+        twice = (jnp.concatenate([x, x]) for x in table_terms(shifted, aged, level))
+        maturity, strike, sign, start = twice
+        quotes = Quotes.of(shifted, maturity, strike, start, digital)
+        scale = quotes.bond + jnp.zeros_like(start) if digital else quotes.prepaid
+        y = quotes.cash / quotes.prepaid
+        return _Terms(quotes.law, scale, y, aged.payoff(level)), (quotes, sign, start)
 
-    if plans:
-        plan = jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *plans)
-    else:
-        plan = market.plan(start, digital, jnp.repeat(tolerances, len(y) // 2), most_nodes, tapers)
-    inside = plan.covers(market.k)
-    integrands = Partial(partial(_integrands, digital=digital), market.law, d_law, plan.variance)
-    gain, stack, settled = jnp.where(inside, market.gain / scale, 0), (point.size + 5,), None
+    (_, s, y, payoff), by_x, (quotes, sign, start) = jax.vmap(
+        lambda direction: jax.jvp(terms, (today,), (direction,), has_aux=True),
+        out_axes=(None, 0, None),
+    )(jnp.eye(today.size))
+    plan = plan_for(quotes, start)
+    found, settled = _integrate(quotes, by_x.law, plan, s, digital, today.size)
+    # A digital put is the bond less the call.
+    side = sign if digital else 1
+    f_x, y_df_v, f_vv = (
+        side * x
+        for x in (found.by_inputs, found.by_log_y_and_volatility, found.by_volatility_twice)
+    )
+    f_v = f_x[0]
+
+    def near(other_y: Array) -> Array:
+        """f, to second order about y."""
+        log_y = jnp.log(jnp.where(plan.covers(quotes.k), other_y, 1))
+        step = log_y - lax.stop_gradient(log_y)
+        taylor = found.value + step * (found.by_log_y + step * found.by_log_y_twice / 2)
+        return from_integral(taylor, jnp.ones(()), jnp.ones(()), other_y, sign, plan, digital)
+
+    f, df, ddf = series(near, y)
+    is_sound = sharp_soundness(plan, quotes.k) if settled is None else settled.is_sound
+    first_order, second_order, *_ = jnp.where(is_sound, 1, jnp.nan)
+    jacobian = first_order * (by_x.scale * f + s * (df * by_x.y + f_x))
+    curvatures = {
+        ("spot", "spot"): s * (y**2 * ddf + 2 * digital * y * df) / start**2,
+        ("spot", "volatility"): s * ((1 - digital) * f_v - y_df_v) / start,
+        ("volatility", "volatility"): s * f_vv,
+    }
+
+    rows = partial(_above_deviation, contract, spot)
+    derivatives: dict[By, Any] = {by: rows(second_order * x) for by, x in curvatures.items()}
+    by_inputs = jax.vmap(rows, out_axes=-1)(el.keep(jacobian), by_x.payoff)
+    leaves = jax.vmap(named)(by_inputs.reshape(-1, today.size))
+    unflattened = jax.tree.map(lambda x: x.reshape(by_inputs.shape[:-1] + x.shape[1:]), leaves)
+    derivatives |= {(name,): x for name, x in unflattened.items()}
+    (price, _), (error, _) = (
+        rows(s * f, payoff),
+        rows(price_error(quotes, sign, plan, digital, settled)),
+    )
+    return Estimate(price, lax.stop_gradient(error)), derivatives
+
+
+def _above_deviation(contract: Option, spot: Array, table: Array, at_expiry: Any = 0) -> Array:
+    """From the table at both tolerances to the prices' shape, after an axis of two."""
+    _, from_table = arrange(contract.maturity, jnp.broadcast_shapes(contract.shape, spot.shape))
+    fine, coarse = map(from_table, jnp.split(table, 2))
+    expired = contract.maturity == 0
+    rows = jnp.stack([jnp.where(expired, at_expiry, fine), jnp.where(expired, 0, fine - coarse)])
+    return rows * nan_if_invalid(contract, spot)
+
+
+def _integrate(
+    quotes: Quotes, by_inputs: Law, plan: Plan, scale: Array, digital: bool, inputs: int
+) -> tuple[_Integrals, Sum | None]:
+    """In units of the `scale`, and for a rough transform with how its taper settled."""
+    integrands = Partial(
+        partial(_integrands, digital=digital), quotes.law, by_inputs, plan.variance
+    )
+    gain, stack = jnp.where(plan.covers(quotes.k), quotes.gain / scale, 0), (_SINGLES + inputs,)
     if plan.is_rough is None:
-        sums = integral(integrands, market.k, gain, plan, digital, stack)
+        sums, settled = integral(integrands, quotes.k, gain, plan, digital, stack), None
     else:
-        settled = settle(market.gap(plan), market.k, plan, digital)
+        settled = settle(quotes.gap(plan), quotes.k, plan, digital)
         # Two tolerances may settle alike, so the second is held a doubling behind.
         own, looser = jnp.split(settled.doublings, 2)
         doublings = jnp.concatenate([own, jnp.where(own > 0, jnp.minimum(own - 1, looser), looser)])
-        sums = tapered_integral(integrands, market.k, gain, plan, doublings, digital, stack)
-    value, slope, bend = sums[:3]
-    by_shifts = sums[3:] * sign if digital else sums[3:]
-
-    def f(near: Array) -> Array:
-        step = jnp.log(jnp.where(inside, near, 1)) - lax.stop_gradient(
-            jnp.log(jnp.where(inside, y, 1))
-        )
-        taylor = value + step * (slope + step * bend / 2)
-        return from_integral(taylor, jnp.ones(()), jnp.ones(()), near, sign, plan, digital)
-
-    f0, f1, f2 = _twice(f, y)
-    cross, second = by_shifts[:2]
-    slopes = d_scale * f0 + scale * (f1 * d_y + by_shifts[2:])
-    gamma = scale * (f2 * y**2 + 2 * digital * f1 * y) / start**2
-    vanna = scale * ((not digital) * by_shifts[3] - cross) / start
-    error = price_error(market, sign, plan, digital, settled)
-    is_sound = sharp_soundness(plan, market.k) if settled is None else settled.is_sound
-    once, twice = jnp.where(is_sound[:2], 1, jnp.nan)
-    slopes, gamma, vanna, second = slopes * once, gamma * twice, vanna * twice, second * twice
-    tables = jnp.concatenate([jnp.stack([scale * f0, error, gamma, vanna, scale * second]), slopes])
-
-    # Axes for the result and its deviation, for the prices, and for the results.
-    fine, coarse = jnp.split(jnp.moveaxis(el.keep(tables), 0, -1), 2)
-    shape = jnp.broadcast_shapes(contract.shape, spot.shape)
-    from_table = arrange(contract.maturity, shape, layout)[1]
-    at_expiry = jnp.concatenate([payoff[None], jnp.zeros((4, *payoff.shape)), d_payoff])
-    expired = (contract.maturity == 0)[..., None]
-    found = jnp.stack(
-        [
-            jnp.where(expired, jnp.moveaxis(at_expiry, 0, -1), from_table(fine)),
-            jnp.where(expired, 0, from_table(fine - coarse)),
-        ]
-    )
-    found = el.keep(found * nan_if_invalid(contract, spot)[..., None])
-    flat = jax.vmap(unravel)(found[..., 5:].reshape(-1, point.size))
-    by_leaf = jax.tree.map(lambda x: x.reshape(2, *shape, *x.shape[1:]), flat)
-    result = Estimate(found[0, ..., 0], lax.stop_gradient(found[0, ..., 1]))
-    return result, Derivatives(by_leaf, found[..., 2], found[..., 3], found[..., 4])
+        sums = tapered_integral(integrands, quotes.k, gain, plan, doublings, digital, stack)
+    return _Integrals._make([*sums[:_SINGLES], sums[_SINGLES:]]), settled
 
 
 def _integrands(
-    law: Law, d_law: Law, variance: Array, z: Array, row: Array, steps: Array, *, digital: bool
+    law: Law, by_inputs: Law, variance: Array, z: Array, row: Array, steps: Array, *, digital: bool
 ) -> Array:
-    """The gap and its two derivatives by log y, then those for vanna, volga and each shift."""
-    phi, slopes = jax.vmap(
-        lambda way: jax.jvp(lambda x: x.transform(z, row, steps), (law,), (way,)),
+    """Those of the `_Integrals`, stacked."""
+    phi, phi_x = jax.vmap(
+        lambda direction: jax.jvp(lambda x: x.transform(z, row, steps), (law,), (direction,)),
         out_axes=(None, 0),
-    )(d_law)
-    diffusion = law.model.diffusion
+    )(by_inputs)
+    phi, phi_x, diffusion = el.keep(phi), el.keep(phi_x), law.model.diffusion
 
-    def shifted(shift: Array) -> Array:
-        moved = diffusion.shift_volatility(shift)
+    def with_volatility(shift: Array) -> Array:
+        shifted = diffusion.shift_volatility(shift)
         if not diffusion.has_state:
-            return law._replace(model=law.model._with(diffusion=moved)).transform(z, row, steps)
+            return law._replace(model=law.model._with(diffusion=shifted)).transform(z, row, steps)
         # The transform is exponential in today's variance.
         (term,) = diffusion.exponent(z[None]).terms
-        change = moved.initial_variance() - diffusion.initial_variance()
+        change = shifted.initial_variance() - diffusion.initial_variance()
         exponent = change * term.at(law.clock[row])[0]
         return phi * (1 + exponent * (1 + exponent / 2))
 
-    phi, slopes = el.keep(phi), el.keep(slopes)
     gap, factor = phi - control(variance[row], z), -z if digital else 1 - z
-    volga = _twice(shifted, jnp.zeros(()))[2]
-    known = jnp.stack([gap, factor * gap, factor**2 * gap, factor * slopes[1], volga])
-    return jnp.concatenate([known, slopes])
-
-
-def _twice(function: Callable[[Array], Array], x: Array) -> tuple[Any, Any, Any]:
-    """An elementwise function with its first two derivatives."""
-    one = jnp.ones_like(x)
-    (value, first), (_, second) = jax.jvp(lambda x: jax.jvp(function, (x,), (one,)), (x,), (one,))
-    return value, first, second
+    phi_v, (_, _, phi_vv) = phi_x[0], series(with_volatility, jnp.zeros(()))
+    return _Integrals(gap, factor * gap, factor**2 * gap, factor * phi_v, phi_vv, phi_x).stacked()

@@ -42,7 +42,7 @@ class Law(NamedTuple):
         return el.exp(el.keep(phi.log - scale)) * phi.factor
 
 
-class Market(NamedTuple):
+class Quotes(NamedTuple):
     """A table's market. The bond, the underlying and the strike are paid at maturity."""
 
     law: Law
@@ -93,7 +93,7 @@ def price_table(
 
     If it `is_strict`, a derivative that the nodes can't resolve is NaN.
     """
-    market = Market.of(model, maturity, strike, spot, digital)
+    market = Quotes.of(model, maturity, strike, spot, digital)
     plan = plan or market.plan(spot, digital, tolerance, most_nodes, tapers)
     gap, k, gain, settled = market.gap(plan), market.k, market.gain, None
     if plan.is_rough is None:
@@ -145,7 +145,7 @@ def from_integral(
 
 
 def price_error(
-    market: Market, sign: Array, plan: Plan, digital: bool, settled: Sum | None
+    market: Quotes, sign: Array, plan: Plan, digital: bool, settled: Sum | None
 ) -> Array:
     (model, clock, raw), bond, prepaid, cash, market_error, k, gain = lax.stop_gradient(market)
     rounding = 4 * float(el.precision().eps)

@@ -5,12 +5,12 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from rsjax._numerics import elementary as el
-from rsjax._numerics import hardware
 from rsjax._numerics.loops import total
+from rsjax.execution import batching
+from rsjax.execution.kernels import by_platform
 from rsjax.methods.fourier.plan import BLOCK, Plan
 
 Gap = Callable[[Array, Array, Array], Array]
@@ -46,18 +46,15 @@ def integral(
     k, plan = jnp.where(inside, k, 0), plan._replace(blocks=plan.blocks * inside.any(axis=1))
     zero = jnp.zeros(stack + k.shape, complex if is_complex else float)
     rule = partial(_sums, digital=digital, is_complex=is_complex)
-    if not hardware.is_cpu():
-        tiles = -(-plan.blocks.max() // _BLOCKS_A_ROW)
-        return total(partial(_even_tile, rule=rule), tiles, zero, gap, k, gain, plan)
     # A tile takes as many steps as the slowest of its blocks, so they queue by their steps.
     order = jnp.argsort(-plan.steps.ravel()) if len(plan.steps) > 1 else jnp.arange(rows)
     ends = jnp.cumsum(jnp.diff(plan.blocks, axis=0, prepend=0).ravel()[order])
-    size = max(min(4 * rows, 16), rows // 4)
-    tile = partial(_queued_tile, size=size, rule=rule)
+    size = batching.width(max(min(4 * rows, 16), rows // 4), _BLOCKS_A_ROW * rows)
+    tile = partial(_tile, size=size, rule=rule)
     return total(tile, -(-ends[-1] // size), zero, gap, k, gain, plan, order, ends)
 
 
-def _queued_tile(
+def _tile(
     index: Array,
     gap: Gap,
     k: Array,
@@ -69,7 +66,7 @@ def _queued_tile(
     size: int,
     rule: Callable[..., Array],
 ) -> Array:
-    """For a CPU: the next few blocks of one queue, which stay in its cache and waste no work."""
+    """The next blocks of the queue, summed into their rows."""
     queued = index * size + jnp.arange(size)
     place = jnp.minimum(queued, ends[-1] - 1)
     rank = jnp.searchsorted(ends, place, "right", method="compare_all" if size < 200 else "scan")
@@ -81,20 +78,16 @@ def _queued_tile(
         # XLA makes a loop of a scatter, which costs more than this.
         is_own = row[:, None, None] == jnp.arange(len(k))[:, None]
         return gain * sum(jnp.where(is_own[i], sums[..., i, None, :], 0) for i in range(size))
-    by_row = jnp.zeros(sums.shape[:-2] + k.shape, sums.dtype).at[..., row, :]
-    return gain * by_row.add(sums, mode="promise_in_bounds", wrap_negative_indices=False)
 
+    def scattered(sums: Array) -> Array:
+        by_row = jnp.zeros(sums.shape[:-2] + k.shape, sums.dtype).at[..., row, :]
+        return by_row.add(sums, mode="promise_in_bounds", wrap_negative_indices=False)
 
-def _even_tile(
-    index: Array, gap: Gap, k: Array, gain: Array, plan: Plan, *, rule: Callable[..., Array]
-) -> Array:
-    """For a GPU: as many blocks of every row. A scatter would add them in no fixed order."""
-    row, offset = np.divmod(np.arange(len(k) * _BLOCKS_A_ROW), _BLOCKS_A_ROW)
-    block, last = index * _BLOCKS_A_ROW + offset, plan.blocks[-1, row]
-    steps = plan.steps[jnp.sum(block >= plan.blocks[:-1, row], axis=0), row]
-    blocks = _Blocks(jnp.asarray(row), jnp.minimum(block, last), steps, block < last)
-    sums = rule(gap, k, plan, blocks)
-    return gain * sums.reshape(*sums.shape[:-2], len(k), _BLOCKS_A_ROW, -1).sum(axis=-2)
+    def in_fixed_order(sums: Array) -> Array:
+        is_own = row[:, None, None] == jnp.arange(len(k))[:, None]
+        return jnp.where(is_own, sums[..., None, :], 0).sum(axis=-3)
+
+    return gain * by_platform(scattered, in_fixed_order, sums)
 
 
 def _sums(

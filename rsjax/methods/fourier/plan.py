@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._numerics import elementary as el
-from rsjax._numerics.exponentials import grown
+from rsjax._numerics.exponentials import expm_multiply
 from rsjax.models import Model
 from rsjax.transform.characteristic import (
     Forwards,
@@ -214,7 +214,7 @@ def log_envelope(model: Model, z: Array, maturity: Array, raw: Forwards) -> Arra
     if model.regimes > 1:
         # Raising a regime that is out of the running keeps the bound and tames the norm.
         diagonal = jnp.maximum(diagonal, diagonal.max(axis=0) - 1e6)
-        scale, vector = grown(diagonal, coupling(model, z.real) * maturity)
+        scale, vector = expm_multiply(diagonal, coupling(model, z.real) * maturity)
         bound = scale + jnp.log(jnp.maximum(today(model, vector), el.precision().eps))
     return jnp.where(jnp.isnan(bound), jnp.inf, bound - raw.log_scale(z[0].real))
 

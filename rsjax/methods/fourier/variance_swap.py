@@ -4,11 +4,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from rsjax._numerics import elementary as el
 from rsjax.contracts import VarianceSwap, schedule
-from rsjax.methods.base import Estimate
+from rsjax.methods.base import Priced
 from rsjax.models import Model
 from rsjax.transform.characteristic import forwards
 from rsjax.transform.realised_variance import realised_variance
@@ -17,8 +17,7 @@ from rsjax.transform.realised_variance import realised_variance
 _ROUNDING = 100
 
 
-def price_variance_swaps(model: Model, swap: VarianceSwap) -> tuple[Estimate, Array]:
-    """Prices, and the deviations that make their errors."""
+def price_variance_swaps(model: Model, swap: VarianceSwap) -> Priced:
     shape = swap.maturity.shape
     dates = None if swap.dates is None else schedule(swap).reshape(swap.maturity.size, -1)
     total, deviations = jax.vmap(partial(realised_variance, model))(swap.maturity.ravel(), dates)
@@ -31,4 +30,4 @@ def price_variance_swaps(model: Model, swap: VarianceSwap) -> tuple[Estimate, Ar
     size = jnp.abs(price) + bond * swap.strike
     error = jnp.linalg.norm(lax.stop_gradient(gaps), axis=0)
     error += size * (market.error + _ROUNDING * el.precision().eps)
-    return Estimate(price, lax.stop_gradient(error)), gaps
+    return Priced(price, lax.stop_gradient(error), gaps)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from rsjax._core.checks import whole
 from rsjax._numerics.richardson import COARSEST, STRIDES, extrapolate
-from rsjax.contracts import American, Contract, European, Knock, Option
+from rsjax.contracts import American, Contract, European, Knock, Touch
+from rsjax.greeks.table import By
 from rsjax.methods.backward import options
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.methods.backward.options import Valuation
-from rsjax.methods.base import Estimate, Method
+from rsjax.methods.base import Batching, Method, Priced, Sensitivities, by_autodiff, entry, in_rows
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.grid import greeks, limits, one_factor
 from rsjax.methods.grid.common_form import common_form
@@ -23,11 +24,10 @@ from rsjax.methods.grid.frame import may_sweep
 from rsjax.methods.grid.mesh import Mesh, place_nodes
 from rsjax.methods.grid.splitting import Level
 from rsjax.methods.grid.variance import VarianceNodes
-from rsjax.methods.shifts import Derivatives, Shifts
 from rsjax.models import Model
 
 # Of the spot or the strike, and of the 1 that a touch pays.
-_ALLOWANCE, _TOUCH_ALLOWANCE = 5e-4, 2.5e-3
+_TOLERANCE, _TOUCH_TOLERANCE = 5e-4, 2.5e-3
 # Under Heston, over the nodes times the steps: by default about a millionth of the spot and strike.
 _LEAST_ERROR = 0.01
 
@@ -55,7 +55,9 @@ class Grid(Method):
     steps: int = eqx.field(static=True)
     variance_nodes: int = eqx.field(static=True)
     _may_sweep: bool = eqx.field(static=True, init=False, default=True)
-    takes: ClassVar[tuple[str, ...]] = (
+    contracts = dict.fromkeys(options.OPTIONS, _TOLERANCE) | {Touch: _TOUCH_TOLERANCE}
+    batching = Batching(overhead=0.25)
+    takes = (
         "time leverage",
         "local leverage",
         "cash dividends",
@@ -69,49 +71,41 @@ class Grid(Method):
         self.nodes, self.steps = (COARSEST * -(-count // COARSEST) for count in (nodes, steps))
         self.variance_nodes = whole("variance_nodes", variance_nodes, at_least=7, at_most=4096)
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
-        return options.refusal(model, contract, ("variance",))
+    def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
+        reason = super().unsupported_reason(model, contract)
+        return reason or options.unsupported_reason(model, ("variance",))
 
-    def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
+    def prepare(self, model: Model, contract: Contract, spot: Array) -> tuple[Self, Contract]:
         limits.check_memory(model, self.nodes, self.variance_nodes)
         limits.check_events(model, contract.maturity)
         is_watched = isinstance(contract, Knock) and contract.dates is None
-        return self._with(_may_sweep=is_watched and may_sweep(model, contract.maturity))
+        ready = self._with(_may_sweep=is_watched and may_sweep(model, contract.maturity))
+        return ready, common_form(contract)
 
-    def padded(self, contract: Contract) -> Contract:
-        return common_form(contract)
-
-    def allowance(self, contract: Contract, spot: Array) -> Array:
-        if isinstance(contract, Option):
-            return _ALLOWANCE * jnp.maximum(spot, contract.strike)
-        return jnp.full((), _TOUCH_ALLOWANCE)
-
-    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
-        return self.with_deviations(model, contract, spot)[0]
-
-    def with_deviations(
-        self, model: Model, contract: Contract, spot: Array
-    ) -> tuple[Estimate, Array]:
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
         def vanilla(european: European) -> Valuation:
-            if Fourier().objection(model, european) is None:
-                return Valuation.of(*Fourier().evaluate(model, european, spot))
-            estimate, deviations = self.with_deviations(model, european, spot)
-            return Valuation(estimate.price, deviations)
+            if Fourier().unsupported_reason(model, european) is None:
+                price, error, *_ = Fourier().evaluate(model, european, spot)
+                return Valuation.of(price, error)
+            return options.valuation(value, vanilla, model, european, spot, batch)
 
         batch = min(options.BATCH, limits.side_by_side(model, self.nodes, self.variance_nodes))
         value = partial(self._value, model)
         found = options.valuation(value, vanilla, model, contract, spot, batch)
-        return found.estimate, found.deviations
+        return found.priced(entry(self, contract), contract, spot)
 
     def derivatives(
-        self, model: Model, contract: Contract, spot: Array, shifts: Shifts
-    ) -> tuple[Estimate, Derivatives] | None:
+        self, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
+    ) -> Sensitivities:
         if isinstance(contract, Knock) and not contract.is_out:
-            return None  # Its European part would be differentiated four times over.
-        result, found = greeks.derivatives(partial(self.shifted, model, contract, spot), shifts)
+            # Its European part would be differentiated four times over.
+            return by_autodiff(self, model, contract, spot, wanted)
+        known = greeks.by_spot_and_volatility(
+            lambda shifts: in_rows(self, *shifts.apply(model, contract, spot))[0]
+        )
         if isinstance(contract, American) and not model.diffusion.has_state:
-            found = greeks.with_volga_noise(found, model.diffusion.initial_variance().max() ** 0.5)
-        return result, found
+            known = greeks.with_volga_noise(known, model.diffusion.initial_variance().max() ** 0.5)
+        return by_autodiff(self, model, contract, spot, wanted, known)
 
     def _value(self, model: Model, conditions: Conditions, start: Array) -> Valuation:
         is_swept = self._may_sweep and conditions.is_bounded

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rsjax._core.checks import Numbers, number, show
-from rsjax._core.compiling import jit
 from rsjax._numerics.unknown import unknown_slope
 from rsjax.contracts import SAME_DATE, American, Bermudan, Option, check_contract
+from rsjax.execution.compiling import jit
+from rsjax.execution.maturities import by_maturity
 from rsjax.methods.backward import options
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.methods.grid import Grid, one_factor
@@ -17,7 +18,6 @@ from rsjax.methods.grid.mesh import Mesh, place_nodes
 from rsjax.methods.grid.splitting import Level, State
 from rsjax.methods.grid.timeline import Steps, place_steps
 from rsjax.methods.grid.variance import VarianceNodes
-from rsjax.methods.maturities import by_maturity
 from rsjax.models import Model
 
 # Boundaries are looked for within this distance of the log strike, at least.
@@ -68,14 +68,14 @@ def exercise_boundary(
     method = Grid(nodes=512, steps=64) if method is None else method
     if not isinstance(method, Grid):
         raise ValueError(f"method must be a Grid, got {show(method)}")
-    if reason := method.objection(model, contract):
+    if reason := method.unsupported_reason(model, contract):
         raise ValueError(f"Grid cannot find the exercise boundary under this model: {reason}")
     if model.diffusion.has_state:
         given = model.diffusion.initial_variance() if variance is None else variance
         variance = number("variance", given, at_least=0)
     elif variance is not None:
         raise ValueError("variance needs a Heston model: in this one the regime fixes the variance")
-    grid = method.prepare(model, contract, spot := jnp.ones(()))
+    grid, _ = method.prepare(model, contract, spot := jnp.ones(()))
     return by_maturity(lambda *own: _boundary(grid, *own[:2], variance), model, contract, spot)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from rsjax._core.checks import is_traced
 from rsjax.contracts import Barrier, Contract, DoubleBarrier, Knock, Option
+from rsjax.execution.padding import padded_dates
 from rsjax.methods.backward.conditions import both_levels
-from rsjax.methods.layout import padded_dates
 
 
 def common_form(contract: Contract) -> Contract:

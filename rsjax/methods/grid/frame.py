@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.checks import is_traced
-from rsjax._core.compiling import jit
+from rsjax.execution.compiling import jit
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.methods.backward.dynamics import Dynamics, curve_path
 from rsjax.methods.grid.variance import mean_and_core

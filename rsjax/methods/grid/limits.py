@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.checks import is_traced
-from rsjax._numerics import hardware
+from rsjax.execution import batching
 from rsjax.methods.grid.splitting import MOST_EVENTS
 from rsjax.models import Model
 
@@ -28,7 +28,7 @@ def size(model: Model, nodes: int, variance_nodes: int) -> int:
 
 def side_by_side(model: Model, nodes: int, variance_nodes: int) -> int:
     """How many options fit in memory at once."""
-    return int(_SHARE_OF_MEMORY * hardware.memory() // size(model, nodes, variance_nodes))
+    return int(_SHARE_OF_MEMORY * batching.memory() // size(model, nodes, variance_nodes))
 
 
 def check_memory(model: Model, nodes: int, variance_nodes: int) -> None:
@@ -38,7 +38,7 @@ def check_memory(model: Model, nodes: int, variance_nodes: int) -> None:
     raise ValueError(
         f"a grid of {nodes:,} nodes{variances} in {model.regimes} regimes needs "
         f"{size(model, nodes, variance_nodes) / 1e9:,.1f} GB, over half of the "
-        f"{hardware.memory() / 1e9:,.1f} GB of memory here: take fewer nodes, or MonteCarlo"
+        f"{batching.memory() / 1e9:,.1f} GB of memory here: take fewer nodes, or MonteCarlo"
     )
 
 

@@ -2,27 +2,26 @@
 
 import math
 from functools import partial
-from typing import ClassVar, Self
+from typing import Self
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array, lax
 
 from rsjax._core.checks import is_traced, whole
-from rsjax._core.compiling import jit
 from rsjax._numerics.unknown import unknown_curvature
-from rsjax.contracts import American, Contract, European, Knock, Option
+from rsjax.contracts import American, Contract, European, Knock, Touch
+from rsjax.execution.compiling import jit
 from rsjax.methods.backward import options
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.methods.backward.options import Valuation
-from rsjax.methods.base import Estimate, Method
+from rsjax.methods.base import Batching, Method, Priced, entry
 from rsjax.methods.lattice.branches import branches
 from rsjax.methods.lattice.induction import induct
 from rsjax.models import Model
 
 MOST_STEPS = 200_000
 # Of the spot or the strike, and of the 1 that a touch pays.
-_ALLOWANCE, _TOUCH_ALLOWANCE = 2.5e-3, 0.02
+_TOLERANCE, _TOUCH_TOLERANCE = 2.5e-3, 0.02
 
 
 class Lattice(Method):
@@ -44,13 +43,17 @@ class Lattice(Method):
     """
 
     steps: int = eqx.field(static=True)
-    takes: ClassVar[tuple[str, ...]] = ("cash dividends", "rebates", "running trades")
+    contracts = dict.fromkeys(options.OPTIONS, _TOLERANCE) | {Touch: _TOUCH_TOLERANCE}
+    batching = Batching(overhead=0.25)
+    takes = ("cash dividends", "rebates", "running trades")
 
     def __init__(self, steps: int = 1000) -> None:
         self.steps = whole("steps", steps, at_least=1, at_most=MOST_STEPS)
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
-        if reason := options.refusal(model, contract):
+    def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
+        if reason := super().unsupported_reason(model, contract) or options.unsupported_reason(
+            model
+        ):
             return reason
         if isinstance(contract, Knock) and contract.dates is None:
             rule = "it needs a barrier that is watched continuously to lie on a layer of nodes"
@@ -60,7 +63,7 @@ class Lattice(Method):
                 return f"{rule}, but cash dividends move it"
         return None
 
-    def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
+    def prepare(self, model: Model, contract: Contract, spot: Array) -> tuple[Self, Contract]:
         dates = getattr(contract, "dates", None)
         count = 0 if dates is None else dates if isinstance(dates, int) else len(dates)
         if isinstance(contract, American) and model.cash_dividends is not None:
@@ -70,7 +73,7 @@ class Lattice(Method):
                 f"steps must be at least {count:,}, one for each date, got {self.steps:,}"
             )
         if is_traced(model, contract, spot):
-            return self
+            return self, contract
         needed = self.steps
         while needed <= MOST_STEPS:
             factor = float(_growth(model, contract, spot, needed))
@@ -88,23 +91,9 @@ class Lattice(Method):
                 f"steps must be at least {needed:,} for the lattice's probabilities to lie "
                 f"between 0 and 1 under this model, got {self.steps:,}"
             )
-        return self
+        return self, contract
 
-    def allowance(self, contract: Contract, spot: Array) -> Array:
-        if isinstance(contract, Option):
-            return _ALLOWANCE * jnp.maximum(spot, contract.strike)
-        return jnp.full((), _TOUCH_ALLOWANCE)
-
-    def has_volga(self, contract: Contract) -> bool:
-        # The exercise boundary moves from node to node, which no derivative sees.
-        return not isinstance(contract, American)
-
-    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
-        return self.with_deviations(model, contract, spot)[0]
-
-    def with_deviations(
-        self, model: Model, contract: Contract, spot: Array
-    ) -> tuple[Estimate, Array]:
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
         def value(conditions: Conditions, start: Array) -> Valuation:
             price = induct(model, conditions, start, self.steps)
             deviation = _deviation(model, conditions, start, self.steps, price)
@@ -116,7 +105,7 @@ class Lattice(Method):
             return options.valuation(value, vanilla, model, european, spot)
 
         found = options.valuation(value, vanilla, model, contract, spot)
-        return found.estimate, found.deviations
+        return found.priced(entry(self, contract), contract, spot)
 
 
 def _deviation(

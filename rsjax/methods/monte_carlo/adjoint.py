@@ -34,7 +34,7 @@ def adjoint(
 
     Each array has the derivative, and then its deviations, along a first axis.
     """
-    run, model, groups = run.in_batches(), build(numbers), jnp.arange(GROUPS)
+    model, groups = build(numbers), jnp.arange(GROUPS)
     timeline, policy = run.timeline(model, contract, spot), run.policy(model, contract, spot)
     sums = run.accumulate(model, contract, spot, timeline, policy, groups)
     bias = step_bias(run, model, contract, spot, timeline, policy)

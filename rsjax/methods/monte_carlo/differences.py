@@ -19,8 +19,9 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._numerics import elementary as el
-from rsjax.methods.base import Estimate, Sensitivities
-from rsjax.methods.monte_carlo.markets import CENTRAL, EARLIER, ONE_SIDED, Nearby, Stencil
+from rsjax.greeks.table import GREEKS, PARAMETERS
+from rsjax.methods.base import Estimate, Priced, Sensitivities
+from rsjax.methods.monte_carlo.markets import CENTRAL, EARLIER, ONE_SIDED, BumpedMarkets, Stencil
 from rsjax.methods.monte_carlo.moments import Moments
 from rsjax.methods.monte_carlo.parameters import bumped_parts, inflated, part_bumps, with_parts
 from rsjax.models import Model
@@ -32,7 +33,7 @@ _POLICY_SCALE = 0.2
 
 
 def differences(
-    nearby: Nearby,
+    nearby: BumpedMarkets,
     shares: list[Moments],
     step_bias: Array,
     europeans: Estimate | None,
@@ -108,11 +109,19 @@ def differences(
     theta = derivative("time", EARLIER.weights(1), bumps.time, bumps.horizon)
     rho = derivative("rate", CENTRAL.weights(1), bumps.rate, scale / jnp.sqrt(bumps.horizon))
     greeks = today.estimate, delta, gamma, vega, theta, rho, vanna, volga
+    in_shape = (Priced(*x).in_full_shape(nearby.contract, spot)[:2] for x in greeks)
+    found = dict(zip([(), *GREEKS.values()], in_shape, strict=True))
+
+    def with_parameters(by_parameter: Any) -> Sensitivities:
+        both = found if by_parameter is None else found | {PARAMETERS: by_parameter}
+        values, errors = ({by: x[i] for by, x in both.items()} for i in range(2))
+        return Sensitivities(values, lax.stop_gradient(errors))
+
     if by_path is None:
-        return Sensitivities(*greeks, (None, None))
+        return with_parameters(None)
     by_path, parts = (by_path[0], inflated(by_path[1], today.inflation)), bumped_parts(run, model)
     if not parts:
-        return Sensitivities(*greeks, by_path)
+        return with_parameters(by_path)
 
     def by_parameter(pair: Array, size: Array, is_central: Array) -> Estimate:
         """The slope changes by `bend` over one bump, and the bias is a small part of that."""
@@ -123,7 +132,7 @@ def differences(
     sizes, has_room = lax.stop_gradient(part_bumps(parts))
     pairs = changes("parameters").reshape(len(sizes), 2, *changes("today").shape[1:])
     by_number = jax.vmap(by_parameter, out_axes=-1)(pairs, sizes, has_room)
-    return Sensitivities(*greeks, with_parts(by_path, parts, by_number))
+    return with_parameters(with_parts(by_path, parts, by_number))
 
 
 def _better(difference: Estimate, ratio: Estimate, is_sound: Array) -> Estimate:

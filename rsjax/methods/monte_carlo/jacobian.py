@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from rsjax._numerics.loops import is_forward_only
+from rsjax.execution.tracing import is_forward_only
 
 Flat = Callable[..., tuple[list[Array], list[Array]]]
 

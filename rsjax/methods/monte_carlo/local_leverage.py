@@ -10,9 +10,9 @@ equations", section 15.1) reads L at the log price x, and at x +/- s for the ste
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from rsjax._numerics import hardware
+from rsjax.execution.kernels import keep
 from rsjax.models import Model
 from rsjax.models.diffusions import DiffusionStep
 from rsjax.models.leverage import Leverage
@@ -31,8 +31,7 @@ def is_local(model: Model) -> bool:
 
 def interpolate(table: Array, place: Array, length: int, row: Array | int = 0) -> Array:
     """Linearly, at a `place` below `length` in one of the rows that `table` lays end to end."""
-    if hardware.is_cpu():  # Or XLA would work the place out again in each look-up, unvectorised.
-        place = place / lax.optimization_barrier(jnp.ones_like(place))
+    place = keep(place)  # Or XLA would work it out again in each look-up, unvectorised.
     cell = jnp.minimum(place.astype(jnp.int32), length - 2)
     left, right = (
         table.at[row * length + cell + x].get(mode="clip", wrap_negative_indices=False)

@@ -15,8 +15,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from rsjax._core.pytree import Node
-from rsjax._numerics import hardware
 from rsjax.contracts import Contract
+from rsjax.execution import batching
+from rsjax.greeks.table import Shifts
 from rsjax.methods.base import Estimate
 from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.bumps import Bumps, choose_bumps
@@ -28,7 +29,6 @@ from rsjax.methods.monte_carlo.run import Run
 from rsjax.methods.monte_carlo.step_bias import step_bias
 from rsjax.methods.monte_carlo.timeline import Timeline
 from rsjax.models import Model
-from rsjax.models.model import shift_rate
 from rsjax.transform.escrow import escrowed_spot
 
 
@@ -70,7 +70,7 @@ class Market(NamedTuple):
     """Which of the fitted exercise policies to follow. The first is today's."""
 
 
-class Nearby(Node):
+class BumpedMarkets(Node):
     """A run in each of some markets. Their results are along a first axis."""
 
     run: Run
@@ -156,10 +156,9 @@ class Nearby(Node):
 
     def _moved(self, market: Market) -> tuple[Model, Contract, Array]:
         numbers, rebuild = ravel_pytree(bumped_parts(self.run, self.model))
-        model = self.model._aged(market.time)._with(**rebuild(numbers + market.parameters))
-        diffusion = model.diffusion.shift_volatility(market.volatility)
-        model = shift_rate(model._with(diffusion=diffusion), market.rate)
-        return model, self.contract._aged(market.time), self.spot + market.spot
+        model = self.model._with(**rebuild(numbers + market.parameters))
+        shifts = Shifts(*(getattr(market, name) for name in Shifts._fields))
+        return shifts.apply(model, self.contract, self.spot)
 
 
 def _stacked(markets: list[Market]) -> Market:
@@ -205,7 +204,7 @@ def _shares_events(run: Run, model: Model, contract: Contract, spot: Array) -> b
     """Whether drawing the events, which are the same in every market, is most of a price's cost."""
     product, prices = run.product, math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
     is_plain = not (product.monitoring.is_monitored or product.is_exercised)
-    return hardware.is_cpu() and events.explain_all(model) and is_plain and prices <= _FEW_PRICES
+    return events.explain_all(model) and is_plain and prices <= batching.width(_FEW_PRICES, 0)
 
 
 def _side_by_side(

@@ -1,7 +1,7 @@
 """The method as users see it: its settings and their checks."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.checks import Numbers, broadcast_shape, number, show, whole
-from rsjax._core.compiling import jit
 from rsjax._core.pytree import Count
 from rsjax.contracts import American, Contract, Option
 from rsjax.contracts.terms import terms_of
-from rsjax.methods.base import Estimate, Method, Sensitivities
+from rsjax.execution import devices
+from rsjax.execution.compiling import jit
+from rsjax.greeks.table import By
+from rsjax.methods.base import Batching, Estimate, Method, Priced, Sensitivities, entry
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.monte_carlo.adjoint import adjoint
 from rsjax.methods.monte_carlo.block import related_european
@@ -23,7 +25,7 @@ from rsjax.methods.monte_carlo.greeks import sensitivities
 from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.paths import why_no_paths
 from rsjax.methods.monte_carlo.payoffs.american import MOST_EXERCISE_DATES, exercise_dates
-from rsjax.methods.monte_carlo.products import PRODUCTS, product_of
+from rsjax.methods.monte_carlo.products import PRODUCTS
 from rsjax.methods.monte_carlo.randomness import GROUPS, seed_word, sobol_directions
 from rsjax.methods.monte_carlo.run import Run
 from rsjax.methods.monte_carlo.step_bias import step_bias
@@ -59,11 +61,9 @@ class MonteCarlo(Method):
     controls: bool = eqx.field(static=True)
     sobol: bool = eqx.field(static=True)
     _run: Run | None = eqx.field(init=False)
-    is_sampled: ClassVar[bool] = True
-    compiles_greeks: ClassVar[bool] = True
-    takes: ClassVar[tuple[str, ...]] = (
-        "time leverage", "local leverage", "cash dividends", "rebates", "running trades",
-    )  # fmt: skip
+    contracts = PRODUCTS
+    takes = ("time leverage", "local leverage", "cash dividends", "rebates", "running trades")
+    batching = Batching(overhead=8, is_sampled=True)
 
     def __init__(
         self,
@@ -86,61 +86,47 @@ class MonteCarlo(Method):
         self.antithetic, self.controls, self.sobol = bool(antithetic), bool(controls), bool(sobol)
         self._run = None
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
-        if not isinstance(contract, tuple(PRODUCTS)):
-            return "it does not know this contract"
-        return why_no_paths(model)
+    def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
+        return super().unsupported_reason(model, contract) or why_no_paths(model)
 
-    def prepare(self, model: Model, contract: Contract, spot: Array) -> Self:
-        # With the counts moved into arrays, methods that differ only in them share a program.
-        return self._with(paths=0, steps=None, _run=self._plan(model, contract, spot))
-
-    def padded(self, contract: Contract) -> Contract:
-        assert self._run is not None
-        return _padded(self._run, contract)
-
-    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Estimate:
-        if (empty := _empty(contract, spot)) is not None:
-            return empty
+    def prepare(self, model: Model, contract: Contract, spot: Array) -> tuple[Self, Contract]:
         run = self._plan(model, contract, spot)
-        return run.price(model, _padded(run, contract), spot).estimate
+        # With the counts moved into arrays, methods that differ only in them share a program.
+        return self._with(paths=0, steps=None, _run=run), _padded(run, contract)
 
-    def with_deviations(
-        self, model: Model, contract: Contract, spot: Array
-    ) -> tuple[Estimate, Array]:
+    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
         if (empty := _empty(contract, spot)) is not None:
-            return empty, empty.error[None]
-        run = self._plan(model, contract, spot).in_batches()
-        result = run.price(model, _padded(run, contract), spot)
-        return result.estimate, result.deviations * result.inflation
+            return Priced(*empty, empty.error[None])
+        result = self._plan(model, contract, spot).price(model, contract, spot)
+        deviations = result.deviations * result.inflation if self._deviates else None
+        return Priced(*result.estimate, deviations)
 
-    def sensitivities(
-        self, model: Model, contract: Contract, spot: Array, *, parameters: bool
-    ) -> Sensitivities | None:
+    def derivatives(
+        self, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
+    ) -> Sensitivities:
         if _empty(contract, spot) is not None:
-            return None
-        run = self._plan(model, contract, spot).in_batches()
-        return sensitivities(run, model, _padded(run, contract), spot, parameters=parameters)
+            return super().derivatives(model, contract, spot, wanted)
+        return sensitivities(self._plan(model, contract, spot), model, contract, spot, wanted)
 
-    def adjoint(
+    def gradient(
         self,
         build: Callable[[Any], Model],
         numbers: Any,
         contract: Contract,
         spot: Array,
         quantity: Array,
-    ) -> tuple[Any, Estimate] | None:
+    ) -> tuple[Any, Priced]:
         if not is_local(model := build(numbers)):
-            return None
+            return super().gradient(build, numbers, contract, spot, quantity)
         run = self._plan(model, contract, spot)
-        rows, result = adjoint(run, build, numbers, _padded(run, contract), spot, quantity)
-        return rows, result.estimate
+        rows, result = adjoint(run, build, numbers, contract, spot, quantity)
+        return rows, Priced(*result.estimate).in_full_shape(contract, spot)
 
     def _plan(self, model: Model, contract: Contract, spot: Array) -> Run:
         if self._run is not None:
             return self._run
         check_events(model, contract.maturity)
-        product = product_of(model, contract)
+        product = entry(self, contract)(model, contract)
         dates, name = getattr(contract, "dates", None), "dates"
         if isinstance(contract, American):
             dates, name = Count(self.steps or exercise_dates(model, contract)), "steps"
@@ -151,8 +137,8 @@ class MonteCarlo(Method):
         units, european = -(-self.paths // (1 + antithetic)), None
         if product.has_european and (self.controls or product.is_exercised):
             fourier, option = Fourier(1e-7), related_european(contract, spot)
-            if fourier.objection(model, option) is None:
-                european = fourier.prepare(model, option, spot)
+            if fourier.unsupported_reason(model, option) is None:
+                european = fourier.prepare(model, option, spot)[0]
         bits = max(12, ((units - 1) // GROUPS).bit_length())
         return Run(
             product=product,
@@ -162,7 +148,7 @@ class MonteCarlo(Method):
             steps=None if self.steps is None else np.int32(self.steps),
             seed=self.seed,
             exercise_dates=dates if isinstance(contract, American) else None,
-            interleaved=self.sobol,
+            interleaved=self.sobol or self._deviates,
             directions=sobol_directions(bits) if self.sobol else None,
             european=european,
         )
@@ -197,12 +183,12 @@ def estimate_in_pieces(
     """What `estimate` gives, in pieces, with `progress(done, total)` called after each."""
     spots = number("spot", spot, above=0)
     if 0 in broadcast_shape(contract=np.broadcast_to(0, contract.shape), spot=spots):
-        return method.evaluate(model, contract, spots)
+        return Estimate(*method.evaluate(model, contract, spots)[:2])
     run = method._plan(model, contract, spots)
     inputs = run, model, _padded(run, contract), spots
     progress(0, GROUPS)
     timeline, policy, pieces = _timeline(*inputs), _policy(*inputs), []
-    for groups in np.array_split(np.arange(GROUPS), -(-GROUPS // jax.device_count())):
+    for groups in np.array_split(np.arange(GROUPS), -(-GROUPS // devices.count())):
         pieces.append(jax.tree.map(np.asarray, _accumulate(*inputs, timeline, policy, groups)))
         progress(int(groups[-1]) + 1, GROUPS)
     moments = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)

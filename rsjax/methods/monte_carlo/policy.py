@@ -17,8 +17,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from rsjax._numerics import elementary as el
-from rsjax._numerics import hardware
 from rsjax.contracts import American, Option
+from rsjax.execution.batching import each
 from rsjax.methods.monte_carlo.block import by_regime
 from rsjax.methods.monte_carlo.brownian import gaussian_term, increments
 from rsjax.methods.monte_carlo.errors import variance_rates
@@ -198,8 +198,7 @@ def fit_policy(
         dates = dates_of(model, contract, generator.generate(random)[0], normals, unit, start)
         scales = _scales(model, dates)
         allowed = (jnp.arange(len(times)) > 0) & (times < times[-1])
-        batch = None if hardware.is_cpu() else 16
-        fitted = lax.map(lambda x: _fit(dates, scales, allowed, *x), terms, batch_size=batch)
+        fitted = each(lambda x: _fit(dates, scales, allowed, *x), terms, most=16)
         return scales, fitted
 
     scales, fitted = lax.map(one_maturity, (times.reshape(len(times), -1).T, spots.ravel(), terms))

@@ -42,12 +42,6 @@ PRODUCTS: dict[type, Callable[[Model, Any], Product]] = {
 }
 
 
-def product_of(model: Model, contract: c.Contract) -> Product:
-    """It depends on types and shapes alone."""
-    make = next(make for kind, make in PRODUCTS.items() if isinstance(contract, kind))
-    return make(model, contract)
-
-
 def own_terms(contract: Any) -> tuple[dict[str, Array], Callable]:
     """The terms on which each price depends alone, and the function that puts them back.
 

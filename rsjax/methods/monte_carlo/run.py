@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rsjax._core.pytree import Node
-from rsjax._numerics import hardware
 from rsjax._numerics.unknown import marked
 from rsjax.contracts import American, Contract
+from rsjax.execution import batching
+from rsjax.execution.devices import loops_across_devices
 from rsjax.methods.base import Estimate
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.monte_carlo import moments
 from rsjax.methods.monte_carlo.block import Block, Product, related_european, wide
 from rsjax.methods.monte_carlo.dates import observation_times
-from rsjax.methods.monte_carlo.devices import loops_across_devices
 from rsjax.methods.monte_carlo.errors import Result, summarise, variance_rates
 from rsjax.methods.monte_carlo.jacobian import forward_jacobian
 from rsjax.methods.monte_carlo.local_leverage import is_local
@@ -49,7 +49,8 @@ class Run(Node):
     antithetic: bool = eqx.field(static=True)
     controls: bool = eqx.field(static=True)
     interleaved: bool = eqx.field(static=True)
-    """Whether the units are dealt to the groups one by one, rather than a block at a time."""
+    """Whether the units are dealt to the groups one by one, rather than a block at a time. The
+    groups are then of equal size, however few the paths, as the Greeks' errors need."""
     units: Any
     """The number of paths, or of antithetic pairs."""
     steps: Any
@@ -60,10 +61,6 @@ class Run(Node):
     """Sobol's direction numbers, or None."""
     european: Fourier | None
     """What prices the `related_european`, if that is needed and Fourier applies."""
-
-    def in_batches(self) -> Self:
-        """The same paths in groups of equal size, however few they are, as Greeks' errors need."""
-        return self._with(interleaved=True)
 
     def price(self, model: Model, contract: Contract, spot: Array) -> Result:
         """With NaN for the derivatives that the paths can't give."""
@@ -120,7 +117,8 @@ class Run(Node):
     def european_price(self, model: Model, contract: Contract, spot: Array) -> Estimate | None:
         if self.european is None:
             return None
-        return self.european.evaluate(model, related_european(contract, spot), spot)
+        price, error, *_ = self.european.evaluate(model, related_european(contract, spot), spot)
+        return Estimate(price, error)
 
     def conclude_with(
         self,
@@ -227,6 +225,5 @@ class Run(Node):
 
 def _block_size(width: int) -> int:
     """The paths in a block, where each needs `width` numbers."""
-    is_cpu = hardware.is_cpu()
-    most, numbers = (_BLOCK, _BLOCK_NUMBERS) if is_cpu else (_WIDE_BLOCK, _WIDE_BLOCK_NUMBERS)
+    most, numbers = batching.width((_BLOCK, _BLOCK_NUMBERS), (_WIDE_BLOCK, _WIDE_BLOCK_NUMBERS))
     return min(max(2 ** math.floor(math.log2(numbers / width)), 16), most)

@@ -1,7 +1,5 @@
 """Paths of the model, for users to look at."""
 
-import os
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -11,11 +9,11 @@ from jax import Array
 
 from rsjax._core.checks import Numbers, is_traced, number, show, whole
 from rsjax._numerics import elementary as el
-from rsjax._numerics import hardware
 from rsjax._numerics.unknown import marked
+from rsjax.execution import batching
+from rsjax.execution.devices import each, rows_across_devices, shard_count
 from rsjax.methods.monte_carlo.block import Block
 from rsjax.methods.monte_carlo.brownian import gaussian_term, increments
-from rsjax.methods.monte_carlo.devices import each, rows_across_devices, shard_count
 from rsjax.methods.monte_carlo.jacobian import forward_jacobian
 from rsjax.methods.monte_carlo.paths import PathGenerator, why_no_paths
 from rsjax.methods.monte_carlo.randomness import RandomNumbers, seed_word
@@ -100,25 +98,12 @@ def simulate(
 def _check_memory(paths: int, times: int) -> None:
     # The blocks and the arrays that they are joined into exist side by side.
     needed = 2 * len(Simulation._fields) * paths * times * el.precision().bits // 8
-    # CPU devices share their process's memory.
-    needed //= min(shard_count(paths), jax.process_count() if hardware.is_cpu() else paths)
-    if needed > (memory := _memory()):
+    if needed > (memory := batching.memory(shard_count(paths))):
         raise ValueError(
             f"paths times times must fit in memory, but {paths:,} by {times:,} needs "
             f"{needed / 1e9:,.1f} GB and there are {memory / 1e9:,.1f}: ask for fewer, or price a "
             "PathPayoff, which keeps only a block of paths at a time"
         )
-
-
-def _memory() -> int:
-    """The bytes that the device has, within the limit of a container."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    known = hasattr(os, "sysconf")
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**36
-    container = Path("/sys/fs/cgroup/memory.max")
-    text = container.read_text().strip() if os.access(container, os.R_OK) else ""
-    return min(memory, int(text)) if text.isdigit() else memory
 
 
 def _paths(

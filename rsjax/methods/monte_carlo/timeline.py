@@ -101,9 +101,9 @@ def breaks(model: Model) -> Array:
 
 def steps_per_year(model: Model) -> Array:
     """What the most demanding of the model's factors asks for."""
-    pace = jnp.maximum(model.diffusion.pace(), model.short_rate.pace())
+    pace = jnp.maximum(model.diffusion.steps_per_year(), model.short_rate.steps_per_year())
     jumps = events.poisson_jumps(model)
-    return pace if jumps is None else jnp.maximum(pace, jumps.arrivals.pace())
+    return pace if jumps is None else jnp.maximum(pace, jumps.arrivals.steps_per_year())
 
 
 def stops_of(model: Model, times: Array, order: Array | None, kept: Array | None) -> Array:

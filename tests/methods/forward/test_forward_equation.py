@@ -8,8 +8,8 @@ import pytest
 from scipy.stats import ncx2
 
 import rsjax as rs
-from rsjax.sensitivities import market_greeks
 from tests import markov_chain
+from tests.cases import market_greeks
 
 SPOT = 100.0
 STRIKES = np.array([60.0, 85, 97, 100, 104, 120])
@@ -86,7 +86,7 @@ def test_terms_at_their_limits_and_leverage_too_fine_for_the_mesh():
 @pytest.mark.slow
 def test_the_scheme_is_of_second_order_before_it_is_extrapolated():
     model = regimes(SKEW)
-    method, model, spot = rs.pricing.set_up(model, CALLS, SPOT, None)
+    method, _ = rs.ForwardEquation().prepare(model, CALLS, spot := np.array(float(SPOT)))
     strike = np.broadcast_to(np.linspace(-0.1, 0.1, 6), (3, 6))
     coarse, middle, fine = jax.jit(method._levels, static_argnums=4)(
         model, TIMES.ravel(), spot[None], strike, False

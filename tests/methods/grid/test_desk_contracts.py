@@ -11,8 +11,8 @@ from scipy.stats import norm
 
 import rsjax as rs
 from rsjax.methods import choose
-from rsjax.sensitivities import market_greeks
-from tests.cases import DESK
+from rsjax.methods.grid.common_form import common_form
+from tests.cases import DESK, market_greeks
 from tests.methods.grid.peers import random_model
 
 slow = pytest.mark.slow
@@ -214,7 +214,7 @@ def test_trades_of_a_kind_share_a_form():
         rs.Barrier(90, 2, "put", 80, "down-and-out", [0.5, 1.5], rebate=3),
         rs.DoubleBarrier(100, 0.5, "call", 80, 120, "out", 52),
     ]
-    forms = [rs.Grid().padded(trade) for trade in trades]
+    forms = [common_form(trade) for trade in trades]
     assert len({str(jax.tree.map(np.shape, jax.tree.flatten(x))) for x in forms}) == 1
 
 
@@ -223,6 +223,6 @@ def test_the_shared_form_has_the_same_price():
     trade = rs.Barrier(90, 2, "put", 80, "down-and-out", 3, rebate=3)
     plain, shared = (
         jax.jit(rs.Grid().evaluate)(PLAIN, x, np.array(100.0)).price
-        for x in (trade, rs.Grid().padded(trade))
+        for x in (trade, common_form(trade))
     )
     assert_allclose(plain, shared, rtol=1e-9)

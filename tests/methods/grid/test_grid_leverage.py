@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import ncx2
 
 import rsjax as rs
-from rsjax.sensitivities import market_greeks
+from tests.cases import market_greeks
 
 slow = pytest.mark.slow
 # The knot at 0.75 falls on a step of an option of one year.
@@ -82,8 +82,7 @@ def test_a_level_local_leverage_is_leverage_in_time():
 
 
 @slow
-def test_the_kernels_for_leverage_and_dividends_lower_for_cuda(monkeypatch):
-    monkeypatch.setattr("rsjax._numerics.hardware.is_cpu", lambda: False)
+def test_the_kernels_for_leverage_and_dividends_lower_for_cuda(as_on_a_gpu):
     paying, touch = rs.CashDividends([0.5], [2.0]), rs.Touch(1, [80, 85], 120, "out")
     for model in (SQUARE_ROOT, dataclasses.replace(MODELS["heston"], leverage=IN_TIME)):
         traced = jax.jit(rs.Grid().evaluate).trace(

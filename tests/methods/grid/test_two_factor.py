@@ -6,10 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rsjax as rs
-from rsjax._numerics import hardware
+from rsjax.execution import hardware
 from rsjax.methods import choose
-from rsjax.sensitivities import market_greeks
-from tests.cases import DESK, MODELS, each_case
+from tests.cases import DESK, MODELS, each_case, market_greeks
 
 slow = pytest.mark.slow
 DESK_CASES = [name for name in DESK if name.startswith(("heston-", "bates-"))]

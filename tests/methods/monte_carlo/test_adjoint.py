@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from rsjax._numerics.loops import forward_only
+from rsjax.execution.tracing import forward_only
+from rsjax.methods.base import for_derivatives
 
 VALUES = np.array([[1.3, 1.0, 0.8], [1.1, 0.9, 1.0]])
 QUANTITY = np.array([2.0])
@@ -40,17 +41,18 @@ def test_the_derivative_along_any_direction_and_its_error(contract):
     numbers, spot = (VALUES, np.array([0.15, 0.3]), np.float64(1.0)), np.asarray(100.0)
     random = np.random.default_rng(0)
     direction = jax.tree.map(lambda x: random.uniform(0, 1, x.shape), numbers)
-    method = rs.MonteCarlo(2000, steps=16).prepare(build(numbers), contract, spot)
+    method = for_derivatives(rs.MonteCarlo(2000, steps=16))
+    method, contract = method.prepare(build(numbers), contract, spot)
 
     def totals(numbers):
-        found, deviations = method.with_deviations(build(numbers), contract, spot)
-        return QUANTITY[0] * found.price, QUANTITY[0] * deviations
+        found = method.evaluate(build(numbers), contract, spot)
+        return QUANTITY[0] * found.price, QUANTITY[0] * found.deviations
 
     with forward_only():
         slope, deviations = jax.jit(lambda x, dx: jax.jvp(totals, (x,), (dx,))[1])(
             numbers, direction
         )
-    parts, _ = jax.jit(lambda x: method.adjoint(build, x, contract, spot, QUANTITY))(numbers)
+    parts, _ = jax.jit(lambda x: method.gradient(build, x, contract, spot, QUANTITY))(numbers)
     rows = sum(np.tensordot(x, dx, np.ndim(dx)) for x, dx in zip(parts, direction, strict=True))
     # Normals are made in single precision, and two programs may round them differently.
     assert rows[0] == pytest.approx(float(slope), rel=1e-5)

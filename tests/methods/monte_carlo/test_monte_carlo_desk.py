@@ -8,8 +8,7 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 import rsjax as rs
-from rsjax.sensitivities import market_greeks
-from tests.cases import DESK, MODELS
+from tests.cases import DESK, MODELS, market_greeks
 from tests.methods.monte_carlo import closed_forms as exact
 from tests.methods.monte_carlo.agreement import agree
 

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from rsjax.sensitivities import market_greeks
-from tests.cases import DESK
+from tests.cases import DESK, market_greeks
 
 slow = pytest.mark.slow
 BARRIER = DESK["heston-up-and-out"]
@@ -107,7 +106,7 @@ def test_a_payoff_that_no_path_earns_has_an_error():
 
 @slow
 def test_greeks_warns_of_those_that_are_lost_in_their_errors():
-    with pytest.warns(rs.AccuracyWarning, match="lost in their errors"):
+    with pytest.warns(rs.AccuracyWarning, match="not statistically significant"):
         rs.greeks(FLAT, rs.PathPayoff(corridor, 1, 4), 100.0, rs.MonteCarlo(40))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from rsjax._numerics import hardware
+from rsjax.execution import hardware
 from rsjax.methods.monte_carlo import estimate_in_pieces, run
 from tests.cases import CASES, each_case, random_generator
 from tests.methods.monte_carlo.agreement import agree
@@ -151,9 +151,9 @@ def test_the_result_depends_on_the_seed_and_not_on_the_schedule(monkeypatch):
     np.testing.assert_allclose(pieces, whole, rtol=1e-11)
     assert reports == sorted(set(reports)) and reports[-1] == 1 and len(reports) > 4
 
-    prepared, model, spot = rs.pricing.set_up(*arguments)
     monkeypatch.setattr(run, "_BLOCK", 64)
-    smaller = jax.jit(lambda: prepared.evaluate(model, arguments[1], spot))()
+    jax.clear_caches()
+    smaller = rs.estimate(*arguments)
     np.testing.assert_allclose(smaller, whole, rtol=1e-11)
 
     other = rs.price(*arguments[:3], rs.MonteCarlo(20_001, 32, 8))
@@ -161,21 +161,18 @@ def test_the_result_depends_on_the_seed_and_not_on_the_schedule(monkeypatch):
 
 
 @slow
-def test_the_form_for_other_devices_gives_the_same_price_and_gradient(monkeypatch):
-    contract = rs.European(100, 0.25)
-    method, model, spot = rs.pricing.set_up(
-        CASES["andersen-case1"].model, contract, 100.0, rs.MonteCarlo(3000, 8)
-    )
+def test_the_form_for_other_devices_gives_the_same_price_and_gradient():
+    model, call = CASES["andersen-case1"].model, rs.European(100, 0.25)
 
     def both():
-        function = jax.value_and_grad(lambda x: method.evaluate(x, contract, spot).price)
+        function = jax.value_and_grad(lambda x: rs.price(x, call, 100.0, rs.MonteCarlo(3000, 8)))
         price, slopes = jax.jit(function)(model)
         return [price, *jax.tree.leaves(slopes.diffusion)]
 
     one_by_one = both()
-    monkeypatch.setattr(hardware, "is_cpu", lambda: False)
     # That form takes the library's logarithm, so it differs in the last digits.
-    np.testing.assert_allclose(both(), one_by_one, rtol=1e-4)
+    with hardware.as_accelerator():
+        np.testing.assert_allclose(both(), one_by_one, rtol=1e-4)
 
 
 @slow

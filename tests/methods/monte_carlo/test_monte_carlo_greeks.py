@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 import rsjax as rs
-from rsjax.sensitivities import market_greeks
+from tests.cases import market_greeks
 from tests.methods.monte_carlo import closed_forms as exact
 
 slow = partial(pytest.param, marks=pytest.mark.slow)

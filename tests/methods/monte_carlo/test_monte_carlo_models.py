@@ -8,8 +8,7 @@ import pytest
 from scipy.stats import ncx2
 
 import rsjax as rs
-from rsjax.sensitivities import market_greeks
-from tests.cases import MODELS
+from tests.cases import MODELS, market_greeks
 from tests.methods.monte_carlo.agreement import agree
 from tests.models.laws import Gamma, OneSize
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from rsjax._numerics import hardware
+from rsjax.execution import hardware
 from rsjax.methods.monte_carlo import events
-from rsjax.pricing import set_up
+from tests.cases import market_greeks
 
 slow = pytest.mark.slow
 SWITCHING = rs.Model(
@@ -39,11 +39,11 @@ DATED = rs.Model(
     ],
 )
 def test_the_greeks_are_those_of_stepping_through_each_market(monkeypatch, model, contract):
-    method, model, spot = set_up(model, contract, 100.0, rs.MonteCarlo(2000, controls=False))
+    method = rs.MonteCarlo(2000, controls=False)
 
     def greeks():
-        found = jax.jit(lambda m: method.sensitivities(m, contract, spot, parameters=False))(model)
-        return np.array([np.broadcast_arrays(*greek) for greek in found[:-1]])
+        jax.clear_caches()
+        return np.array([x[:-1] for x in market_greeks(model, contract, 100.0, method)])
 
     assert events.explain_all(model)
     quick = greeks()
@@ -61,10 +61,9 @@ def test_the_greeks_are_those_of_stepping_through_each_market(monkeypatch, model
 )
 def test_the_greeks_on_threads_are_those_of_one_program(monkeypatch, model, contract):
     monkeypatch.setattr(hardware, "cores", lambda: 3)
-    method, model, spot = set_up(model, contract, 100.0, rs.MonteCarlo(2000))
 
     def greeks(model):
-        return method.sensitivities(model, contract, spot, parameters=True)
+        return rs.estimate_greeks(model, contract, 100.0, rs.MonteCarlo(2000))
 
     pairs = zip(*(jax.tree.leaves(f(model)) for f in (greeks, jax.jit(greeks))), strict=True)
     for staged, whole in pairs:

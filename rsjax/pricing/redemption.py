@@ -8,12 +8,12 @@ from jax import Array
 
 from rsjax._core.checks import Numbers, show
 from rsjax.contracts import Autocallable, schedule
-from rsjax.methods.maturities import by_maturity
+from rsjax.execution.maturities import by_maturity
 from rsjax.methods.monte_carlo import MonteCarlo
 from rsjax.methods.monte_carlo.dates import Dates
 from rsjax.methods.monte_carlo.payoffs.autocallable import REDEMPTION
 from rsjax.models import Model
-from rsjax.pricing import set_up
+from rsjax.pricing.prices import set_up
 
 
 class Redemption(NamedTuple):
@@ -50,7 +50,7 @@ def redemption(
     checked, model, spot = set_up(model, contract, spot, method or MonteCarlo())
 
     def alone(*given: Any) -> Redemption:
-        return _redemption(checked.prepare(*given), *given)
+        return _redemption(checked.prepare(*given)[0], *given)
 
     return by_maturity(alone, model, contract, spot)
 

@@ -11,16 +11,15 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from rsjax._numerics import hardware
 from rsjax.calibration import devices, response
-from rsjax.sensitivities import market_greeks
-from tests.cases import CASES, MODELS
+from rsjax.execution import hardware
+from tests.cases import CASES, MODELS, market_greeks
 
 
 def start(*arguments, **environment):
     return subprocess.Popen(
         [sys.executable, "-m", "tests.device_job", *arguments],
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
         env=os.environ | {"JAX_PLATFORMS": "cpu"} | environment,
         stdout=subprocess.PIPE,
         text=True,
@@ -102,20 +101,6 @@ def test_single_precision_is_accurate_and_honest():
             assert np.all(miss <= 4 * error + 1e-4 * 100) and error.max() < 0.05, name
 
 
-@pytest.fixture
-def as_on_a_gpu(monkeypatch):
-    """Kernels in the form that they take off the CPU."""
-
-    def forget():
-        jax.clear_caches()
-        devices._program.cache_clear()
-
-    forget()
-    monkeypatch.setattr(hardware, "is_cpu", lambda: False)
-    yield
-    forget()
-
-
 def assert_lowers_for_cuda(function, *arguments):
     text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert not re.search("callback|infeed|outfeed|is_host_transfer|lapack", text)
@@ -192,12 +177,13 @@ def test_calibration_lowers_for_cuda(as_on_a_gpu, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("leverage", ["time", "local"])
-def test_risk_through_leverage_lowers_for_cuda(monkeypatch, leverage):
+def test_risk_through_leverage_lowers_for_cuda(leverage):
     fit = rs.calibrate(rs.synthetic_chain(), "black-scholes", leverage=leverage, holdout=0)
     found = fit._response
-    jax.clear_caches()
-    monkeypatch.setattr(hardware, "is_cpu", lambda: False)
-    assert_lowers_for_cuda(response._hessian_product, found.stages, found.base, found.at, found.at)
+    with hardware.as_accelerator():
+        assert_lowers_for_cuda(
+            response._hessian_product, found.stages, found.base, found.at, found.at
+        )
 
 
 def test_the_gpu_form_of_fourier_gives_the_reference_price(as_on_a_gpu):

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._core.checks import is_traced
-from rsjax._core.compiling import is_top_level
 from rsjax.contracts import Contract, PathPayoff
 from rsjax.contracts.terms import terms_of
-from rsjax.methods.layout import Layout, group
+from rsjax.execution.tables import Layout, group
+from rsjax.execution.tracing import is_top_level
 from rsjax.models import CashDividends, Model
 from rsjax.transform.escrow import depends_on_maturity, is_escrowed, latest, up_to
 
@@ -35,7 +35,7 @@ def by_maturity(
     If it `shares_work` among options, those of one maturity are always given to it together.
     """
     paid, maturity = model.cash_dividends, contract.maturity
-    if paid is None or not depends_on_maturity(model):
+    if paid is None or not (depends_on_maturity(model) and contract.needs_spot):
         return function(model, contract, spot)
 
     def alone(contract: Contract, spot: Array) -> Result:

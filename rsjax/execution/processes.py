@@ -5,19 +5,12 @@ Every process must make the same calls in the same order.
 
 import hashlib
 import json
-import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-
-
-def cores() -> int:
-    """The cores that this process may use. Asking does not start JAX."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return count or 1
 
 
 def on_first(action: Callable[[], Any]) -> Any:

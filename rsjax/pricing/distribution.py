@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rsjax._core.checks import Numbers, broadcast_shape, number
-from rsjax._core.compiling import jit
 from rsjax._numerics.exponentials import expm
 from rsjax.contracts import Digital
+from rsjax.execution.compiling import jit
+from rsjax.execution.executor import on_device, run
 from rsjax.methods import Method
 from rsjax.methods.fourier import Fourier
 from rsjax.models import Model
-from rsjax.pricing import checked_price, set_up, within_tolerance
+from rsjax.pricing.prices import checked_price, set_up, within_tolerance
 from rsjax.transform.characteristic import Forwards, forwards, on_clock, proportional
 from rsjax.transform.cumulants import Cumulants
 
@@ -45,8 +46,8 @@ def density(model: Model, log_return: Numbers, maturity: Numbers) -> Array:
     broadcast_shape(log_return=log_return, maturity=maturity)
     puts = Digital(jnp.exp(jnp.clip(log_return, -69, 69)), maturity, "put")
     method, model, spot = set_up(proportional(model), puts, 1.0, Fourier(1e-10))
-    values, excess = _density(method, model, puts, spot)
-    return within_tolerance(values, excess, method)
+    values, excess = run(_density, method, model, puts, spot)
+    return on_device(within_tolerance(values, excess, method))
 
 
 @jit

@@ -6,8 +6,7 @@ import pytest
 
 import rsjax as rs
 from rsjax.contracts import Contract
-from rsjax.sensitivities import market_greeks
-from tests.cases import DESK
+from tests.cases import DESK, market_greeks
 
 QUARTERS = np.array([0.25, 0.5, 0.75, 1.0])
 # Each trade, t years from now. A count of dates stands for those same dates.

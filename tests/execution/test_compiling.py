@@ -1,7 +1,7 @@
 import jax
 import jax.numpy as jnp
 
-from rsjax._core import compiling
+from rsjax.execution import compiling
 
 
 def test_it_works_alone_and_under_every_transformation():

@@ -4,13 +4,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rsjax._core.checks import Numbers
-from rsjax._core.compiling import jit
-from rsjax.black import implied_vol
 from rsjax.contracts import European
+from rsjax.execution.compiling import jit
+from rsjax.execution.executor import on_device, run
+from rsjax.implied.black import implied_vol
 from rsjax.methods import Method
 from rsjax.methods.fourier import Fourier
 from rsjax.models import Model
-from rsjax.pricing import evaluate, set_up
+from rsjax.pricing.prices import evaluate, set_up
 from rsjax.transform.characteristic import forwards
 from rsjax.transform.escrow import escrow, escrowed_spot
 
@@ -37,7 +38,7 @@ def model_vol(
     contract = European(strike, maturity)
     is_local = isinstance(model, Model) and "local leverage" in model._features
     method, model, spot = set_up(model, contract, spot, None if is_local else Fourier(tolerance))
-    return _model_vol(method, model, contract, spot)
+    return on_device(run(_model_vol, method, model, contract, spot))
 
 
 @jit
@@ -48,7 +49,7 @@ def _model_vol(method: Method, model: Model, contract: European, spot: Array) ->
     forward = escrowed_spot(model, spot, maturity) * carry + escrow(model, maturity, maturity)
     # Out of the money, all of the price is time value.
     sign = jnp.where(strike >= forward, 1.0, -1.0)
-    price, error = evaluate(method, model, contract._with(kind=sign), spot)
+    (price, error), _ = evaluate(method, model, contract._with(kind=sign), spot)
 
     def volatility(price: Array) -> Array:
         return implied_vol(price, forward, strike, maturity, discount, sign)

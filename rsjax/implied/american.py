@@ -15,12 +15,12 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from rsjax._core.checks import Numbers, broadcast_shape, kind_sign, number, number_or_nan, show
-from rsjax._core.compiling import jit
 from rsjax._numerics import elementary as el
-from rsjax._numerics import hardware
-from rsjax.black import black, implied_vol
 from rsjax.contracts import SAME_DATE
-from rsjax.exercise_premium import Cash, Scheme, put_premium, tree_premium
+from rsjax.execution.batching import width
+from rsjax.execution.compiling import jit
+from rsjax.implied.black import black, implied_vol
+from rsjax.implied.exercise_premium import Cash, Scheme, put_premium, tree_premium
 from rsjax.models import CashDividends
 
 _SCHEME = Scheme(12, 14, 20, 64, 1024, jnp, ndtr, lax.fori_loop)
@@ -91,7 +91,7 @@ class _Option(NamedTuple):
 def _american_implied_vol(paid: CashDividends | None, *arguments: Array) -> Array:
     shape = jnp.broadcast_shapes(*map(jnp.shape, arguments))
     # A CPU takes one option at a time, so that none waits for the slowest to settle.
-    rows = (math.prod(shape), 1) if hardware.is_cpu() else (1, math.prod(shape))
+    rows = width((math.prod(shape), 1), (1, math.prod(shape)))
     terms = [jnp.broadcast_to(x, shape).reshape(rows) for x in arguments]
     # Reverse mode would otherwise keep every option's tree.
     return lax.map(jax.checkpoint(lambda row: _solve(paid, *row)), terms).reshape(shape)

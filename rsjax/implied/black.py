@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import ndtr
 
 from rsjax._core.checks import Numbers, broadcast_shape, kind_sign, number, number_or_nan
-from rsjax._core.compiling import jit
+from rsjax.execution.compiling import jit
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _HOUSEHOLDER_STEPS = 2

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from rsjax._numerics import hardware, loops
+from rsjax.execution import hardware, tracing
 
 T = TypeVar("T")
 Result = TypeVar("Result")
@@ -84,7 +84,7 @@ def share_programs() -> bool:
 
 
 @contextmanager
-def meanwhile(work: Callable[[], object] | None) -> Iterator[None]:
+def precompile(work: Callable[[], object] | None) -> Iterator[None]:
     """Compile ahead: do any `work` beside the block, if there is a second core.
 
     Its result and its failures are dropped, since the call that it anticipates gives both again.
@@ -123,7 +123,7 @@ def in_stages(first: Callable[..., T], second: Callable[..., Result], own: T, *r
     if next(_calls(second, tree, *[getattr(leaf, "shape", ()) for leaf in leaves])):
         return second(first(own, *rest), *rest)
     zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(first, own, *rest))
-    with meanwhile(lambda: second(zeros, *rest)):
+    with precompile(lambda: second(zeros, *rest)):
         own = first(own, *rest)
     return second(own, *rest)
 
@@ -136,11 +136,16 @@ def _calls(*signature: Any) -> Iterator[int]:
 
 def _with_these_settings(function: Callable[..., Result]) -> Callable[..., Result]:
     """JAX keeps a setting made by `with` for each thread."""
-    is_double, is_forward = jax.config.values["jax_enable_x64"], loops.is_forward_only()
-    device = jax.config.values["jax_default_device"]
+    is_double, is_forward = jax.config.values["jax_enable_x64"], tracing.is_forward_only()
+    device, is_wide = jax.config.values["jax_default_device"], hardware.is_as_accelerator()
 
     def call(*arguments: object) -> Result:
-        with jax.enable_x64(is_double), jax.default_device(device), loops.forward_only(is_forward):
+        with (
+            jax.enable_x64(is_double),
+            jax.default_device(device),
+            tracing.forward_only(is_forward),
+            hardware.as_accelerator(is_wide),
+        ):
             return function(*arguments)
 
     return call

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from rsjax._numerics import hardware, threads
+from rsjax.execution import hardware, threads
 
 
 @pytest.fixture(autouse=True)
@@ -27,7 +27,7 @@ def test_a_failure_reaches_the_caller_unless_the_work_only_compiles_ahead():
     with pytest.raises(ZeroDivisionError):
         list(threads.mapped(lambda x: 1 / x, [1, 0]))
     calls = []
-    with threads.meanwhile(lambda: calls.append(1) or 1 / 0):
+    with threads.precompile(lambda: calls.append(1) or 1 / 0):
         pass
     assert calls == [1]
 

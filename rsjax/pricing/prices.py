@@ -20,15 +20,13 @@ from rsjax._core.checks import (
     number,
     show,
 )
-from rsjax._core.compiling import is_top_level, jit
-from rsjax._numerics import threads
-from rsjax._numerics.loops import forward_only
 from rsjax.contracts import Contract, check_contract
+from rsjax.execution.executor import compiled, on_device, run
+from rsjax.execution.maturities import by_maturity
 from rsjax.methods import Estimate, Method, choose
-from rsjax.methods.base import in_full_shape
-from rsjax.methods.maturities import by_maturity
+from rsjax.methods.monte_carlo import MonteCarlo, estimate_in_pieces
 from rsjax.models import Model
-from rsjax.transform.escrow import check_dividends, depends_on_maturity
+from rsjax.transform.escrow import check_dividends
 
 
 def price(model: Model, contract: Contract, spot: Numbers, method: Method | None = None) -> Array:
@@ -59,16 +57,28 @@ def estimate(
     0.4602 True
     """
     method, model, spot = set_up(model, contract, spot, method)
-    return on_device(run(_estimate, method, model, contract, spot))
+    return on_device(run(_estimate, method, model, contract, spot)[0])
+
+
+def judged_estimate(
+    model: Model,
+    contract: Contract,
+    spot: Numbers,
+    method: Method,
+    progress: Callable[[int, int], None] | None = None,
+) -> tuple[Estimate, Array | None]:
+    """`estimate` with its `error_ratio`. Monte Carlo tells `progress` how many parts are done."""
+    method, model, spot = set_up(model, contract, spot, method)
+    if progress is None or not isinstance(method, MonteCarlo):
+        return run(_estimate, method, model, contract, spot)
+    pieces = partial(estimate_in_pieces, method=method, progress=progress)
+    return by_maturity(pieces, model, contract, spot, shares_work=True), None
 
 
 def set_up(
     model: Model, contract: Contract, spot: Numbers, method: Method | None
 ) -> tuple[Method, Model, Array]:
-    """Check the arguments and prepare the method: all that happens before compilation.
-
-    A method that goes `by_maturity` is only checked here, and `run` prepares it for each.
-    """
+    """Check the arguments, and choose the method."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, got {show(model)}")
     check_contract(contract)
@@ -84,81 +94,22 @@ def set_up(
         check_dividends(model, spot, contract.maturity)
     if isinstance(model.regime, int):  # As probabilities, every regime shares one program.
         model = model._with(regime=np.eye(model.regimes, dtype=spot.dtype)[model.regime])
-    prepared = method.prepare(model, contract, spot)
-    return method if _goes_by_maturity(method, model, contract) else prepared, model, spot
+    return method, model, spot
 
 
-def _goes_by_maturity(method: Method, model: Model, contract: Contract) -> bool:
-    return depends_on_maturity(model) and contract.needs_spot and not method.escrows_by_maturity
+def evaluate(method: Method, model: Model, contract: Contract, spot: Array) -> tuple[Estimate, Any]:
+    """A prepared method's result in the full shape, and its `error_ratio`."""
+    result = method.evaluate(model, contract, spot).in_full_shape(contract, spot)
+    return Estimate(result.price, result.error), result.error_ratio
 
 
-def run(
-    program: Callable[..., Any],
-    method: Method,
-    model: Model,
-    contract: Contract,
-    spot: Array,
-    *,
-    greeks: bool = False,
-) -> Any:
-    """A compiled program's results, whose arrays all have the shape of the prices in front.
-
-    They may be NumPy's, so pass what the user gets through `on_device`.
-    """
-    contract = contract._remainder()
-    if _goes_by_maturity(method, model, contract):
-
-        def alone(*given: Any) -> Any:
-            return run(program, method.prepare(*given), *given, greeks=greeks)
-
-        return by_maturity(alone, model, contract, spot, shares_work=method.is_sampled)
-    contract = method.padded(contract)
-    if not is_top_level():
-        return program(method, model, contract, spot)
-    with forward_only():
-        if (table := method.tabulated(model, contract, spot)) is None:
-            return program(method, model, contract, spot)
-        plan = partial(type(method).planned, greeks=greeks)
-        stages = partial(threads.in_stages, plan, program, table.method, model)
-        results = threads.on_streams(lambda part: stages(*part), table.parts)
-    return jax.tree.map(table.restore, *results)
+def checked_price(*given: Any) -> tuple[Array, Any]:
+    """Without the error, which Monte Carlo then need not measure."""
+    result, error_ratio = evaluate(*given)
+    return result.price, error_ratio
 
 
-def on_device(results: Any) -> Any:
-    is_host = isinstance(jax.tree.leaves(results)[0], np.ndarray)
-    return jax.device_put(results) if is_host else results
-
-
-def evaluate(method: Method, model: Model, contract: Contract, spot: Array) -> Estimate:
-    """A prepared method's result, in the full shape."""
-    return in_full_shape(method.evaluate(model, contract, spot), contract, spot)
-
-
-def checked_price(
-    method: Method, model: Model, contract: Contract, spot: Array
-) -> tuple[Array, Array | None]:
-    """Prices, and their `error_ratio`."""
-    result = evaluate(method, model, contract, spot)
-    return result.price, error_ratio(result, method, contract, spot)
-
-
-def error_ratio(result: Estimate, method: Method, contract: Contract, spot: Array) -> Array | None:
-    """The errors as multiples of what the method allows, if it makes a promise."""
-    allowance = method.allowance(contract, spot)
-    return None if allowance is None else jax.lax.stop_gradient(result.error / allowance)
-
-
-def runs_long(method: Method, *_: Any) -> bool:
-    """Paths run 1.6 times slower if compiled quickly, which only their longest programs repay."""
-    return method.is_sampled
-
-
-def _runs_briefly(method: Method, model: Model, contract: Contract, spot: Array) -> bool:
-    return method.runs_briefly(spot)
-
-
-_estimate = jit(evaluate, runs_long, _runs_briefly)
-_price = jit(checked_price, runs_long, _runs_briefly)
+_estimate, _price = compiled(evaluate), compiled(checked_price)
 
 
 def within_tolerance(results: Any, excess: Array | None, method: Method) -> Any:

@@ -6,8 +6,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import rsjax as rs
-from rsjax.models.model import shift_rate
-from rsjax.sensitivities import lost_warning
+from rsjax.greeks.errors import significance_warning
+from rsjax.methods import Method
 from tests.cases import MODELS
 
 CALLS = rs.European([80.0, 100.0, 120.0], 0.75)
@@ -63,7 +63,7 @@ def test_greeks_agree_with_central_differences(model):
     def with_rate(shift):
         if model.rate is SWITCHING.rate:
             return value(dataclasses.replace(model, rate=model.rate + shift))
-        return value(shift_rate(model, shift))
+        return value(model._with(_rate_shift=shift))
 
     def later(time):
         """Each date keeps its forward rate."""
@@ -166,7 +166,7 @@ def test_one_pass_gives_what_differentiating_the_price_gives(kind, monkeypatch):
     )
     options = kind([1.0, 90, 104, 99, 120], [0.5, 2, 0.5, 0, 2], ["call", "put"] * 2 + ["call"])
     found = rs.greeks(model, options, 100.0)
-    monkeypatch.setattr(rs.Fourier, "derivatives", lambda *_: None)
+    monkeypatch.setattr(rs.Fourier, "derivatives", Method.derivatives)
     plain = jax.jit(lambda: rs.estimate_greeks(model, options, 100.0)[0])()
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(plain), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)
@@ -199,8 +199,9 @@ def test_the_errors_of_a_rough_method_cover_its_greeks(method):
 def test_a_greek_is_named_if_it_is_lost_in_an_error_that_matters():
     found = rs.Greeks(5.0, 0.5, 0.02, 1e-4, -3.0, 40.0, 0.1, 2.0, None)
     error = rs.Greeks(0.01, 0.01, 0.03, 1e-3, 0.1, 0.5, 0.01, 0.1, None)
-    assert lost_warning(found, error, 100.0).endswith("their errors: gamma (0.02 +/- 0.03)")
-    assert lost_warning(found, error._replace(gamma=0.005), 100.0) is None
+    found, error = found._asdict(), error._asdict()
+    assert significance_warning(found, error, 100.0).endswith("significant: gamma (0.02 +/- 0.03)")
+    assert significance_warning(found, error | {"gamma": 0.005}, 100.0) is None
 
 
 @pytest.mark.parametrize("contract", [rs.European(100, 1.0), rs.American(100, 1.0, "put")])

@@ -1,6 +1,8 @@
 """Independent jobs, dealt out to all devices."""
 
+import contextlib
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,16 +12,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from rsjax._numerics import hardware
+from rsjax.execution import hardware
+from rsjax.execution.batching import each, width
 
+_MOST_CORES = 8
 # XLA aborts a program in which one CPU device waits 40 s for another. So they meet after this many
-# turns of each job, and none gets far ahead.
-_TURNS_BETWEEN_MEETINGS = 8
-
-
-def each(work: Callable[[Any], Any], jobs: Any) -> Any:
-    """`work` of each job on this device: one after another on a CPU, and elsewhere all at once."""
-    return lax.map(work, jobs) if hardware.is_cpu() else jax.vmap(work)(jobs)
+# iterations of each job, and none gets far ahead.
+_ITERATIONS_BETWEEN_MEETINGS = 8
 
 
 def _devices() -> list[Any]:
@@ -27,33 +26,37 @@ def _devices() -> list[Any]:
     return jax.devices() if jax.sharding.get_abstract_mesh().empty else jax.devices()[:1]
 
 
+def count() -> int:
+    return len(_devices())
+
+
 def loops_across_devices(
-    turn: Callable[[Array, Array, Any], Any], start: Any, jobs: Array, turns: Array
+    iterate: Callable[[Array, Array, Any], Any], start: Any, jobs: Array, iterations: Array
 ) -> Any:
-    """For each job, `start` after `turn(job, index, so_far)` for each index below its `turns`."""
+    """For each job, `start` after its `iterations` of `iterate(job, index, so_far)`."""
 
     def loop(job: Array, first: Array, end: Array, so_far: Any) -> Any:
-        return lax.fori_loop(first, end, lambda index, x: turn(job, index, x), so_far)
+        return lax.fori_loop(first, end, lambda index, x: iterate(job, index, x), so_far)
 
     devices = _devices()
     if len(devices) == 1:
-        return each(lambda x: loop(x[0], jnp.int32(0), x[1], start), (jobs, turns))
+        return each(lambda x: loop(x[0], jnp.int32(0), x[1], start), (jobs, iterations))
 
-    def share(jobs: Array, turns: Array) -> Any:
-        stride = _TURNS_BETWEEN_MEETINGS if hardware.is_cpu() else 2**30
+    def share(jobs: Array, iterations: Array) -> Any:
+        stride = width(_ITERATIONS_BETWEEN_MEETINGS, 2**30)
 
         def onward(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
             first, _, states = carry
-            ends = jnp.minimum(turns, first + stride)
+            ends = jnp.minimum(iterations, first + stride)
             states = each(lambda x: loop(x[0], first, x[1], x[2]), (jobs, ends, states))
-            return first + stride, lax.pmax((turns - ends).max(), "paths"), states
+            return first + stride, lax.pmax((iterations - ends).max(), "paths"), states
 
         states = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(jobs), *x.shape)), start)
-        carry = jnp.int32(0), jnp.ones((), turns.dtype), states
+        carry = jnp.int32(0), jnp.ones((), iterations.dtype), states
         states = lax.while_loop(lambda carry: carry[1] > 0, onward, carry)[2]
         return jax.tree.map(lambda x: lax.all_gather(x, "paths", tiled=True), states)
 
-    dealt = (jnp.pad(x, (0, -len(jobs) % len(devices))) for x in (jobs, turns))
+    dealt = (jnp.pad(x, (0, -len(jobs) % len(devices))) for x in (jobs, iterations))
     mesh, split, whole = Mesh(devices, ("paths",)), PartitionSpec("paths"), PartitionSpec()
     done = jax.shard_map(share, mesh=mesh, in_specs=split, out_specs=whole, check_vma=False)(*dealt)
     return jax.tree.map(lambda x: x[: len(jobs)], done)
@@ -61,10 +64,10 @@ def loops_across_devices(
 
 def shard_count(rows: int) -> int:
     """Shards must be equal, and every process must hold one."""
-    devices = len(_devices())
+    devices = count()
     if jax.process_count() > 1:
         return math.gcd(rows, devices)
-    return max(count for count in range(1, devices + 1) if rows % count == 0)
+    return max(shards for shards in range(1, devices + 1) if rows % shards == 0)
 
 
 def rows_across_devices(work: Callable[[Array, int], Any], rows: int) -> Any:
@@ -82,3 +85,12 @@ def rows_across_devices(work: Callable[[Array, int], Any], rows: int) -> Any:
         out_specs=split,
         check_vma=False,
     )(jnp.arange(shards, dtype=jnp.int32) * size)
+
+
+def use_every_core() -> None:
+    """Make each core a device of its own, unless the user has chosen or JAX has started."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in flags:
+        return
+    with contextlib.suppress(RuntimeError):
+        jax.config.update("jax_num_cpu_devices", min(hardware.cores(), _MOST_CORES))

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import get_opaque_trace_state
 
-from rsjax._core.processes import cores
+from rsjax.execution.hardware import cores
+from rsjax.execution.tracing import is_top_level
 
 Result = TypeVar("Result")
 
@@ -55,17 +55,6 @@ def jit(
         return alone(is_long, is_brief)(*arguments, **named)
 
     return call
-
-
-def is_top_level() -> bool:
-    """Whether no `jit`, `grad` or `vmap` is tracing the caller."""
-    return get_opaque_trace_state() == _untraced()
-
-
-@functools.cache
-def _untraced() -> Any:
-    with jax.core.eval_context():
-        return get_opaque_trace_state()
 
 
 @functools.cache

@@ -1,0 +1,51 @@
+"""Forms of a kernel, chosen by the platform that its program is lowered for."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from rsjax.execution import hardware
+
+Result = TypeVar("Result")
+
+
+def by_platform(cpu: Callable[..., Result], plain: Callable[..., Result], *given: Any) -> Result:
+    """`cpu(*given)` in a CPU's program, and its equal `plain(*given)` in any other."""
+    if hardware.is_as_accelerator():
+        return plain(*given)
+    return lax.platform_dependent(*given, cpu=cpu, default=plain)
+
+
+def keep(x: Array) -> Array:
+    """`x`, computed once and stored, as are its derivatives.
+
+    On a CPU, XLA repeats cheap arithmetic in every kernel that reads its result, however long the
+    chain, and drops optimisation barriers before it decides. It does not repeat a division or a
+    gather, and it cannot see that the ones here change nothing.
+    """
+    return x if hardware.is_as_accelerator() else _keep.bind(x)
+
+
+def _stored(x: Array) -> Array:
+    # A complex division costs eight products. A gather of whole rows costs nothing.
+    axis = next((axis for axis, size in enumerate(x.shape[:-1]) if size > 1), None)
+    if axis is None or x.shape[-1] == 1 or not jnp.iscomplexobj(x):
+        # By a scalar, it would become a product.
+        return x / lax.optimization_barrier(jnp.ones_like(x))
+    rows = lax.optimization_barrier(jnp.arange(x.shape[axis], dtype=jnp.int32))
+    return x.at[(slice(None),) * axis + (rows,)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+_keep = Primitive("rsjax_keep")
+_keep.def_impl(lambda x: x)
+_keep.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_keep, lambda _, x: [x])
+mlir.register_lowering(_keep, mlir.lower_fun(_stored, multiple_results=False), platform="cpu")
+ad.deflinear2(_keep, lambda cotangent, _: [_keep.bind(cotangent)])
+batching.defvectorized(_keep)

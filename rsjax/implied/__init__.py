@@ -1,0 +1,1 @@
+"""Volatilities from prices: of European options by Black's formula, and of Americans."""
