@@ -16,13 +16,13 @@ import numpy as np
 import optax
 
 import rsjax as rs
-from rsjax.calibration import devices
-from rsjax.calibration.descent import Outcome
-from rsjax.calibration.problem import Problem
-from rsjax.calibration.search import rough_descent
-from rsjax.calibration.settings import Settings
-from rsjax.calibration.space import Space
-from rsjax.calibration.starts import scenario_starts
+from rsjax.calibration.search import devices
+from rsjax.calibration.search.descent import Outcome
+from rsjax.calibration.search.problem import Problem
+from rsjax.calibration.search.rounds import rough_descent
+from rsjax.calibration.search.settings import Settings
+from rsjax.calibration.search.space import Space
+from rsjax.calibration.search.starts import scenario_starts
 
 MARKET = Path(__file__).resolve().parents[2] / "shared" / "market"
 CHAINS = {

@@ -10,8 +10,8 @@ import pandas as pd
 from rsjax._core.checks import AccuracyWarning
 from rsjax.book import slopes
 from rsjax.calibration import Calibration
-from rsjax.calibration.response import Response
-from rsjax.calibration.surface import call_delta
+from rsjax.calibration.results.response import Response
+from rsjax.calibration.search.surface import call_delta
 from rsjax.methods import Method
 
 # A doubt below this share of the trades' gross value, or of the vegas' gross sum, goes untold.

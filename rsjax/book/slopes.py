@@ -17,7 +17,7 @@ from rsjax._core.checks import AccuracyWarning, show
 from rsjax.book.batches import Job, plan
 from rsjax.book.read import as_book
 from rsjax.calibration import Calibration
-from rsjax.calibration.response import Response
+from rsjax.calibration.results.response import Response
 from rsjax.contracts import Contract
 from rsjax.execution import compiling
 from rsjax.execution.tracing import forward_only

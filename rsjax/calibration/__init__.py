@@ -3,9 +3,9 @@
 from rsjax.calibration.batch import calibrate_batch
 from rsjax.calibration.comparison import ModelComparison, compare_models
 from rsjax.calibration.fit import calibrate
-from rsjax.calibration.folder import load_fit, save_fit
 from rsjax.calibration.loss import calibration_loss
-from rsjax.calibration.result import Calibration
+from rsjax.calibration.results.folder import load_fit, save_fit
+from rsjax.calibration.results.result import Calibration
 from rsjax.calibration.synthetic import synthetic_chain
 from rsjax.calibration.unconstrained import trainable
 

@@ -15,16 +15,16 @@ import pandas as pd
 
 from rsjax._core.output import PathLike
 from rsjax._core.progress import Progress
-from rsjax.calibration.batch_folder import BatchFolder
-from rsjax.calibration.files import date_label
 from rsjax.calibration.fit import DEFAULT_MODEL, by_stage, part_of
 from rsjax.calibration.leverage.fit import finish
-from rsjax.calibration.lockstep import run_together
-from rsjax.calibration.problem import Problem, optimizer_of
-from rsjax.calibration.result import Calibration
-from rsjax.calibration.search import default_starts
-from rsjax.calibration.settings import Settings
-from rsjax.calibration.space import Space
+from rsjax.calibration.results.batch_folder import BatchFolder
+from rsjax.calibration.results.files import date_label
+from rsjax.calibration.results.result import Calibration
+from rsjax.calibration.search.lockstep import run_together
+from rsjax.calibration.search.problem import Problem, optimizer_of
+from rsjax.calibration.search.rounds import default_starts
+from rsjax.calibration.search.settings import Settings
+from rsjax.calibration.search.space import Space
 from rsjax.contracts import SAME_DATE
 from rsjax.execution.processes import on_first, require_same
 from rsjax.market.chain import Chain

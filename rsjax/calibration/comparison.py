@@ -10,10 +10,10 @@ import pandas as pd
 from rsjax._core.checks import show
 from rsjax._core.progress import Progress
 from rsjax.calibration.fit import as_chain, part_of, solve
-from rsjax.calibration.problem import Problem
-from rsjax.calibration.result import Calibration, as_html, as_text
-from rsjax.calibration.settings import Settings
-from rsjax.calibration.space import Space, places_of
+from rsjax.calibration.results.result import Calibration, as_html, as_text
+from rsjax.calibration.search.problem import Problem
+from rsjax.calibration.search.settings import Settings
+from rsjax.calibration.search.space import Space, places_of
 from rsjax.models import Model
 
 _MEASURES = ("rmse_vol", "held_out_rmse_vol", "max_error_vol", "inside_spread", "bic")

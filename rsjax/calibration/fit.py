@@ -7,11 +7,11 @@ from typing import Any
 
 from rsjax._core.progress import Progress
 from rsjax.calibration.leverage.fit import compile_ahead, finish
-from rsjax.calibration.lockstep import run_together
-from rsjax.calibration.problem import Problem
-from rsjax.calibration.result import Calibration
-from rsjax.calibration.settings import Settings
-from rsjax.calibration.space import Space
+from rsjax.calibration.results.result import Calibration
+from rsjax.calibration.search.lockstep import run_together
+from rsjax.calibration.search.problem import Problem
+from rsjax.calibration.search.settings import Settings
+from rsjax.calibration.search.space import Space
 from rsjax.execution import threads
 from rsjax.market.chain import Chain
 from rsjax.market.read import read_chain

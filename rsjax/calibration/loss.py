@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.checks import show
-from rsjax.calibration import objective
-from rsjax.calibration.families import Family
 from rsjax.calibration.fit import as_chain
-from rsjax.calibration.problem import require_double_precision
-from rsjax.calibration.settings import Settings
-from rsjax.calibration.surface import select, surface_of
+from rsjax.calibration.search import objective
+from rsjax.calibration.search.families import Family
+from rsjax.calibration.search.problem import require_double_precision
+from rsjax.calibration.search.settings import Settings
+from rsjax.calibration.search.surface import select, surface_of
 from rsjax.models import Model
 from rsjax.transform.characteristic import is_time_ordered
 

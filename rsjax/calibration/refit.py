@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from rsjax.calibration.leverage.fit import refit_leverage
-from rsjax.calibration.lockstep import run_stages
-from rsjax.calibration.problem import Optimum
-from rsjax.calibration.result import Calibration
-from rsjax.calibration.search import least_tolerance, polish, volatilities
-from rsjax.calibration.surface import surface_of
+from rsjax.calibration.results.result import Calibration
+from rsjax.calibration.search.lockstep import run_stages
+from rsjax.calibration.search.problem import Optimum
+from rsjax.calibration.search.rounds import least_tolerance, polish, volatilities
+from rsjax.calibration.search.surface import surface_of
 from rsjax.models import Model
 
 

@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from rsjax._core.checks import show, whole
-from rsjax.calibration.regimes import variances
-from rsjax.calibration.settings import one_number
+from rsjax.calibration.search.regimes import variances
+from rsjax.calibration.search.settings import one_number
 from rsjax.contracts import European
 from rsjax.implied.black import black, implied_vol
 from rsjax.market.chain import QUOTE_COLUMNS, Chain

@@ -10,8 +10,8 @@ from jax import Array
 
 from rsjax._core.checks import show
 from rsjax._numerics import box
-from rsjax.calibration.settings import Settings
-from rsjax.calibration.space import Space
+from rsjax.calibration.search.settings import Settings
+from rsjax.calibration.search.space import Space
 from rsjax.models import Model
 
 Point = dict[str, Array]

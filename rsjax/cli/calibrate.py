@@ -59,7 +59,7 @@ def calibrate(
     With no file, it fits a built-in synthetic chain. Several files, or a file with several dates,
     are a batch: run it again with the same --out, and it goes on from where it stopped.
     """
-    from rsjax.calibration.settings import Settings
+    from rsjax.calibration.search.settings import Settings
     from rsjax.cli.calibrate_jobs import run_job
 
     settings = Settings(

@@ -8,14 +8,19 @@ from typing import Any
 
 from rsjax.calibration.batch import Done, folder_for, run_batch, table_of
 from rsjax.calibration.comparison import ModelComparison, compare_models, spaces_of
-from rsjax.calibration.families import name_of
-from rsjax.calibration.files import BATCH_FILE, COMPARISON_FILE, FIT_FILES, REPORT_FILE
 from rsjax.calibration.fit import DEFAULT_MODEL, part_of
-from rsjax.calibration.folder import files_of
-from rsjax.calibration.output_folder import check_folder, check_place, results_among, write_folder
-from rsjax.calibration.problem import Problem
-from rsjax.calibration.result import Calibration, as_text
-from rsjax.calibration.settings import Settings
+from rsjax.calibration.results.files import BATCH_FILE, COMPARISON_FILE, FIT_FILES, REPORT_FILE
+from rsjax.calibration.results.folder import files_of
+from rsjax.calibration.results.output_folder import (
+    check_folder,
+    check_place,
+    results_among,
+    write_folder,
+)
+from rsjax.calibration.results.result import Calibration, as_text
+from rsjax.calibration.search.families import name_of
+from rsjax.calibration.search.problem import Problem
+from rsjax.calibration.search.settings import Settings
 from rsjax.calibration.synthetic import synthetic_chain
 from rsjax.cli import terminal
 from rsjax.cli.chain_options import print_notes

@@ -91,7 +91,7 @@ def fit_returns(
 
 def _check_folder(out: Path, file: Path) -> None:
     """Find out before the work is done."""
-    from rsjax.calibration.output_folder import check_folder, results_among
+    from rsjax.calibration.results.output_folder import check_folder, results_among
 
     if results_among([file], out, _FILES):
         raise ValueError(f"--out is {out}, where the results would replace {file.name} itself")
@@ -99,7 +99,7 @@ def _check_folder(out: Path, file: Path) -> None:
 
 
 def _write(fits: "ReturnsComparison", out: Path, rate: float, dividend: float) -> None:
-    from rsjax.calibration.output_folder import write_folder
+    from rsjax.calibration.results.output_folder import write_folder
     from rsjax.report.history import history_report
     from rsjax.tables.csv_text import to_csv
 

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from rsjax.book.buckets import vega_buckets
-from rsjax.calibration.objective import POINTS
+from rsjax.calibration.search.objective import POINTS
 from rsjax.plot import style
 
 # With more expiries than this, the cells are too low to hold their figures.

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 import rsjax
 from rsjax.calibration import Calibration
-from rsjax.calibration.recognition import signed
+from rsjax.calibration.results.recognition import signed
 
 MISSING = "\N{EN DASH}"
 

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import rsjax as rs
 from rsjax.book import slopes
-from rsjax.calibration import search
+from rsjax.calibration.search import rounds
 from tests.calibration.markets import DIVIDEND, RATE, SPOT, heston_chain, refitted_value
 from tests.fits import made_up_fit
 
@@ -92,7 +92,7 @@ def test_monte_carlo_gives_the_error_of_each_vega(flat):
 )
 def test_the_risk_is_that_of_moving_the_market_and_fitting_again(chain, options, monkeypatch):
     fit = rs.calibrate(chain, START, **options)
-    monkeypatch.setattr(search, "_PRECISION", 1e-10)  # A difference of two fits needs more digits.
+    monkeypatch.setattr(rounds, "_PRECISION", 1e-10)  # A difference of two fits needs more digits.
     assert ("xi" in fit.at_bound) == ("bounds" in options)
     risk, greeks = rs.quote_risk(fit, CALL), rs.quote_greeks(fit, CALL).iloc[0]
 

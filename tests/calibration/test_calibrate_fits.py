@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from rsjax.calibration import devices
-from rsjax.calibration.families import Family
+from rsjax.calibration.search import devices
+from rsjax.calibration.search.families import Family
 from rsjax.calibration.synthetic import two_regime_market
 from tests.calibration.markets import HESTON, SPOT, heston_chain, heston_quotes, repriced_errors
 

@@ -5,11 +5,11 @@ from scipy.optimize import lsq_linear
 
 import rsjax as rs
 from rsjax._numerics.least_squares import bounded_step
-from rsjax.calibration.families import NAMES, name_of
-from rsjax.calibration.regimes import describe
-from rsjax.calibration.settings import Settings
-from rsjax.calibration.space import Space
-from rsjax.calibration.surface import ROWS, Surface
+from rsjax.calibration.search.families import NAMES, name_of
+from rsjax.calibration.search.regimes import describe
+from rsjax.calibration.search.settings import Settings
+from rsjax.calibration.search.space import Space
+from rsjax.calibration.search.surface import ROWS, Surface
 from rsjax.models.file import model_from_dict, model_to_dict
 
 

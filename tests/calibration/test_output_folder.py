@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import rsjax as rs
-from rsjax.calibration.output_folder import MANIFEST, write_folder
+from rsjax.calibration.results.output_folder import MANIFEST, write_folder
 from rsjax.report.page import signed
 from tests.calibration.markets import heston_chain, heston_quotes
 from tests.command import rsjax
@@ -254,7 +254,7 @@ def interrupted(monkeypatch, write, step, error, *, is_fatal):
 def test_an_interrupt_leaves_the_old_fit_or_the_new(
     fit, copy_of, monkeypatch, older, error, is_fatal
 ):
-    files = rs.calibration.folder.files_of(fit)
+    files = rs.calibration.results.folder.files_of(fit)
     files |= {f"heston/{name}": text for name, text in files.items()}
     put(first := copy_of(older), "heston/notes.txt")
     old, was = contents(first), rs.load_fit(first).rmse_vol

@@ -8,7 +8,7 @@ import pytest
 
 import rsjax as rs
 from rsjax._numerics.optimizer import Optimizer
-from rsjax.calibration.families import NAMES, template
+from rsjax.calibration.search.families import NAMES, template
 from rsjax.models.file import model_from_dict, model_to_dict
 from tests.calibration.markets import HESTON, SPOT, heston_chain, repriced_errors
 from tests.models.laws import Gamma

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from rsjax.calibration import devices, response
+from rsjax.calibration.results import response
+from rsjax.calibration.search import devices
 from rsjax.execution import hardware
 from tests.cases import CASES, MODELS, market_greeks
 

@@ -9,7 +9,7 @@ import numpy as np
 from rsjax.calibration.leverage.local import LocalObjective
 from rsjax.calibration.leverage.objective import LeverageObjective
 from rsjax.calibration.leverage.time import TimeObjective
-from rsjax.calibration.problem import Problem
+from rsjax.calibration.search.problem import Problem
 from rsjax.models import Model
 
 KINDS: dict[str, type[LeverageObjective]] = {"time": TimeObjective, "local": LocalObjective}

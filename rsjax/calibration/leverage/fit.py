@@ -7,14 +7,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rsjax._core.progress import Progress
-from rsjax.calibration.diagnostics import conclude
 from rsjax.calibration.leverage import KINDS
 from rsjax.calibration.leverage.descent import Minimum, descend, normal_matrix
 from rsjax.calibration.leverage.objective import LeverageObjective
-from rsjax.calibration.objective import POINTS
-from rsjax.calibration.problem import Optimum, Problem
-from rsjax.calibration.result import Calibration
-from rsjax.calibration.search import Solution
+from rsjax.calibration.results.diagnostics import conclude
+from rsjax.calibration.results.result import Calibration
+from rsjax.calibration.search.objective import POINTS
+from rsjax.calibration.search.problem import Optimum, Problem
+from rsjax.calibration.search.rounds import Solution
 from rsjax.implied.black import implied_vol
 from rsjax.methods import Estimate
 from rsjax.models import Leverage, Model

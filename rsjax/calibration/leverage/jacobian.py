@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array
 from scipy.linalg import lapack
 
-from rsjax.calibration.families import Family
 from rsjax.calibration.leverage.objective import bare_model
+from rsjax.calibration.search.families import Family
 from rsjax.execution import threads
 from rsjax.execution.compiling import jit
 from rsjax.methods.backward.stencils import Nodes

@@ -24,8 +24,8 @@ from rsjax.calibration.leverage.objective import (
     bare_model,
     shared_fields,
 )
-from rsjax.calibration.objective import POINTS
-from rsjax.calibration.problem import Problem
+from rsjax.calibration.search.objective import POINTS
+from rsjax.calibration.search.problem import Problem
 from rsjax.contracts import European
 from rsjax.execution.compiling import jit
 from rsjax.methods import Estimate

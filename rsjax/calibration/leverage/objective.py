@@ -18,10 +18,10 @@ from jax import Array
 from scipy import sparse
 
 from rsjax._core.pytree import Node
-from rsjax.calibration.families import Family
 from rsjax.calibration.leverage.descent import Trial, normal_matrix
 from rsjax.calibration.leverage.quotes import Quotes, errors_and_slopes
-from rsjax.calibration.problem import Problem
+from rsjax.calibration.search.families import Family
+from rsjax.calibration.search.problem import Problem
 from rsjax.execution.compiling import jit
 from rsjax.methods import Estimate
 from rsjax.models import Leverage, Model

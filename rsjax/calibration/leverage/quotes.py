@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax.calibration.objective import POINTS
+from rsjax.calibration.search.objective import POINTS
 from rsjax.execution.compiling import jit
 from rsjax.implied.black import black, implied_vol
 from rsjax.market.chain import Chain

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from rsjax.calibration.families import Family
 from rsjax.calibration.leverage.objective import (
     LeverageObjective,
     Pricer,
@@ -22,10 +21,11 @@ from rsjax.calibration.leverage.objective import (
     bare_model,
     shared_fields,
 )
-from rsjax.calibration.objective import LOSSES, forward_prices, robust_loss
-from rsjax.calibration.problem import Problem
-from rsjax.calibration.search import POLISH_NODES
-from rsjax.calibration.surface import moved_weights, vega_of, weight_powers
+from rsjax.calibration.search.families import Family
+from rsjax.calibration.search.objective import LOSSES, forward_prices, robust_loss
+from rsjax.calibration.search.problem import Problem
+from rsjax.calibration.search.rounds import POLISH_NODES
+from rsjax.calibration.search.surface import moved_weights, vega_of, weight_powers
 from rsjax.execution.compiling import jit
 from rsjax.methods import Estimate
 

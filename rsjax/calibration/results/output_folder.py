@@ -11,9 +11,9 @@ from pathlib import Path
 
 from rsjax._core import transaction
 from rsjax._core.transaction import checksum, is_intact, is_plain
-from rsjax.calibration import recognition
-from rsjax.calibration.files import BATCH_FILE, REPORT_FILE, RISK_FILE
-from rsjax.calibration.result import Calibration
+from rsjax.calibration.results import recognition
+from rsjax.calibration.results.files import BATCH_FILE, REPORT_FILE, RISK_FILE
+from rsjax.calibration.results.result import Calibration
 
 MANIFEST = ".rsjax-files.json"
 

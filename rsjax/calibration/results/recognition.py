@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from rsjax._core.transaction import checksum
-from rsjax.calibration import files
-from rsjax.calibration.files import (
+from rsjax.calibration.results import files
+from rsjax.calibration.results.files import (
     BATCH_FILE,
     COMPARISON_FILE,
     FIT_FILE,
@@ -26,8 +26,8 @@ from rsjax.calibration.files import (
     RECORD,
     REPORT_FILE,
 )
-from rsjax.calibration.objective import POINTS
-from rsjax.calibration.result import Calibration, rms
+from rsjax.calibration.results.result import Calibration, rms
+from rsjax.calibration.search.objective import POINTS
 from rsjax.contracts import European
 from rsjax.models import MertonJumps
 from rsjax.models.file import load_model

@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from rsjax._numerics.least_squares import NEGLIGIBLE, bounded_step
 from rsjax._numerics.optimizer import Optimizer
-from rsjax.calibration.families import Family
-from rsjax.calibration.objective import Evaluation, Objective, blank, evaluate
+from rsjax.calibration.search.families import Family
+from rsjax.calibration.search.objective import Evaluation, Objective, blank, evaluate
 
 FIRST_DAMPING = 0.2
 

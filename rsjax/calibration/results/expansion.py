@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._core.pytree import Node
-from rsjax.calibration import objective
-from rsjax.calibration.families import Family
-from rsjax.calibration.objective import POINTS, Table
-from rsjax.calibration.problem import Problem
-from rsjax.calibration.surface import moved_weights, vega_of, weight_powers
+from rsjax.calibration.search import objective
+from rsjax.calibration.search.families import Family
+from rsjax.calibration.search.objective import POINTS, TiledQuotes
+from rsjax.calibration.search.problem import Problem
+from rsjax.calibration.search.surface import moved_weights, vega_of, weight_powers
 from rsjax.execution import compiling
 from rsjax.execution.tracing import forward_only
 from rsjax.models import Model
@@ -153,7 +153,7 @@ def _newton(expansion: Expansion) -> tuple[Array, Array, Array]:
 
 @functools.partial(compiling.jit, static_argnames="family")
 def _expand(
-    family: Family, point: Any, tile: Table, growth: Array, tolerance: float
+    family: Family, point: Any, tile: TiledQuotes, growth: Array, tolerance: float
 ) -> tuple[Array, Array, Array]:
     """One tile's residuals, with their first and second derivatives on the last axes."""
     size, accuracy = family.size + 1, jnp.minimum(tolerance, _TOLERANCE)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rsjax.calibration.descent import Descent, Outcome, descend
-from rsjax.calibration.families import Family
-from rsjax.calibration.objective import Table
-from rsjax.calibration.optax_descent import descend_by
+from rsjax.calibration.search.descent import Descent, Outcome, descend
+from rsjax.calibration.search.families import Family
+from rsjax.calibration.search.objective import TiledQuotes
+from rsjax.calibration.search.optax_descent import descend_by
 from rsjax.execution import batching, compiling, threads
 from rsjax.execution.packing import Packed
 from rsjax.execution.padding import padded
@@ -59,7 +59,7 @@ def stack(descents: Sequence[Descent], most_tiles: int) -> Packed:
     for slot, table in enumerate(tables):
         for field, own in zip(fields, table[:-1], strict=True):
             field[slot, : table.tiles] = own
-    table = Table(*fields, np.array([table.tiles for table in tables]))  # type: ignore[call-arg]
+    table = TiledQuotes(*fields, np.array([table.tiles for table in tables]))  # type: ignore[call-arg]
     bare = [d._replace(objective=d.objective._replace(table=None)) for d in descents]  # type: ignore[arg-type]
     stacked = jax.tree.map(lambda *leaves: np.array(leaves), *bare)
     return Packed.of(stacked._replace(objective=stacked.objective._replace(table=table)))

@@ -14,8 +14,7 @@ from rsjax._core.checks import show
 from rsjax._core.output import PathLike
 from rsjax._core.plain_data import plain_data
 from rsjax._core.transaction import locate
-from rsjax.calibration.families import Family
-from rsjax.calibration.files import (
+from rsjax.calibration.results.files import (
     FIT_FILE,
     FIT_FILES,
     MODEL_COLUMNS,
@@ -26,12 +25,13 @@ from rsjax.calibration.files import (
     read,
     read_quotes,
 )
-from rsjax.calibration.output_folder import write_folder
-from rsjax.calibration.problem import Optimum, Problem
-from rsjax.calibration.recovery import recover
-from rsjax.calibration.result import Calibration
-from rsjax.calibration.settings import Settings
-from rsjax.calibration.space import Space
+from rsjax.calibration.results.output_folder import write_folder
+from rsjax.calibration.results.recovery import recover
+from rsjax.calibration.results.result import Calibration
+from rsjax.calibration.search.families import Family
+from rsjax.calibration.search.problem import Optimum, Problem
+from rsjax.calibration.search.settings import Settings
+from rsjax.calibration.search.space import Space
 from rsjax.market.chain import Chain
 from rsjax.models import Model
 from rsjax.models.file import load_model, model_from_dict, model_to_dict, model_to_json

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsjax.calibration.descent import Descent, Outcome
-from rsjax.calibration.objective import POINTS
-from rsjax.calibration.problem import Problem
-from rsjax.calibration.space import Space
-from rsjax.calibration.starts import scenario_starts
+from rsjax.calibration.search.descent import Descent, Outcome
+from rsjax.calibration.search.objective import POINTS
+from rsjax.calibration.search.problem import Problem
+from rsjax.calibration.search.space import Space
+from rsjax.calibration.search.starts import scenario_starts
 
 _ADAM_STEPS = 2
 # The share of the starts that enters each round, and the evaluations and most nodes that each gets.

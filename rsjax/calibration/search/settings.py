@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rsjax._core.checks import choice, host_number, show, whole
-from rsjax.calibration.families import MOST_REGIMES
-from rsjax.calibration.objective import LOSSES
+from rsjax.calibration.search.families import MOST_REGIMES
+from rsjax.calibration.search.objective import LOSSES
 from rsjax.models.leverage import KINDS
 
 WEIGHTS = ("equal", "spread", "vega")

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from rsjax.calibration import devices
-from rsjax.calibration.descent import Outcome
-from rsjax.calibration.diagnostics import conclude
-from rsjax.calibration.lockstep import run_stages
-from rsjax.calibration.objective import LOSSES
-from rsjax.calibration.problem import Problem
-from rsjax.calibration.result import Calibration
-from rsjax.calibration.search import POLISH_NODES, check, fine_tolerance
-from rsjax.calibration.settings import WEIGHTS, Settings
-from rsjax.calibration.space import Space
+from rsjax.calibration.results.diagnostics import conclude
+from rsjax.calibration.results.result import Calibration
+from rsjax.calibration.search import devices
+from rsjax.calibration.search.descent import Outcome
+from rsjax.calibration.search.lockstep import run_stages
+from rsjax.calibration.search.objective import LOSSES
+from rsjax.calibration.search.problem import Problem
+from rsjax.calibration.search.rounds import POLISH_NODES, check, fine_tolerance
+from rsjax.calibration.search.settings import WEIGHTS, Settings
+from rsjax.calibration.search.space import Space
 from rsjax.market.chain import Chain
 from rsjax.models import Model
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from rsjax._core.plain_data import plain_data
-from rsjax.calibration.objective import POINTS
-from rsjax.calibration.problem import Problem
-from rsjax.calibration.regimes import describe
-from rsjax.calibration.response import Response
+from rsjax.calibration.results.response import Response
+from rsjax.calibration.search.objective import POINTS
+from rsjax.calibration.search.problem import Problem
+from rsjax.calibration.search.regimes import describe
 from rsjax.market.chain import Chain
 from rsjax.models import Model
 

@@ -13,9 +13,9 @@ from jax import Array, lax
 from rsjax._numerics import box
 from rsjax._numerics.least_squares import NEGLIGIBLE, bounded_step
 from rsjax._numerics.optimizer import Optimizer, last_evaluation
-from rsjax.calibration.descent import Descent, Outcome, unpriced
-from rsjax.calibration.families import Family
-from rsjax.calibration.objective import Evaluation, evaluate
+from rsjax.calibration.search.descent import Descent, Outcome, unpriced
+from rsjax.calibration.search.families import Family
+from rsjax.calibration.search.objective import Evaluation, evaluate
 
 # A step that knows no curvature does less, so each evaluation of the budget buys this many.
 _STEPS_PER_EVALUATION = 10

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from rsjax._numerics.optimizer import Optimizer
-from rsjax.calibration.descent import FIRST_DAMPING, Descent
-from rsjax.calibration.objective import LOSSES, Objective, Table
-from rsjax.calibration.settings import Settings
-from rsjax.calibration.space import Space
-from rsjax.calibration.surface import ROWS, Surface, select, surface_of
+from rsjax.calibration.search.descent import FIRST_DAMPING, Descent
+from rsjax.calibration.search.objective import LOSSES, Objective, TiledQuotes
+from rsjax.calibration.search.settings import Settings
+from rsjax.calibration.search.space import Space
+from rsjax.calibration.search.surface import ROWS, Surface, select, surface_of
 from rsjax.market.chain import Chain
 from rsjax.models import Curves, Model
 
@@ -78,7 +78,7 @@ class Problem:
         return 48 if self.is_costly else 16
 
     @functools.cached_property
-    def tiled(self) -> tuple[Table, np.ndarray]:
+    def tiled(self) -> tuple[TiledQuotes, np.ndarray]:
         """All the quotes, as `Surface.tiled` gives them."""
         return self.surface.tiled(self.width)
 
@@ -97,13 +97,13 @@ class Problem:
         values = self.space.values(self.optimum.point)
         return model.leverage is not None or np.allclose(family.vector(bare), values, 1e-7, 1e-9)
 
-    def sample(self, tiles: int) -> Table:
+    def sample(self, tiles: int) -> TiledQuotes:
         """Some of the quotes, standing for all."""
         return self.surface.thinned(tiles * ROWS, self.width).tiled(self.width)[0]
 
     def descent(
         self,
-        table: Table,
+        table: TiledQuotes,
         point: np.ndarray,
         *,
         tolerance: float,

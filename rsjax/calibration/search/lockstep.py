@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from rsjax._core.progress import Progress
-from rsjax.calibration import devices
-from rsjax.calibration.descent import Outcome
-from rsjax.calibration.problem import Problem
-from rsjax.calibration.search import Solution, Stage, search
+from rsjax.calibration.search import devices
+from rsjax.calibration.search.descent import Outcome
+from rsjax.calibration.search.problem import Problem
+from rsjax.calibration.search.rounds import Solution, Stage, search
 from rsjax.execution.processes import require_same
 
 

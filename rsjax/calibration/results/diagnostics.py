@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rsjax.calibration.objective import POINTS
-from rsjax.calibration.problem import Optimum, Problem
-from rsjax.calibration.result import AT_BOUND, FIXED, UNIDENTIFIED, Calibration, rms
-from rsjax.calibration.search import Solution
-from rsjax.calibration.surface import Surface
+from rsjax.calibration.results.result import AT_BOUND, FIXED, UNIDENTIFIED, Calibration, rms
+from rsjax.calibration.search.objective import POINTS
+from rsjax.calibration.search.problem import Optimum, Problem
+from rsjax.calibration.search.rounds import Solution
+from rsjax.calibration.search.surface import Surface
 from rsjax.market.cleaning.calendar_spreads import Fall, worst_fall
 
 # What `Fourier` promises by default, as a share of the spot.

@@ -22,9 +22,9 @@ import numpy as np
 from jax import Array
 
 from rsjax._numerics import lanczos
-from rsjax.calibration.expansion import Expansion, is_inside
 from rsjax.calibration.leverage import leverage_objective
-from rsjax.calibration.problem import Problem
+from rsjax.calibration.results.expansion import Expansion, is_inside
+from rsjax.calibration.search.problem import Problem
 from rsjax.execution import compiling
 from rsjax.models import Model
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rsjax.calibration.families import Family
+from rsjax.calibration.search.families import Family
 from rsjax.implied.black import implied_vol
 from rsjax.methods.fourier.lewis import price_table
 from rsjax.models import Curves, Model
@@ -30,7 +30,7 @@ _SHORT = 0.006
 _LEAST_STRIKE = 1e-14
 
 
-class Table(NamedTuple):
+class TiledQuotes(NamedTuple):
     """Quotes out of the money, in units of their forward, in the shape (tiles, rows, columns)."""
 
     maturity: Any
@@ -44,15 +44,15 @@ class Table(NamedTuple):
     tiles: Any
     """How many are in use."""
 
-    def tile(self, index: Any) -> "Table":
+    def tile(self, index: Any) -> "TiledQuotes":
         """One of them, in the shape (rows, columns)."""
-        return Table._make([*(field[index] for field in self[:-1]), 1])
+        return TiledQuotes._make([*(field[index] for field in self[:-1]), 1])
 
 
 class Objective(NamedTuple):
     """sum(weight * loss(residual)) + penalty * |point - anchor|^2, in squared volatility points."""
 
-    table: Table
+    table: TiledQuotes
     loss: Any
     """An index into `LOSSES`."""
     loss_scale: Any
@@ -79,7 +79,7 @@ class Evaluation(NamedTuple):
     """The model's price, its error and its volatility, in the shape (tiles, 3, rows, columns)."""
 
 
-def blank(family: Family, table: Table) -> Evaluation:
+def blank(family: Family, table: TiledQuotes) -> Evaluation:
     square = jnp.zeros((family.size, family.size))
     tiles, *cells = table.strike.shape
     return Evaluation(jnp.zeros(()), square[0], square, square, jnp.zeros((tiles, 3, *cells)))
@@ -112,7 +112,7 @@ def evaluate(family: Family, objective: Objective, point: Array) -> Evaluation:
 
 
 def _residuals(
-    family: Family, objective: Objective, point: Array, tile: Table
+    family: Family, objective: Objective, point: Array, tile: TiledQuotes
 ) -> tuple[Array, Array, Array]:
     """One tile's volatility errors, their Jacobian as (parameters, quotes), and its prices."""
     maturity, strike, market, _, escrow, _ = tile

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from rsjax._core.transaction import locate
-from rsjax.calibration.files import (
+from rsjax.calibration.results.files import (
     BATCH_FILE,
     FIT_FILE,
     FIT_FILES,
@@ -16,10 +16,10 @@ from rsjax.calibration.files import (
     RECORD,
     REPORT_FILE,
 )
-from rsjax.calibration.folder import files_of
-from rsjax.calibration.output_folder import check_folder, write_folder
-from rsjax.calibration.recognition import summary_in
-from rsjax.calibration.result import Calibration
+from rsjax.calibration.results.folder import files_of
+from rsjax.calibration.results.output_folder import check_folder, write_folder
+from rsjax.calibration.results.recognition import summary_in
+from rsjax.calibration.results.result import Calibration
 from rsjax.models.file import load_model, model_to_dict
 
 

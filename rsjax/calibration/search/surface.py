@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from rsjax._core.checks import host_number
-from rsjax.calibration.objective import Table
-from rsjax.calibration.settings import Settings
+from rsjax.calibration.search.objective import TiledQuotes
+from rsjax.calibration.search.settings import Settings
 from rsjax.market.chain import Chain
 from rsjax.models import BlackScholes, Curves, Model
 from rsjax.transform.escrow import escrow
@@ -63,7 +63,7 @@ class Surface(NamedTuple):
                 weights.append(self.weight[run].sum() * totals[group].sum() / totals[expiry])
         return self.take(np.array(chosen))._replace(weight=np.array(weights))
 
-    def tiled(self, width: int) -> tuple[Table, np.ndarray]:
+    def tiled(self, width: int) -> tuple[TiledQuotes, np.ndarray]:
         """The table, and the flat place of each quote in it. Padding repeats a quote."""
         firsts, counts = self.expiries()
         column = (np.arange(self.maturity.size) - np.repeat(firsts, counts)) % width
@@ -76,7 +76,9 @@ class Surface(NamedTuple):
         weight[places] = self.weight / self.weight.sum()
         grid = cells.reshape(tiles, ROWS, width)
         quotes = self.maturity[grid[..., 0]], self.strike[grid], self.price[grid]
-        return Table(*quotes, weight.reshape(grid.shape), self.escrow[grid[..., 0]], tiles), places
+        return TiledQuotes(
+            *quotes, weight.reshape(grid.shape), self.escrow[grid[..., 0]], tiles
+        ), places
 
 
 def _groups(maturity: np.ndarray, weight: np.ndarray, count: int) -> list[np.ndarray]:

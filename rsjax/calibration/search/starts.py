@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsjax.calibration.families import Entry
-from rsjax.calibration.space import Space
+from rsjax.calibration.search.families import Entry
+from rsjax.calibration.search.space import Space
 
 Between = tuple[float, float]
 
