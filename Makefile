@@ -5,17 +5,24 @@ OLDEST_PYTHON ?= python3.11
 OLDEST := $(VENV)-oldest
 # What leans on JAX's own workings, and one use of each method.
 SHORT_SET := tests/numerics tests/core tests/transform tests/methods/test_agreement.py
+# Files are dealt to the workers in the order of tests/conftest.py.
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+# A sixteenth of the slow tests: by default, the first hexadecimal digit of the commit.
+SHARD ?= $(shell printf %d 0x$$(git rev-parse HEAD | cut -c1))
 
-.PHONY: demo test test-all test-oldest lint notebooks wheel benchmarks
+.PHONY: demo test test-shard test-all test-oldest lint notebooks wheel benchmarks
 
 demo: $(VENV)/.with-package
 	$(BIN)/rsjax calibrate --out demo
 
 test: $(VENV)/.with-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
+
+test-shard: $(VENV)/.with-dev
+	$(PYTEST) -m slow --shard $(SHARD)
 
 test-all: $(VENV)/.with-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m ""
+	$(PYTEST) -m ""
 
 test-oldest: $(OLDEST)/.with-test
 	$(OLDEST)/bin/python -m pytest $(SHORT_SET)

@@ -1,6 +1,6 @@
+import itertools
+import math
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -8,19 +8,27 @@ import pytest
 
 from rsjax.execution import hardware
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+TESTS = Path(__file__).resolve().parent
+SHARED = TESTS.parents[1] / "shared"
 # The tests whose programs run for longer than they compile. With the slow tests, all are optimised.
+# They run in this order, the longest first, and ahead of the rest, which reuse their programs.
 OPTIMISED = (
-    "book/",
-    "calibration/",
-    "cli/",
-    "estimation/",
-    "methods/forward/",
-    "methods/grid/",
-    "methods/monte_carlo/",
-    "report/",
     "test_examples",
+    "calibration/",
+    "methods/grid/",
+    "book/",
+    "cli/",
+    "methods/monte_carlo/",
+    "estimation/",
+    "test_docstrings",
+    "methods/forward/",
+    "report/",
 )
+# The longest of the rest come next, so that no worker is left alone at the end.
+ORDER = (*OPTIMISED, "methods/fourier/", "methods/", "models/", "pricing/", "transform/", "")
+SHARDS = 16
+# Each loaded program holds memory maps, of which Linux allows a process 65,530.
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 40_000
 
 
 @pytest.fixture(scope="session")
@@ -31,28 +39,60 @@ def shared():
     return SHARED
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--shard",
+        type=int,
+        choices=range(SHARDS),
+        metavar="N",
+        help=f"run only this part of the chosen tests, from 0 to {SHARDS - 1}",
+    )
+
+
 def pytest_configure(config):
     """Compiling is most of the time, so workers and later runs share their programs."""
-    if "XLA_FLAGS" not in os.environ:
-        # The tests' own `jit`s get the quick emitters too. XLA aborts on a flag that it lacks.
-        flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
-        trial = [sys.executable, "-c", "import jax; jax.devices()"]
-        if not subprocess.run(trial, env=os.environ | flags, capture_output=True).returncode:
-            os.environ.update(flags)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def name_of(node):
+    return node.path.relative_to(TESTS).as_posix()
+
+
+def shards(items):
+    """Each file's tests are dealt in runs, since neighbours tend to share their programs."""
+    dealt = [[] for _ in range(SHARDS)]
+    turns = itertools.cycle(dealt)
+    for _, tests in itertools.groupby(items, name_of):
+        tests = list(tests)
+        runs = min(math.ceil(len(tests) / 3), SHARDS)
+        for run in range(runs):
+            next(turns).extend(tests[run * len(tests) // runs : (run + 1) * len(tests) // runs])
+    return dealt
+
+
+@pytest.hookimpl(trylast=True)  # After `-m` has chosen.
+def pytest_collection_modifyitems(config, items):
+    items.sort(key=lambda item: [name_of(item).startswith(x) for x in ORDER].index(True))
+    if config.option.shard is not None:
+        dealt = shards(items)
+        items[:] = dealt.pop(config.option.shard)
+        config.hook.pytest_deselected(items=list(itertools.chain(*dealt)))
+
+
+def pytest_runtest_makereport(call):
+    """Programs stay loaded for later tests, as long as there is room. A brief test loads few."""
+    if call.duration > 0.2 and MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _programs(request):
-    """Unoptimised programs compile three times faster and run five times slower."""
-    name = request.path.relative_to(Path(__file__).parent).as_posix()
-    is_small = request.config.option.markexpr == "not slow" and not name.startswith(OPTIMISED)
+def _optimisation(request):
+    """Unoptimised programs compile in two thirds of the time, and run five times slower."""
+    is_quick = request.config.option.markexpr == "not slow"
+    is_small = is_quick and not name_of(request.node).startswith(OPTIMISED)
     jax.config.update("jax_disable_most_optimizations", is_small)
-    yield
-    # Each loaded program holds memory maps, of which Linux allows a process only so many.
-    jax.clear_caches()
 
 
 @pytest.fixture
