@@ -17,10 +17,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from rsjax._numerics.loops import merge, split
 from rsjax._numerics.rules import preserve_custom_jvp
-from rsjax._numerics.unknown import zeros_from
+from rsjax._numerics.unknown import unknown_slope, zeros_from
 from rsjax.execution.tracing import forward_only
 
-# The work grows as the square of the numbers that move. Past this many, the result is NaN.
+# The work grows as the square of the numbers that move. Past this many, it is left unknown.
 _MOST_NUMBERS = 64
 
 Function = Callable[[Sequence[Array], Any], Array]
@@ -47,27 +47,30 @@ def _value_jvp(function: Function, primals: Any, tangents: Any) -> tuple[Array, 
     zeros, moving = zeros_from(primals, primals[1][2].shape), _moving(tangents[0])
     if not any(moving):
         return zeros, zeros
-    slopes = preserve_custom_jvp(partial(_slopes, function, moving), *primals)
-    return zeros, slopes @ _joined(moving, tangents[0])
+    jacobian = preserve_custom_jvp(partial(_jacobian, function, moving), *primals)
+    return zeros, jacobian @ _joined(moving, tangents[0])
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _slopes(function: Function, first: tuple[bool, ...], inputs: list[Array], given: Any) -> Array:
+def _jacobian(
+    function: Function, first: tuple[bool, ...], inputs: list[Array], given: Any
+) -> Array:
     return zeros_from((inputs, given), (*given[2].shape, _joined(first, inputs).size))
 
 
-@partial(_slopes.defjvp, symbolic_zeros=True)
-def _slopes_jvp(
+@partial(_jacobian.defjvp, symbolic_zeros=True)
+def _jacobian_jvp(
     function: Function, first: tuple[bool, ...], primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
-    zeros, second = _slopes(function, first, *primals), _moving(tangents[0])
+    zeros, second = _jacobian(function, first, *primals), _moving(tangents[0])
     if not any(second):
         return zeros, jnp.zeros_like(zeros)
     inputs, (bumps, fixed, _) = lax.stop_gradient(primals)
     either, move = np.logical_or(first, second), _joined(second, tangents[0])
     sizes = np.array([x.size for x in inputs])[either]
     if sizes.sum() > _MOST_NUMBERS:
-        return zeros, jnp.full_like(zeros, jnp.nan) * move.sum()
+        unknown = partial(unknown_slope, where=jnp.ones_like(zeros, bool))
+        return zeros, jax.jvp(unknown, (_joined(second, inputs),), (move,))[1]
 
     def at(point: Array) -> Array:
         chosen, others = split(either.tolist(), inputs)
@@ -84,13 +87,13 @@ def _slopes_jvp(
 def _missed(function: Callable[[Array], Array], point: Array, bumps: Array) -> Array:
     """The Hessian by central differences, less that by differentiation, on the last two axes."""
     i, j = np.triu_indices(point.size)
-    ways = np.maximum(np.eye(point.size)[i], np.eye(point.size)[j]) * bumps
+    directions = np.maximum(np.eye(point.size)[i], np.eye(point.size)[j]) * bumps
 
-    def bend(way: Array) -> Array:
-        return jax.jvp(lambda x: jax.jvp(function, (x,), (way,))[1], (point,), (way,))[1]
+    def second_derivative(step: Array) -> Array:
+        return jax.jvp(lambda x: jax.jvp(function, (x,), (step,))[1], (point,), (step,))[1]
 
-    values = lax.map(function, point + jnp.vstack([ways, -ways, jnp.zeros_like(point)]))
-    along = sum(jnp.split(values[:-1], 2)) - 2 * values[-1] - lax.map(bend, ways)
+    values = lax.map(function, point + jnp.vstack([directions, -directions, jnp.zeros_like(point)]))
+    along = sum(jnp.split(values[:-1], 2)) - 2 * values[-1] - lax.map(second_derivative, directions)
     place = np.zeros((point.size, point.size), int)
     place[i, j] = place[j, i] = np.arange(len(i))
     both = jnp.moveaxis(along, 0, -1)[..., place]

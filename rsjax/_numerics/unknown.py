@@ -4,6 +4,8 @@ Each makes those derivatives NaN. A direction that leaves its arguments still ke
 so one unknown entry does not spoil the rest of a gradient, a Jacobian or a Hessian.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,23 +22,25 @@ def unknown_slope(inputs: Any, where: Array | bool = True) -> Array:
 
 def unknown_curvature(inputs: Any, where: Array | bool = True) -> Array:
     """Likewise with a slope of zero, and NaN for the second derivative by any two such numbers."""
-    return _unknown_curvature(_numbers(inputs), jnp.asarray(where))
+    numbers, where = _numbers(inputs), jnp.asarray(where)
+    return _integral(unknown_slope, jnp.broadcast_to(numbers.sum(), where.shape), numbers, where)
 
 
 def elementwise_unknown(x: Array, by_order: Array) -> Array:
     """Zeros like `x`. The n-th derivative by an element is NaN where `by_order[n - 1]` holds."""
-    zeros = elementwise_unknown_slope(x, by_order[0])
-    return zeros + _higher_orders(x, by_order[1:]) if len(by_order) > 1 else zeros
+    zeros, higher = elementwise_unknown_slope(x, by_order[0]), by_order[1:]
+    return zeros + _integral(elementwise_unknown, x, x, higher) if len(higher) else zeros
 
 
-@jax.custom_jvp
-def _higher_orders(x: Array, by_order: Array) -> Array:
-    return zeros_from((x, by_order), x.shape)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _integral(mark: Callable[..., Array], x: Array, *given: Array) -> Array:
+    """Zeros whose derivative by `x` is `mark(*given)`, and so unknown from one order higher."""
+    return zeros_from((x, given), x.shape)
 
 
-_higher_orders.defjvp(
-    lambda x, moves: (_higher_orders(*x), moves[0] * preserve_custom_jvp(elementwise_unknown, *x))
-)
+@_integral.defjvp
+def _integral_rule(mark: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _integral(mark, *primals), tangents[0] * preserve_custom_jvp(mark, *primals[1:])
 
 
 @jax.custom_jvp
@@ -56,18 +60,6 @@ def _slope_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     tangent = jnp.broadcast_to(tangents[0], zeros.shape)
     return zeros, lax.custom_linear_solve(lambda x: x, tangent, solve, symmetric=True)
-
-
-@jax.custom_jvp
-def _unknown_curvature(numbers: Array, where: Array) -> Array:
-    return zeros_from((numbers, where), where.shape)
-
-
-@_unknown_curvature.defjvp
-def _curvature_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _unknown_curvature(*primals), tangents[0].sum() * preserve_custom_jvp(
-        unknown_slope, *primals
-    )
 
 
 def marked(result: Array, zeros: Array) -> Array:

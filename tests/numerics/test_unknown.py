@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from rsjax._numerics.piecewise import curvature_of_kinks
 from rsjax._numerics.unknown import (
     elementwise_unknown,
     elementwise_unknown_slope,
@@ -59,3 +60,16 @@ def test_a_compiled_function_may_be_mapped_and_then_differentiated(mark):
     cubes = jax.vmap(jax.jit(lambda x: marked(x**3, mark(x)) * jnp.ones(2)))
     found = jax.hessian(lambda x: cubes(x).mean(axis=1).sum())(POINT)
     np.testing.assert_array_equal(np.diag(found), [6, 12, NAN])
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_the_kinks_of_too_many_numbers_leave_the_other_second_derivatives_known(outer):
+    def total(inputs, _):
+        return jnp.abs(inputs[0]).sum()
+
+    def with_kinks(x):
+        many = jnp.full(65, x[2])
+        return plain(x)[0] + curvature_of_kinks(total, [many], [many / 9], None, jnp.zeros(()))
+
+    expected = [[2, 3, 2], [3, 0, 1], [2, 1, NAN]]
+    np.testing.assert_array_equal(jax.jit(outer(jax.grad(with_kinks)))(POINT), expected)
