@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from rsjax._core.checks import AccuracyWarning
-from rsjax.book import slopes
+from rsjax.book import jacobian
 from rsjax.calibration import Calibration
 from rsjax.calibration.results.response import Response
 from rsjax.calibration.search.surface import call_delta
 from rsjax.methods import Method
 
-# A doubt below this share of the trades' gross value, or of the vegas' gross sum, goes untold.
+# An error below this share of the trades' gross value, or of the vegas' gross sum, goes untold.
 _OF_VALUE, _OF_VEGA, _ON_SADDLE = 0.01, 0.25, 0.05
 
 
@@ -39,26 +39,26 @@ def quote_risk(
 
     Returns:
         `fit.quotes`, with `call_delta`, Black's forward delta of the call at that strike; `vega`,
-        per unit of volatility; and `vega_error`, mostly from the pricing of the trades. Any
-        doubt is an `AccuracyWarning`, and a sentence in `.attrs["notes"]`.
+        per unit of volatility; and `vega_error`, mostly from the pricing of the trades. Each
+        warning is an `AccuracyWarning`, and a sentence in `.attrs["notes"]`.
 
     >>> fit = rs.calibrate(rs.synthetic_chain(), "black-scholes")
     >>> risk = rs.quote_risk(fit, rs.European(100, 1.0))
     >>> len(risk), round(risk["vega"].sum())
     (128, 39)
     """
-    response = slopes.response_of(fit)
+    response = jacobian.response_of(fit)
     gradient, gross = np.zeros(response.at.point.size), 0.0
     # Trades by one method share its paths or its meshes, so their errors add with their signs.
     deviations: dict[Any, Any] = defaultdict(float)
-    for job in slopes.jobs_of(fit, trades, method, underlying):
-        result, rows = slopes.gradient(response, job)
+    for job in jacobian.jobs_of(fit, trades, method, underlying):
+        result, rows = jacobian.gradient(response, job)
         gradient += rows[0]
         deviations[type(job.method), len(rows)] += rows[1:]
         gross += float(np.abs(job.quantity[: len(job.rows)] * result.price).sum())
 
     vega, on_saddle = response.by_quote(gradient)
-    notes = slopes.doubts(fit) + _undetermined(response, gradient, gross)
+    notes = jacobian.fit_warnings(fit) + _undetermined(response, gradient, gross)
     parts = (response.by_quote(row, rough=True)[0] for rows in deviations.values() for row in rows)
     error = np.sqrt(sum((part**2 for part in parts), np.zeros_like(vega)))
     if not np.isfinite(vega).all():
@@ -71,7 +71,7 @@ def quote_risk(
     if np.abs(on_saddle).sum() > _ON_SADDLE * np.abs(vega).sum() > 1e-6 * gross:
         notes.append(
             "The fit of the leverage stopped on a saddle of its cost, which leaves "
-            f"{np.abs(on_saddle).sum() / np.abs(vega).sum():.0%} of the vegas' size in doubt. "
+            f"{np.abs(on_saddle).sum() / np.abs(vega).sum():.0%} of the vegas' size uncertain. "
             "`vega_error` includes it."
         )
     error = np.hypot(error, on_saddle)

@@ -20,14 +20,16 @@ from rsjax.book.quote_greeks import quote_greeks
 from rsjax.book.quote_risk import quote_risk
 from rsjax.book.read import as_book
 from rsjax.book.scenarios import State
-from rsjax.book.valuation import GREEKS, price_book
+from rsjax.book.valuation import price_book
 from rsjax.calibration import Calibration
 from rsjax.contracts import Contract
+from rsjax.greeks.table import GREEKS
 from rsjax.methods import Method
 from rsjax.tables.files import Source
 
 HORIZONS = (7 / 365, 1 / 12)
-_BY_QUOTES = ("sticky_strike_delta", "quote_vega")
+# Beside each of these Greeks stands its counterpart through the fit.
+_BY_QUOTES = {"delta": "sticky_strike_delta", "vega": "quote_vega"}
 _STAGES = ("Pricing", "Risk to the quotes", "Scenarios")
 
 
@@ -40,7 +42,7 @@ class BookRisk:
             `quote_vega`, and their errors.
         quotes: the result of `quote_risk`.
         scenarios: rows as from `scenarios`: every move of the spot, with one other move at a time.
-        warnings: every ground for doubt about these figures, as a sentence.
+        warnings: every warning about these figures, as a sentence.
 
     >>> fit = rs.calibrate(rs.synthetic_chain(), "black-scholes")
     >>> list(rs.book_risk(fit, rs.European(100, 1.0)).table().index[:3])
@@ -56,7 +58,7 @@ class BookRisk:
 
     def table(self) -> pd.DataFrame:
         """The book's totals, per unit of each move, with the plain sums of the trades' errors."""
-        names = ["value", "delta", _BY_QUOTES[0], "gamma", "vega", _BY_QUOTES[1], *list(GREEKS)[3:]]
+        names = ["value", *(x for name in GREEKS for x in (name, _BY_QUOTES.get(name)) if x)]
         errors = ["error", *(f"{name}_error" for name in names[1:])]
         sums = (self.trades[columns].to_numpy().sum(axis=0) for columns in (names, errors))
         return pd.DataFrame(dict(zip(("total", "error"), sums, strict=True)), names)
@@ -70,8 +72,8 @@ class BookRisk:
         }
         rows = {name: frame.to_dict("records") for name, frame in frames.items()}
         totals = self.table().to_dict("index")
-        doubts = {"warnings": self.warnings, "fit_warnings": self.fit.warnings}
-        return plain_data({"totals": totals, **rows, **doubts})
+        told = {"warnings": self.warnings, "fit_warnings": self.fit.warnings}
+        return plain_data({"totals": totals, **rows, **told})
 
     def __repr__(self) -> str:
         table = self.table()
@@ -132,15 +134,15 @@ def book_risk(
         by_quotes = quote_greeks(fit, book, method)
         unique = list(dict.fromkeys(states))
         table = ladders.profits(fit, book, method, unique, sorted({*shares}), progress=stage(2))
-    for name in _BY_QUOTES:
+    for name in _BY_QUOTES.values():
         trades[name] = trades["quantity"] * by_quotes[name] + 0.0
         trades[f"{name}_error"] = trades["quantity"].abs() * by_quotes[f"{name}_error"]
     told = {str(warning.message): warning.category for warning in caught or ()}
     for text, category in told.items():
         warnings.warn(text, category, stacklevel=2)
     own = (text for text, category in told.items() if issubclass(category, UserWarning))
-    doubts = tuple(text for text in own if "compilation cache" not in text)
-    return BookRisk(fit, book, trades, quotes, table, doubts)
+    shown = tuple(text for text in own if "compilation cache" not in text)
+    return BookRisk(fit, book, trades, quotes, table, shown)
 
 
 def _warn_of_other_spots(book: Book, spot: float) -> None:

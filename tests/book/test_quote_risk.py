@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import rsjax as rs
-from rsjax.book import slopes
+from rsjax.book import jacobian
 from rsjax.calibration.search import rounds
 from tests.calibration.markets import DIVIDEND, RATE, SPOT, heston_chain, refitted_value
 from tests.fits import made_up_fit
@@ -44,7 +44,7 @@ def black_greeks(fit):
 
 @pytest.mark.parametrize("few", [100, 0], ids=["forward", "reverse"])
 def test_one_volatility_is_the_mean_so_every_quote_has_an_equal_share(flat, monkeypatch, few):
-    monkeypatch.setattr(slopes, "_FEW", few)
+    monkeypatch.setattr(jacobian, "_FEW", few)
     risk, (delta, vega) = rs.quote_risk(flat, CALL), black_greeks(flat)
     assert risk[flat.quotes.columns].equals(flat.quotes) and risk.attrs["notes"] == ()
     np.testing.assert_allclose(risk["vega"], vega / len(risk), rtol=1e-5)
@@ -164,7 +164,7 @@ def test_bad_input_is_refused_with_its_cause(flat, call, message):
         call(flat)
 
 
-def test_a_fit_that_did_not_converge_is_doubted(flat):
+def test_a_fit_that_did_not_converge_gets_a_warning(flat):
     for risk in (rs.quote_risk, rs.quote_greeks):
         with pytest.warns(rs.AccuracyWarning, match="did not converge"):
             risk(dataclasses.replace(flat, converged=False), CALL)

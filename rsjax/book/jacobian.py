@@ -40,10 +40,10 @@ def response_of(fit: Calibration) -> Response:
     return fit._response
 
 
-def doubts(fit: Calibration) -> list[str]:
+def fit_warnings(fit: Calibration) -> list[str]:
     """What to tell of any risk through this fit."""
-    doubt = "The fit did not converge, and risk to its quotes holds only at a minimum."
-    return [] if fit.converged else [doubt]
+    warning = "The fit did not converge, and risk to its quotes holds only at a minimum."
+    return [] if fit.converged else [warning]
 
 
 def jobs_of(
@@ -58,12 +58,12 @@ def jobs_of(
     )
 
 
-def along(response: Response, job: Job, moves: np.ndarray) -> tuple[Estimate, np.ndarray]:
-    """A job's prices, and as (rows, trades, moves) their slopes along moves of (unknowns, spot)."""
-    model, slopes = response.linearised
+def jvp(response: Response, job: Job, moves: np.ndarray) -> tuple[Estimate, np.ndarray]:
+    """A job's prices, and as (rows, trades, moves) their derivatives along (unknowns, spot)."""
+    model, jacobian = response.linearised
     size = moves.shape[1]
     basis = np.eye(size) if size <= _FEW else moves
-    tangents = [x if x is None else np.tensordot(basis[:, :-1], x, 1) for x in slopes]
+    tangents = [x if x is None else np.tensordot(basis[:, :-1], x, 1) for x in jacobian]
     inputs = _inputs(model, job)
     with forward_only():
         by_move, result = _forward(*inputs, tangents, basis[:, -1])
@@ -74,18 +74,18 @@ def along(response: Response, job: Job, moves: np.ndarray) -> tuple[Estimate, np
 
 def gradient(response: Response, job: Job) -> tuple[Estimate, np.ndarray]:
     """A job's prices, and as (rows, unknowns) the derivatives of their sum, by quantity."""
-    model, slopes = response.linearised
+    model, jacobian = response.linearised
     size = response.at.point.size
     if size < _FEW:
-        result, found = along(response, job, np.eye(size, size + 1))
+        result, found = jvp(response, job, np.eye(size, size + 1))
         return result, job.quantity[: len(job.rows)] @ found
     inputs = _inputs(model, job)
-    moving = tuple(slope is not None for slope in slopes)
+    moving = tuple(block is not None for block in jacobian)
     by_leaf, result = _reverse(*inputs, job.quantity, moving)
     parts = [
-        np.reshape(leaf, (len(leaf), -1)) @ np.reshape(slope, (size, -1)).T
-        for leaf, slope in zip(by_leaf, slopes, strict=True)
-        if slope is not None
+        np.reshape(leaf, (len(leaf), -1)) @ np.reshape(block, (size, -1)).T
+        for leaf, block in zip(by_leaf, jacobian, strict=True)
+        if block is not None
     ]
     return _checked(job, result, inputs[0]), np.sum(parts, axis=0)
 
@@ -106,14 +106,11 @@ def _checked(job: Job, result: Priced, method: Method) -> Estimate:
             )
         return np.broadcast_to(np.ravel(values), job.quantity.size)[: len(job.rows)]
 
-    ratios = (
-        None
-        if result.tolerance is None
-        else real(np.asarray(result.error) / np.asarray(result.tolerance))
-    )
-    if message := tolerance_warning(real(result.price), ratios, type(method).__name__):
+    price, error, tolerance = real(result.price), real(result.error), result.tolerance
+    ratios = None if tolerance is None else real(np.asarray(result.error) / np.asarray(tolerance))
+    if message := tolerance_warning(price, ratios, type(method).__name__):
         warnings.warn(message, AccuracyWarning, stacklevel=4)
-    return Estimate(*map(real, result[:2]))  # type: ignore[arg-type]
+    return Estimate(price, error)  # type: ignore[arg-type]
 
 
 def _rows(
@@ -140,11 +137,11 @@ def _forward(
 ) -> tuple[Array, Any]:
     leaves = _chosen(model, [tangent is not None for tangent in tangents])
 
-    def slope(tangent: Leaves, shift: Array) -> tuple[Array, Any]:
+    def derivative(tangent: Leaves, shift: Array) -> tuple[Array, Any]:
         rows = functools.partial(_rows, method, model, contract)
         return jax.jvp(rows, (spot, leaves), (jnp.full_like(spot, shift), tangent), True)[1:]
 
-    return jax.vmap(slope, out_axes=(0, None))(tangents, shifts)
+    return jax.vmap(derivative, out_axes=(0, None))(tangents, shifts)
 
 
 @functools.partial(compiling.jit, static_argnames="moving")
