@@ -6,21 +6,25 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from rsjax._core.checks import AccuracyWarning, Numbers, number, show, whole
 from rsjax._core.progress import Progress
-from rsjax.book import moves
 from rsjax.book.batches import at_spot, plan
 from rsjax.book.faults import name_rows
 from rsjax.book.positions import Book, grouped
 from rsjax.book.read import as_book
+from rsjax.book.trades import as_written, trades_of
 from rsjax.book.valuation import MOST_ROWS_NAMED, evaluate
 from rsjax.book.vol_moves import with_vol_move
 from rsjax.calibration import Calibration
 from rsjax.contracts import Contract
+from rsjax.contracts.terms import are_over
+from rsjax.execution.compiling import jit
+from rsjax.greeks.time import contract_after, listed, model_after
 from rsjax.methods import Method
 from rsjax.models import Model
 from rsjax.tables.files import Source
@@ -31,6 +35,7 @@ VOL_MOVES = (-0.05, 0.0, 0.05)
 HORIZONS = (0.0, 7 / 365)
 
 _MOST_SCENARIOS = 100_000
+_later = jit(model_after)
 
 
 class State(NamedTuple):
@@ -140,7 +145,7 @@ def profits(
         x: switch_move(models[x.vol_move], regimes[x]) if switch_jumps else 1.0 for x in priced
     }
     quantity, shape = np.array(book.quantities), (len(book), len(ladder))
-    value, error, is_doubtful = {}, {}, np.zeros(len(book), bool)
+    value, error, has_missed = {}, {}, np.zeros(len(book), bool)
     for alike in grouped(range(len(priced)), lambda i: (priced[i].horizon, jumps[priced[i]])):
         group = [priced[index] for index in alike]
         moved = _book_after(model, book, group[0].horizon, ladder, jumps[group[0]])
@@ -150,20 +155,20 @@ def profits(
             found = evaluate(then, moved, jobs, greeks=False)
             value[state] = quantity @ found["price"].reshape(shape)
             error[state] = np.abs(quantity) @ found["error"].reshape(shape)
-            holds = np.isfinite(found["price"]) & (found["error"] <= found["allowance"])
-            is_doubtful |= ~holds.reshape(shape).all(axis=1)
+            holds = np.isfinite(found["price"]) & (found["error_ratio"] <= 1)
+            has_missed |= ~holds.reshape(shape).all(axis=1)
             if progress is not None:
                 progress("Scenarios", len(value) / len(priced))
-    if is_doubtful.any():
-        rows = [book.trades[index].row or 0 for index in np.flatnonzero(is_doubtful).tolist()]
+    if has_missed.any():
+        rows = [book.trades[index].row or 0 for index in np.flatnonzero(has_missed).tolist()]
         where = f"{name_rows(book.source, rows, MOST_ROWS_NAMED)}: " if book.source else ""
         message = "in some scenarios a price missed its tolerance; see the column `error`"
         warnings.warn(where + message, AccuracyWarning, stacklevel=3)
 
     def row(state: State, move: float) -> tuple[Any, ...]:
         step = ladder.index(move)
-        doubt = 0.0 if (state, step) == (today, 0) else error[state][step] + error[today][0]
-        return *state, move, value[state][step], value[state][step] - value[today][0], doubt
+        both = 0.0 if (state, step) == (today, 0) else error[state][step] + error[today][0]
+        return *state, move, value[state][step], value[state][step] - value[today][0], both
 
     columns = [*State._fields, "spot_move", "value", "profit", "error"]
     table = pd.DataFrame([row(state, x) for state in states for x in spot_moves], columns=columns)
@@ -180,21 +185,31 @@ def switch_move(model: Model, regime: int | None) -> float:
 
 def _model_after(model: Model, horizon: float, regime: int | None) -> Model:
     chances = model.probabilities if regime is None else np.eye(model.regimes)[regime]
-    return moves.model_after(model, horizon)._with(regime=jnp.asarray(chances))
+    return (_later(model, horizon) if horizon else model)._with(regime=jnp.asarray(chances))
 
 
 def _book_after(model: Model, book: Book, horizon: float, ladder: list[float], jump: float) -> Book:
     """Each trade at the horizon, at each step of the ladder, and after a switch's jump."""
-    paid = model.cash_dividends
-    maturities = jnp.array([trade.terms["maturity"] for trade in book.trades], float)
-    held = np.broadcast_to(escrow(model, jnp.zeros(()), maturities), maturities.shape).tolist()
-    first_dividend = np.inf if paid is None else float(paid.times[0])
-    trades = []
-    for trade, escrowed in zip(book.trades, held, strict=True):
-        # A switch leaves the dividends in escrow as they are.
-        spots = [(trade.spot or 1.0) * (1 + move) for move in ladder]
-        spots = [x + (jump - 1) * (x - escrowed * trade.needs_spot) for x in spots]
-        aged = moves.trade_after(trade, horizon, first_dividend)
-        trades += moves.at_spots(aged, spots)
+    trades, on_host = book.trades, jax.device_get(model)
+    maturities = jnp.array([trade.terms["maturity"] for trade in trades], float)
+    # A switch leaves the dividends in escrow as they are.
+    held = np.asarray(escrow(model, jnp.zeros(()), maturities)) * [x.needs_spot for x in trades]
+    today = np.array([trade.spot or 1.0 for trade in trades])
+    spots = np.outer(np.add(1, ladder), today)
+    spots += (jump - 1) * (spots - held)
+
+    def with_same_dates(row: int) -> tuple[Any, ...]:
+        terms = trades[row].terms
+        return trades[row].structure, isinstance(terms.get("dates"), int) and terms["maturity"]
+
+    moved = np.empty((len(book), len(ladder)), object)
+    for rows in grouped(range(len(book)), with_same_dates):
+        written = listed(jax.device_get(as_written([trades[row] for row in rows])))
+        later = contract_after(written, on_host, horizon)
+        is_watched = not are_over(getattr(later, "dates", None))
+        for step, levels in enumerate(spots[:, rows]):
+            seen = later._with(**later._remembered(today[rows], levels)) if is_watched else later
+            for row, spot, new in zip(rows, levels.tolist(), trades_of(seen), strict=True):
+                moved[row, step] = replace(trades[row], terms=new.terms, spot=spot)
     quantities = np.repeat(book.quantities, len(ladder)).tolist()
-    return replace(book, trades=trades, quantities=quantities, labels={})
+    return replace(book, trades=moved.ravel().tolist(), quantities=quantities, labels={})

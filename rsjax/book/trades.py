@@ -4,6 +4,7 @@ Names, terms and defaults are all read from the classes in `rsjax.contracts`.
 """
 
 import inspect
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -122,7 +123,12 @@ def read_dates(words: Sequence[str]) -> int | tuple[float, ...]:
 
 
 def contract_of(trades: Sequence[Trade], single: Collection[str] = ()) -> Contract:
-    """Trades of one structure as one contract. They agree on the `single` terms too."""
+    """What is left to price of trades of one structure. They agree on the `single` terms too."""
+    return as_written(trades, single)._remainder()
+
+
+def as_written(trades: Sequence[Trade], single: Collection[str] = ()) -> Contract:
+    """Trades of one structure as one contract of their own class."""
     first = trades[0]
     declared = DECLARED[first.contract]
     terms = {
@@ -131,25 +137,24 @@ def contract_of(trades: Sequence[Trade], single: Collection[str] = ()) -> Contra
         else value
         for name, value in first.terms.items()
     }
-    return CLASSES[first.contract](**terms)._remainder()
+    return CLASSES[first.contract](**terms)
 
 
 def trades_of(contract: Contract) -> list[Trade]:
     """A trade for each element of a contract's arrays, in row-major order."""
     name = next(name for name, kind in CLASSES.items() if isinstance(contract, kind))
-    count, columns = int(np.prod(contract.shape)), {}
+    shape, columns = contract.shape, {}
     for term, declared in DECLARED[name].items():
         value = getattr(contract, term)
         if value is None or (declared.broadcasts and isinstance(value, int)):  # As for no rebate.
             continue
-        if not hasattr(value, "shape"):
-            # A static count or word becomes the plain one.
-            plain = next((kind for kind in (bool, int, str) if isinstance(value, kind)), None)
-            columns[term] = [value if plain is None else plain(value)] * count
-        elif not declared.broadcasts:
-            columns[term] = [tuple(value.tolist())] * count
-        else:
-            value = np.where(value > 0, "call", "put") if declared.form == "kind" else value
-            columns[term] = np.broadcast_to(value, contract.shape).ravel().tolist()
+        if declared.form == "kind" and not isinstance(value, str):
+            value = np.where(np.asarray(value) > 0, "call", "put")
+        if declared.broadcasts or declared.form == "flag":
+            columns[term] = np.broadcast_to(value, shape).ravel().tolist()
+        elif hasattr(value, "shape"):
+            columns[term] = [tuple(value.tolist())] * math.prod(shape)
+        else:  # A static count becomes the plain one.
+            columns[term] = [int(value) if isinstance(value, int) else value] * math.prod(shape)
     rows = zip(*columns.values(), strict=True)
     return [Trade(name, dict(zip(columns, row, strict=True))) for row in rows]

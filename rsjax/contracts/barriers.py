@@ -60,12 +60,13 @@ class Knock:
     def is_knocked(self, spot: Array) -> Array:
         """Whether a level was reached before today, or is watched today and reached by `spot`."""
         lower, upper = self.levels
-        reached = jnp.full(jnp.shape(spot), False)
-        reached = reached if lower is None else reached | (spot <= lower)
-        reached = reached if upper is None else reached | (spot >= upper)
+        reached: Any = (lower is not None and spot <= lower) | (upper is not None and spot >= upper)
         if self.dates is not None:
             reached &= starts_today(self.dates, self.maturity)
         return reached | self.hit
+
+    def _remembered(self, before: Any, spot: Any) -> dict[str, Any]:
+        return {"hit": self.is_knocked(before)}
 
     def _remainder(self: Any) -> Contract:
         if not are_over(self.dates):

@@ -1,31 +1,20 @@
 """What every contract has. Its array terms broadcast against each other and the spot."""
 
 import functools
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, dataclass_transform
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from rsjax._core.checks import (
-    Numbers,
-    broadcast_shape,
-    kind_sign,
-    number,
-    show,
-)
-from rsjax._core.pytree import Node
-from rsjax.contracts.terms import (
-    as_kind,
-    as_maturity,
-    dates_term,
-    term,
-    terms_of,
-)
+from rsjax._core.checks import Numbers, broadcast_shape, kind_sign, number, show
+from rsjax._core.dated import Dated
+from rsjax.contracts.terms import as_kind, as_maturity, dates_term, term, terms_of
 
 
 @dataclass_transform(field_specifiers=(term, dates_term, eqx.field))
-class _HasTerms(Node):
+class _HasTerms(Dated):
     """Tells type checkers that `term` declares a field and gives it no default."""
 
 
@@ -33,7 +22,7 @@ class Contract(_HasTerms):
     """Something that can be priced. Times are in years from today."""
 
     maturity: Array = term("time", "Maturities, in years.")
-    # The time that has passed since a count of dates was laid out. Only theta sets it.
+    # The time that has passed since a count of dates was laid out.
     _elapsed: Array | None = eqx.field(init=False, default=None)
 
     needs_spot: ClassVar[bool] = True
@@ -59,14 +48,16 @@ class Contract(_HasTerms):
         """What is priced: the contract itself or, once its dates are over, a simpler one."""
         return self
 
-    def _aged(self, time: Array) -> Self:
-        """The same trade a short `time` later, which defines theta. What is today's stays so."""
-        moved = {}
-        for name, declared in terms_of(self).items():
-            value = getattr(self, name)
-            if declared.form in ("time", "dates") and hasattr(value, "shape"):
-                moved[name] = value - jnp.where(value > 0, time, 0)
-        return self._with(**moved, _elapsed=time)
+    def _dates(self) -> dict[str, Array]:
+        names = (name for name, x in terms_of(self).items() if x.form in ("time", "dates"))
+        return {name: x for name in names if hasattr(x := getattr(self, name), "shape")}
+
+    def _remembered(self, before: np.ndarray, spot: np.ndarray) -> dict[str, Any]:
+        """The terms that record a move of the spot, now, from `before`. All are in NumPy.
+
+        Each broadcasts, even a flag. It is not asked once the contract's dates are over.
+        """
+        return {}
 
 
 @functools.cache
@@ -95,13 +86,12 @@ class Option(Contract):
         return jnp.maximum(self.sign * (underlying - self.strike), 0)
 
 
-def schedule(contract: Contract, dates: int | Array | None = None) -> Array:
-    """The times of the contract's dates, or of `dates`, on a last axis after its maturity's shape.
+def schedule(contract: Any) -> Array:
+    """The times of the contract's dates, on a last axis after its maturity's shape.
 
     As a contract ages, counted dates keep their distances, so only the first interval shrinks.
     """
-    dates = contract.dates if dates is None else dates  # type: ignore[attr-defined]
-    maturity, elapsed = contract.maturity, contract._elapsed
+    dates, maturity, elapsed = contract.dates, contract.maturity, contract._elapsed
     if not isinstance(dates, int):
         return jnp.broadcast_to(dates, maturity.shape + dates.shape)
     shares = jnp.arange(1, dates + 1) / dates

@@ -67,6 +67,15 @@ class Lookback(Option):
     def _features(self) -> tuple[str, ...]:
         return () if self.extreme is None else ("running trades",)
 
+    def _side(self) -> np.ndarray:
+        """1 on the highest price and -1 on the lowest, in NumPy, which compiles nothing."""
+        return np.asarray(self.sign) * (-1 if self.strike is None else 1)
+
+    def _remembered(self, before: np.ndarray, spot: np.ndarray) -> dict[str, Any]:
+        so_far = before if self.extreme is None else self.extreme
+        is_seen = self.dates is None or starts_today(self.dates, self.maturity)
+        return {"extreme": np.where(is_seen & (self._side() * (spot - so_far) > 0), spot, so_far)}
+
     def _remainder(self) -> Contract:
         if self.extreme is None or not are_over(self.dates):
             return self
@@ -78,8 +87,7 @@ class Lookback(Option):
         today = self.counts_today
         if self.extreme is None or is_traced(self.extreme, self.kind, spot, today):
             return
-        side = np.asarray(self.sign) * (-1 if self.strike is None else 1)
-        extreme, level, side, counts = np.broadcast_arrays(self.extreme, spot, side, today)
+        extreme, level, side, counts = np.broadcast_arrays(self.extreme, spot, self._side(), today)
         if np.any(wrong := counts & (side * (extreme - level) < 0)):
             word, beyond = ("highest", "below") if side[wrong][0] > 0 else ("lowest", "above")
             raise ValueError(

@@ -29,7 +29,7 @@ Form = Literal["number", "time", "kind", "dates", "list", "word", "flag", "funct
 
 
 class Term(NamedTuple):
-    """What the command line, books and theta need to know of a contract's field."""
+    """What the command line, books and passing time need to know of a contract's field."""
 
     form: Form
     """Numbers, times and kinds broadcast. Times and dates come nearer as the contract ages."""

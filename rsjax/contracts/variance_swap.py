@@ -1,8 +1,8 @@
 """A swap of realised variance for a fixed one."""
 
-from typing import Self
+from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rsjax._core.checks import Numbers, number, warn_if_percent
@@ -16,6 +16,9 @@ from rsjax.contracts.terms import (
     require,
     term,
 )
+
+# A swap that is new has run for this long, in years, so that a move can count in it.
+_INSTANT = 1e-9
 
 
 class VarianceSwap(Contract):
@@ -73,10 +76,15 @@ class VarianceSwap(Contract):
     def _remainder(self) -> Contract:
         return Payment(self, self.past_variance - self.strike) if are_over(self.dates) else self
 
-    def _aged(self, time: Array) -> Self:
-        # The swap keeps its whole term, and a spot that has not moved adds nothing to the sum.
-        past = self.past_time + jnp.where(self.maturity > 0, time, 0)
-        share = jnp.where(
-            self.past_time > 0, self.past_time / jnp.where(self.past_time > 0, past, 1), 0
-        )
-        return super()._aged(time)._with(past_time=past, past_variance=self.past_variance * share)
+    def _accrued(self, time: Any, dates: dict[str, Array]) -> dict[str, Any]:
+        """The swap keeps its whole term, and a spot that stands still adds nothing to the sum."""
+        if are_over(self.dates):
+            return {}
+        run = self.past_time + (self.maturity - dates["maturity"])
+        share = self.past_time / (run + (self.past_time == 0))  # A new swap has no past: not 0 / 0.
+        return {"past_time": run, "past_variance": self.past_variance * share}
+
+    def _remembered(self, before: np.ndarray, spot: np.ndarray) -> dict[str, Any]:
+        run = np.maximum(self.past_time, _INSTANT)
+        squares = self.past_variance * self.past_time + np.log(spot / before) ** 2
+        return {"past_time": run, "past_variance": squares / run}

@@ -6,6 +6,7 @@ from jax import Array
 
 from rsjax._core import display
 from rsjax.contracts import Contract
+from rsjax.greeks.time import contract_after, model_after
 from rsjax.models import Model
 
 if TYPE_CHECKING:
@@ -21,10 +22,10 @@ class Shifts(NamedTuple):
     rate: Any = 0.0
 
     def apply(self, model: Model, contract: Contract, spot: Array) -> tuple[Model, Contract, Array]:
-        model = model._aged(self.time)
+        model, contract = model_after(model, self.time), contract_after(contract, model, self.time)
         diffusion = model.diffusion.shift_volatility(self.volatility)
         model = model._with(diffusion=diffusion, _rate_shift=self.rate)
-        return model, contract._aged(self.time), spot + self.spot
+        return model, contract, spot + self.spot
 
 
 def ordinary_moves(spot: Any) -> Shifts:

@@ -1,16 +1,16 @@
 """The market's discount factors and forwards."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from rsjax._core.checks import Numbers, is_traced, number, show
-from rsjax._core.pytree import Node
+from rsjax._core.dated import Dated
 
 
-class Curves(Node):
+class Curves(Dated):
     """Discount factors and carry (forward / spot) by maturity, which the model is shifted to match.
 
     Both are log-linear from (0, 1) through the points, with the last segment extended.
@@ -53,10 +53,17 @@ class Curves(Node):
         discount, carry = logs[:, left] + share * (logs[:, left + 1] - logs[:, left])
         return discount, carry
 
-    def _aged(self, time: Array) -> Self:
-        """The curves a `time` later, short of the first knot: each date keeps its forward rate."""
-        discount, carry = (
-            jnp.exp(-time * jnp.log(curve[0]) / self.maturity[0]) * curve
-            for curve in (self.discount, self.carry)
-        )
-        return self._with(maturity=self.maturity - time, discount=discount, carry=carry)
+    def _dates(self) -> dict[str, Array]:
+        return {"maturity": self.maturity}
+
+    def _accrued(self, time: Any, dates: dict[str, Array]) -> dict[str, Any]:
+        """Each period keeps its forward rate, also one that has passed and is now an instant."""
+        share = dates["maturity"] / self.maturity
+        has_passed = dates["maturity"] > self.maturity - time
+        curves = {"discount": self.discount, "carry": self.carry}
+        return {
+            name: curve * jnp.exp(jnp.where(has_passed, (share - 1) * jnp.log(curve), -so_far))
+            for (name, curve), so_far in zip(
+                curves.items(), self.logs(jnp.asarray(time)), strict=True
+            )
+        }

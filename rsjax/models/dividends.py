@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.checks import Numbers, choice, is_traced, number, show
-from rsjax._core.pytree import Node
+from rsjax._core.dated import Dated
 
 ESCROWS = ("maturity", "all")
 
@@ -19,7 +19,7 @@ class _Default(str):
 _MATURITY = _Default("maturity")
 
 
-class CashDividends(Node):
+class CashDividends(Dated):
     """The `amounts` by which the price falls at the ex-dividend `times`, in years from today.
 
     They are escrowed: the price is the present value of those to come, plus a part that follows
@@ -57,8 +57,8 @@ class CashDividends(Node):
         if not is_traced(self.times) and np.any(np.diff(np.asarray(self.times)) <= 0):
             raise ValueError(f"cash_dividends.times must be in increasing order, got {show(when)}")
 
-    def _aged(self, time: Array) -> Self:
-        return self._with(times=self.times - time)
+    def _dates(self) -> dict[str, Array]:
+        return {"times": self.times}
 
     def _under_local_leverage(self) -> Self:
         if self.escrow != "all" and not isinstance(self.escrow, _Default):

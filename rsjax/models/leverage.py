@@ -5,15 +5,13 @@ compensators. This is the local speed function of Carr, Geman, Madan and Yor (20
 volatility to local Levy models". With one Black-Scholes regime it is Dupire's local volatility.
 """
 
-from typing import Self
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from rsjax._core.checks import Numbers, broadcast_shape, is_traced, number, show
-from rsjax._core.pytree import Node
+from rsjax._core.dated import Dated
 
 KINDS = ("time", "local")
 
@@ -21,7 +19,7 @@ KINDS = ("time", "local")
 _ROUNDING = 1e-12
 
 
-class Leverage(Node):
+class Leverage(Dated):
     """L(t, S), whose square multiplies the variance, the jump intensities and the switching rates.
 
     L is constant in time within each period: up to and including the first of `times`, from there
@@ -109,9 +107,8 @@ class Leverage(Node):
         run = jnp.pad(jnp.cumsum(jnp.diff(starts) * speeds[:-1]), (1, 0))
         return run[period] + speeds[period] * (time - starts[period])
 
-    def _aged(self, time: Array) -> Self:
-        """The function a `time` later, short of the first knot."""
-        return self._with(times=self.times - time)
+    def _dates(self) -> dict[str, Array]:
+        return {"times": self.times}
 
 
 def cubic(knots: Array, values: Array, row: Array, x: Array) -> Array:

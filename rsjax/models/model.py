@@ -142,11 +142,6 @@ class Model(Node):
         """The model within the limits that tie a law's parameters together."""
         return self if self.jumps is None else self._with(jumps=self.jumps.nearest_valid())
 
-    def _aged(self, time: Array) -> Self:
-        """The same market a short `time` later, which defines theta."""
-        dated = {name: getattr(self, name) for name in DATED}
-        return self._with(**{name: x._aged(time) for name, x in dated.items() if x is not None})
-
     def _clock(self, time: Array) -> Array:
         """How long the model without its leverage runs in `time`. Local leverage is refused."""
         return time if self.leverage is None else self.leverage._clock(time)

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import rsjax as rs
-from rsjax.book import moves
+from rsjax.book.scenarios import _book_after
 from rsjax.book.trades import Trade
 
 SIGMA, JUMP = np.array([0.15, 0.35]), -0.08
@@ -95,8 +95,9 @@ def test_bad_moves_are_refused(options, message):
 
 
 def after(contract, horizon, spot, **terms):
-    aged = moves.trade_after(Trade(contract, {"maturity": 1.0, **terms}, 100.0), horizon, np.inf)
-    return moves.at_spots(aged, [spot])[0].terms
+    book = rs.Book.of([Trade(contract, {"maturity": 1.0, **terms}, 100.0)])
+    model = rs.Model(rs.BlackScholes(0.2))
+    return _book_after(model, book, horizon, [spot / 100 - 1], 1.0).trades[0].terms
 
 
 def test_a_trade_remembers_the_spot_before_the_move():
@@ -106,8 +107,8 @@ def test_a_trade_remembers_the_spot_before_the_move():
     assert after("lookback", 0, 90, kind="call", dates=4)["extreme"] == 100
     assert after("lookback", 0, 90, kind="call", dates=(0.0, 1.0))["extreme"] == 90
     assert after("touch", 0, 110, lower=101.0)["hit"]
-    assert "hit" not in after("touch", 0, 110, lower=101.0, dates=4)
-    assert "hit" not in after("touch", 0, 90, lower=95.0)
+    assert not after("touch", 0, 110, lower=101.0, dates=4)["hit"]
+    assert not after("touch", 0, 90, lower=95.0)["hit"]
     swap = after("variance-swap", 0.25, 90, strike=0.04, past_time=1.0, past_variance=0.09)
     assert (swap["maturity"], swap["past_time"]) == (0.75, 1.25)
     assert swap["past_variance"] == pytest.approx((0.09 + np.log(0.9) ** 2) / 1.25)
@@ -149,7 +150,7 @@ def test_a_dated_barrier_sees_a_moved_spot_only_on_its_dates(dates, horizon, is_
 
 
 def test_a_spot_beyond_a_dated_barrier_between_its_dates_has_not_hit_it():
-    assert "hit" not in after("touch", 0.6, 110, lower=101.0, dates=2)
+    assert not after("touch", 0.6, 110, lower=101.0, dates=2)["hit"]
     assert after("touch", 0.6, 110, lower=101.0, dates=(0.0, 1.0))["hit"]
 
 

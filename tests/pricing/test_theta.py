@@ -31,6 +31,7 @@ TRADES = {
     rs.CashFlows: lambda t, dates: rs.CashFlows(calls, 1 - t, dates),
 }
 QUICK = {rs.European}
+STILL = {"spot_moves": 0, "vol_moves": 0, "regimes": 0}
 
 
 def straddle(spots):
@@ -76,6 +77,23 @@ def test_theta_is_the_price_of_the_same_trade_a_little_later(kind):
     assert abs((later - earlier) / (2 * step) - found.theta) < 4 * error.theta + 0.02 * abs(
         found.theta
     )
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *(rs.European, rs.Digital, rs.ZeroCouponBond, rs.BondOption, rs.VarianceSwap),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in (rs.American, rs.Bermudan, rs.Barrier)),
+    ],
+)
+def test_a_short_horizons_profit_over_the_horizon_tends_to_theta(kind):
+    random, horizons = np.random.default_rng(25), np.array([0.002, 0.004])
+    for start, spot in random.uniform([-0.2, 97], [0.2, 110], (3, 2)):
+        model, trade = market(start, kind), TRADES[kind](start, 4)
+        found, error = rs.estimate_greeks(model, trade, spot, only="theta")
+        table = rs.scenarios(model, trade, spot, horizons=horizons, **STILL)
+        near, far = table["profit"] / horizons
+        assert abs(2 * near - far - found.theta) < 4 * error.theta + 1e-3 * abs(found.theta)
 
 
 @pytest.mark.parametrize("name", [name for name in DESK if name.startswith("theta-")])
