@@ -10,6 +10,7 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from rsjax._core.checks import AccuracyWarning
+from rsjax._core.version import __version__ as __version__
 from rsjax.contracts import (
     American,
     Asian,
@@ -93,8 +94,6 @@ if TYPE_CHECKING:
     from rsjax.market.chain import Chain
     from rsjax.market.read import read_chain, read_chains
     from rsjax.report import write_report
-
-__version__ = "0.3.0"
 
 # These need pandas, optax or matplotlib, so they load on first use.
 _LAZY = {

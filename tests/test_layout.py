@@ -61,8 +61,7 @@ def test_imports_run_down_the_layers():
         for target in imports(module)
         if part(target) != part(module) and HEIGHT[part(target)] >= HEIGHT[part(module)]
     }
-    # These two print the package's version.
-    assert upward <= {("rsjax.cli", "rsjax"), ("rsjax.report.page", "rsjax")}
+    assert not upward
 
 
 def test_no_modules_need_each_other_to_load():

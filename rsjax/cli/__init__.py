@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-import rsjax
+from rsjax._core.version import __version__
 from rsjax.cli import devices, interrupts
 from rsjax.cli.arguments import Command
 from rsjax.cli.calibrate import calibrate
@@ -32,7 +32,7 @@ app.command("fit-returns", cls=Command)(fit_returns)
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"rsjax {rsjax.__version__}")
+        print(f"rsjax {__version__}")
         raise typer.Exit
 
 

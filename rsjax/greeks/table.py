@@ -33,6 +33,16 @@ def ordinary_moves(spot: Any) -> Shifts:
     return Shifts(spot=0.05 * spot, volatility=0.02, time=1 / 52, rate=0.005)
 
 
+def quoted_moves(spot: float) -> Shifts:
+    """The size and the description of each move for which a report quotes a Greek's profit."""
+    return Shifts(
+        spot=(0.01 * spot, "the spot rises 1%"),
+        volatility=(0.01, "the model's volatility rises a point"),
+        time=(1 / 365, "a day passes"),
+        rate=(1e-4, "rates rise a basis point"),
+    )
+
+
 By = tuple[str, ...]
 """The one or two shifts that a derivative is by, in the order of `Shifts`."""
 

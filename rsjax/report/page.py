@@ -16,7 +16,7 @@ import pandas as pd
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-import rsjax
+from rsjax._core.version import __version__
 from rsjax.calibration import Calibration
 from rsjax.calibration.results.recognition import signed
 
@@ -99,5 +99,5 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters["number"] = number
-    environment.globals.update(table=table, version=rsjax.__version__)
+    environment.globals.update(table=table, version=__version__)
     return environment

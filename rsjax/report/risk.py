@@ -1,6 +1,7 @@
 """The page of a book's risk."""
 
 import math
+from collections import Counter
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,6 +12,7 @@ from rsjax.book.buckets import vega_buckets
 from rsjax.book.risk import BookRisk
 from rsjax.book.scenarios import State, switch_move, todays_regime
 from rsjax.book.trades import Trade
+from rsjax.greeks.table import GREEKS, By, quoted_moves
 from rsjax.plot import style
 from rsjax.report import wording
 from rsjax.report.page import MISSING, default_style, figure, image, render
@@ -60,25 +62,29 @@ def render_risk(risk: BookRisk) -> str:
 
 
 def _totals(risk: BookRisk) -> dict[str, dict[str, Any]]:
-    """Each total, with what it makes of a usual move."""
-    step, sticky = _POINT * risk.fit.chain.spot, "each quote keeps its volatility"
-    meanings = {
-        "value": ("Value", "", math.nan),
-        "delta": ("Delta", "the spot rises 1%, and the model stays", step),
-        "sticky_strike_delta": ("Sticky-strike delta", f"the spot rises 1%, and {sticky}", step),
-        "gamma": ("Gamma", "the spot moves 1% either way, beyond delta", step**2 / 2),
-        "vega": ("Model vega", "the model's volatility rises a point", _POINT),
-        "quote_vega": ("Quote vega", "every quote rises a point, and is fitted again", _POINT),
-        "theta": ("Theta", "a day passes", 1 / 365),
-        "rho": ("Rho", "rates rise a basis point", 1e-4),
-        "vanna": ("Vanna", "the spot rises 1% and the volatility a point", step * _POINT),
-        "volga": ("Volga", "the volatility moves a point either way, beyond vega", _POINT**2 / 2),
+    """Each total, with a move of the market and the `size` by which it makes that move's profit."""
+    spot = risk.fit.chain.spot
+    moves = {name: _taylor_term(by, spot) for name, by in GREEKS.items()}
+    step, rise = moves["delta"]
+    moves |= {
+        "value": (math.nan, ""),
+        "sticky_strike_delta": (step, f"{rise}, and each quote keeps its volatility"),
+        "quote_vega": (_POINT, "every quote rises a point, and is fitted again"),
     }
-    table = risk.table().to_dict("index")
-    return {
-        key: {"name": name, "move": move, "size": size, **table[key]}  # type: ignore[dict-item]
-        for key, (name, move, size) in meanings.items()
-    }
+    totals = {}
+    for key, figures in risk.table().iterrows():
+        name = f"model {key}" if f"quote_{key}" in moves else key.replace("_", " ")
+        totals[key] = {"name": name, "size": moves[key][0], "move": moves[key][1], **figures}
+    return totals
+
+
+def _taylor_term(by: By, spot: float) -> tuple[float, str]:
+    """The factor of a derivative in the Taylor series of the profit, and its move in words."""
+    counts, moves = Counter(by), quoted_moves(spot)._asdict()
+    size = math.prod(moves[shift][0] ** n / math.factorial(n) for shift, n in counts.items())
+    words = " and ".join(moves[shift][1] for shift in counts)
+    lower = [name for name, own in GREEKS.items() if Counter(own) < counts]
+    return size, f"{words}, beyond {' and '.join(lower)}" if lower else words
 
 
 def _ladders(risk: BookRisk) -> list[Ladder]:

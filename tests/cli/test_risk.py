@@ -8,6 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import rsjax as rs
+from rsjax.greeks.table import GREEKS
 from tests.command import rsjax
 
 SIGMA = 0.2
@@ -68,6 +69,23 @@ def test_the_page_holds_its_figures_and_pictures_and_text_stays_text(report):
     assert re.findall(r'(?:src|href)="(\w*)', page) == ["data"] * 3
     assert "<script" not in page and "<b>desk" not in page
     assert html.escape("<script>alert(1)</script>") in page and "Zürich" in page
+
+
+def test_each_greek_is_on_the_page_with_the_profit_of_its_move(report):
+    cells = re.findall(
+        r"<th>(.*)</th>.*\n<td>(.*)</td><td class=.words muted line.>(.*)</td>", report[1]
+    )
+    rows = {name.split()[-1].lower(): (profit, move) for name, profit, move in cells[::-1]}
+    assert rows.keys() >= GREEKS.keys()
+
+    def value(spot, vol):
+        return closed_form(100 + spot, SIGMA + vol / 100)["value"]
+
+    gamma = (value(1, 0) + value(-1, 0)) / 2 - value(0, 0)
+    vanna = (value(1, 1) - value(1, -1) - value(-1, 1) + value(-1, -1)) / 4
+    assert float(rows["gamma"][0]) == pytest.approx(gamma, rel=0.01)
+    assert float(rows["vanna"][0]) == pytest.approx(vanna, rel=0.01)
+    assert rows["gamma"][1] == "the spot rises 1%, beyond delta"
 
 
 @pytest.mark.parametrize(
