@@ -1,13 +1,81 @@
-"""Several values after one flag, as in `--strike 90 100 110`, which typer lacks."""
+"""What typer lacks: options that commands share, and several values after one flag."""
 
+import functools
+import inspect
 import os
 import re
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from typing import Annotated, Any, NamedTuple
 
+import typer
 from typer.core import TyperCommand
 
+Values, Words = list[float], list[str]
+
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
+
+
+class Option(NamedTuple):
+    """An option of a group. `read` makes its value from the flag and what was typed."""
+
+    flag: str
+    kind: Any
+    metavar: str | None
+    help: str
+    read: Callable[[str, Any], Any] = lambda flag, typed: typed
+    to: str = ""
+
+    @property
+    def name(self) -> str:
+        """The keyword under which the library takes it: the flag's, unless `to` gives another."""
+        return self.to or self.flag.partition("/")[0].removeprefix("--").replace("-", "_")
+
+    @property
+    def parameter(self) -> inspect.Parameter:
+        annotation = Annotated[self.kind | None, option(self.flag, self.metavar, self.help)]  # type: ignore[name-defined]
+        kind = inspect.Parameter.KEYWORD_ONLY
+        return inspect.Parameter(self.name, kind, default=None, annotation=annotation)
+
+
+def option(flag: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, show_default=False)
+
+
+def with_options(**groups: Sequence[Option]) -> Callable[[Callable], Callable]:
+    """Show typer each group in place of the parameter of its name, which gets a dict.
+
+    That holds only the options that were given, so the defaults are the library's own.
+    """
+
+    def decorate(command: Callable) -> Callable:
+        @functools.wraps(command)
+        def gather(**values: Any) -> None:
+            given = {}
+            for name, group in groups.items():
+                typed = ((each, values.pop(each.name)) for each in group)
+                given[name] = {x.name: x.read(x.flag, v) for x, v in typed if v not in (None, [])}
+            command(**values, **given)
+
+        shown = []
+        for name, own in inspect.signature(command).parameters.items():
+            shown += [each.parameter for each in groups[name]] if name in groups else [own]
+        gather.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
+        return gather
+
+    return decorate
+
+
+def pairs(read: Callable[[str, str], tuple], rule: str, into: type = dict) -> Callable:
+    """A reader of words such as NAME=VALUE. `read` takes the two parts, or raises a ValueError."""
+
+    def pair(flag: str, word: str) -> tuple:
+        name, _, text = word.partition("=")
+        try:
+            return read(name, text)
+        except ValueError:
+            raise ValueError(f"{flag} is {word!r}, but must be {rule}") from None
+
+    return lambda flag, words: into(pair(flag, word) for word in words)
 
 
 class Command(TyperCommand):

@@ -23,7 +23,6 @@ from rsjax.calibration.search.problem import Problem
 from rsjax.calibration.search.settings import Settings
 from rsjax.calibration.synthetic import synthetic_chain
 from rsjax.cli import terminal
-from rsjax.cli.chain_options import print_notes
 from rsjax.execution.devices import use_every_core
 from rsjax.execution.processes import on_first
 from rsjax.market.chain import Chain
@@ -49,8 +48,8 @@ def run_job(
     if out:
         on_first(lambda: _check_inputs(out, [space.name for space in spaces], files))
     if not files:
-        if given := [name for name, value in reading.items() if value is not None]:
-            raise ValueError(f"{given[0]} is for reading a file, and no file was given")
+        if reading:
+            raise ValueError(f"{next(iter(reading))} is for reading a file, and no file was given")
         terminal.note("no file was given, so this fits a built-in synthetic chain")
         _one_chain(synthetic_chain(), models, settings, out, as_json)
     elif len(entries := read_chains(files, **reading)) == 1:
@@ -89,14 +88,12 @@ def _check_inputs(out: Path, models: list[str], files: list[Path]) -> None:
 def _one_chain(
     chain: Chain, models: Sequence[str | Model], settings: Settings, out: Path | None, as_json: bool
 ) -> None:
-    print_notes(chain)
+    terminal.print_chain(chain)
     if out:  # A fault of the quotes is told first, and one of the folder before the work.
         names = [Problem.of(chain, *plan).space.name for plan in spaces_of(models, settings)]
         on_first(lambda: check_folder(out, _names(names)))
     with terminal.progress("Calibrating") as update:
-        comparison = compare_models(
-            chain, models, progress=terminal.by_stage(update), **vars(settings)
-        )
+        comparison = compare_models(chain, models, progress=update, **vars(settings))
     best, several = comparison.best, len(models) > 1
     if out:
         on_first(lambda: _save(comparison, out))
@@ -131,10 +128,8 @@ def _batch(
     folder = None if out is None else folder_for(out, plans, _report)
     ends: list[Done] = []
     with terminal.progress("Calibrating") as update:
-        for turn, (space, own) in enumerate(plans):
-            progress = part_of(
-                terminal.by_stage(update), space.name, turn / len(plans), 1 / len(plans)
-            )
+        for index, (space, own) in enumerate(plans):
+            progress = part_of(update, space.name, index / len(plans), 1 / len(plans))
             for done in run_batch(entries, space, own, folder, progress):
                 ends.append(done)
                 if error := done.summary.get("error"):

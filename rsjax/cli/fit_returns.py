@@ -2,61 +2,46 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from rsjax._core.checks import choice, number
-from rsjax.cli import chain_options
+from rsjax.cli.arguments import option, with_options
+from rsjax.cli.reading_options import HISTORY
 from rsjax.cli.terminal import note, progress
 from rsjax.execution.processes import on_first
 from rsjax.models.file import model_to_json
+from rsjax.tables.csv_text import to_csv
 
 if TYPE_CHECKING:
     from rsjax.estimation import ReturnsComparison
 
 _FILES = ("model.json", "probabilities.csv", "report.html")
+_MODELS = (
+    "rs (regimes), lnj (jumps), rsj1 (regimes with shared jumps) or rsj2 (jumps by regime). "
+    "Without it, all four are compared."
+)
 
 
-def _option(flag: str, metavar: str, text: str) -> typer.models.OptionInfo:
-    return typer.Option(flag, metavar=metavar, help=text, show_default=False)
-
-
+@with_options(reading=HISTORY)
 def fit_returns(
+    *,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="Prices: CSV, xlsx or Parquet.")],
-    model: Annotated[
-        str | None,
-        _option(
-            "--model",
-            "NAME",
-            "rs (regimes), lnj (jumps), rsj1 (regimes with shared jumps) or rsj2 (jumps by "
-            "regime). Without it, all four are compared.",
-        ),
-    ] = None,
-    regimes: Annotated[int, _option("--regimes", "N", "Number of regimes; 2 by default.")] = 2,
-    start: Annotated[str | None, _option("--from", "DATE", "First price to use.")] = None,
-    end: Annotated[str | None, _option("--to", "DATE", "Last price to use.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")] = False,
+    model: Annotated[str | None, option("--model", "NAME", _MODELS)] = None,
+    regimes: Annotated[int, option("--regimes", "N", "Number of regimes; 2 by default.")] = 2,
+    as_json: Annotated[bool, option("--json", None, "Print JSON instead of tables.")] = False,
     out: Annotated[
-        Path | None, _option("--out", "DIR", "Write model.json, probabilities.csv and report.html.")
+        Path | None, option("--out", "DIR", "Write model.json, probabilities.csv and report.html.")
     ] = None,
-    rate: Annotated[float, _option("--rate", "RATE", "Interest rate for model.json.")] = 0.0,
-    dividend: Annotated[float, _option("--dividend", "YIELD", "Dividend for model.json.")] = 0.0,
-    returns: Annotated[
-        str | None, _option("--returns", "KIND", "log or simple, if the file holds returns.")
-    ] = None,
-    periods_per_year: Annotated[
-        float | None, _option("--periods-per-year", "N", "By default, from the dates.")
-    ] = None,
+    rate: Annotated[float, option("--rate", "RATE", "Interest rate for model.json.")] = 0.0,
+    dividend: Annotated[float, option("--dividend", "YIELD", "Dividend for model.json.")] = 0.0,
     sigma_floor: Annotated[
-        float | None, _option("--sigma-floor", "SIGMA", "Least sigma per period; 0.001 a day.")
+        float | None, option("--sigma-floor", "SIGMA", "Least sigma per period; 0.001 a day.")
     ] = None,
-    starts: Annotated[int | None, _option("--starts", "N", "Starting points to try.")] = None,
-    seed: Annotated[int, _option("--seed", "N", "Seed of the starting points.")] = 0,
-    column: Annotated[str | None, _option("--column", "NAME", "The column to read.")] = None,
-    sheet: chain_options.Sheet = None,
-    decimal: chain_options.Decimal = None,
-    day_first: chain_options.DayFirst = None,
+    starts: Annotated[int | None, option("--starts", "N", "Starting points to try.")] = None,
+    seed: Annotated[int, option("--seed", "N", "Seed of the starting points.")] = 0,
+    reading: dict[str, Any],
 ) -> None:
     """Estimate regimes and jumps from a price history, by maximum likelihood."""
     from rsjax.estimation.fit import MODELS, fit_models
@@ -67,19 +52,10 @@ def fit_returns(
     number("--dividend", dividend, at_least=-1, at_most=1, hint="; write 3% as 0.03")
     if out is not None:
         on_first(lambda: _check_folder(out, file))
-    history = read_history(
-        file,
-        start=start,
-        end=end,
-        returns=returns,
-        periods_per_year=periods_per_year,
-        column=column,
-        sheet=sheet,
-        decimal=decimal,
-        day_first=day_first,
-    )
+    history = read_history(file, **reading)
     with progress("Fitting") as update:
-        fits = fit_models(history, models, regimes, sigma_floor, starts, seed, update)
+        options = regimes, sigma_floor, starts, seed
+        fits = fit_models(history, models, *options, lambda i, n: update("Fitting", i / n))
 
     result = fits if model is None else fits.best
     for text in result.notes:
@@ -101,7 +77,6 @@ def _check_folder(out: Path, file: Path) -> None:
 def _write(fits: "ReturnsComparison", out: Path, rate: float, dividend: float) -> None:
     from rsjax.calibration.results.output_folder import write_folder
     from rsjax.report.history import history_report
-    from rsjax.tables.csv_text import to_csv
 
     fit = fits.best
     probabilities = fit.prices.to_frame().join(

@@ -3,56 +3,44 @@
 import dataclasses
 import datetime
 from collections import defaultdict
-from typing import Annotated, Any
-
-import typer
+from collections.abc import Sequence
+from typing import Any
 
 from rsjax.book.settings import read_settings
 from rsjax.book.trades import known_name
-from rsjax.cli import chain_options
+from rsjax.cli.arguments import Option, Words
+from rsjax.cli.reading_options import CASH_DIVIDEND
 from rsjax.cli.terminal import note
 from rsjax.methods import METHODS
 from rsjax.models import CashDividends, Model
 from rsjax.models.dividends import ESCROWS
 
-Values = list[float] | None
-Words = list[str] | None
-
-
-def option(flag: str, metavar: str, text: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text, show_default=False)
-
-
-def switch(flag: str, text: str) -> Any:
-    return typer.Option(flag, help=text)
-
-
-Method = Annotated[
-    str | None, option("--method", "NAME", f"{', '.join(METHODS)}. The best by default.")
-]
-Paths = Annotated[str | None, option("--paths", "N", "Monte Carlo paths.")]
-Steps = Annotated[str | None, option("--steps", "N", "The method's time steps.")]
-Seed = Annotated[str | None, option("--seed", "N", "The Monte Carlo seed.")]
-Tolerance = Annotated[
-    str | None, option("--tolerance", "X", "The largest error, relative to the spot.")
-]
-Settings = Annotated[
-    Words, option("--set", "NAME=VALUE...", "Any setting of the method, such as sobol=true.")
-]
-Escrow = Annotated[
-    str | None,
-    option(
+METHOD = (
+    Option("--method", str, "NAME", f"{', '.join(METHODS)}. The best by default."),
+    Option("--paths", str, "N", "Monte Carlo paths."),
+    Option("--steps", str, "N", "The method's time steps."),
+    Option("--seed", str, "N", "The Monte Carlo seed."),
+    Option("--tolerance", str, "X", "The largest error, relative to the spot."),
+    Option("--set", Words, "NAME=VALUE...", "Any setting of the method, such as sobol=true."),
+)
+DIVIDENDS = (
+    CASH_DIVIDEND,
+    Option(
         "--escrow",
+        str,
         "maturity|all",
         "Which cash dividends count: by default, as in the model, or those up to each maturity.",
+        lambda flag, word: known_name(flag, word, ESCROWS),
     ),
-]
+)
 
 
-def settings(pairs: Words, **named: str | None) -> dict[str, Any]:
-    """What --set and its short forms give."""
-    short = [f"{name}={text}" for name, text in named.items() if text is not None]
-    return read_settings([*short, *(pairs or [])])
+def method_and_settings(
+    method: str | None = None, set: Sequence[str] = (), **short: str
+) -> tuple[str | None, dict[str, Any]]:
+    """What --method gives, and what --set and its short forms do."""
+    name = None if method is None else known_name("--method", method, METHODS)
+    return name, read_settings([*(f"{name}={text}" for name, text in short.items()), *set])
 
 
 def iso_date(flag: str, text: object) -> datetime.date:
@@ -63,17 +51,16 @@ def iso_date(flag: str, text: object) -> datetime.date:
 
 
 def with_cash_dividends(
-    model: Model, pairs: Words, today: datetime.date | None, escrow: str | None = None
+    model: Model, today: datetime.date | None, cash_dividends: Any = None, **rule: str
 ) -> tuple[Model, bool]:
     """The model with --cash-dividend and --escrow, and whether a dividend is given by its date."""
     own = model.cash_dividends
-    rule = {} if own is None else {"escrow": own.escrow}
-    if escrow is not None:
-        rule = {"escrow": known_name("--escrow", escrow, ESCROWS)}
-    if (given := chain_options.cash_dividends(pairs)) is None:
+    if own is not None:
+        rule = {"escrow": own.escrow} | rule
+    if cash_dividends is None:
         if own is not None:
             return dataclasses.replace(model, cash_dividends=own._with(**rule)), False
-        if escrow is not None:
+        if rule:
             raise ValueError("--escrow applies only to cash dividends, and the model has none")
         return model, False
     from rsjax.market.dividends import schedule_of
@@ -84,7 +71,7 @@ def with_cash_dividends(
             raise ValueError("--cash-dividend has an ex-date, so give today's with --date")
         return day
 
-    schedule: Any = schedule_of(given, ex_date)
+    schedule: Any = schedule_of(cash_dividends, ex_date)
     amounts: dict[float, float] = defaultdict(float)
     for when, amount in schedule:
         years = when if isinstance(when, float) else (when - today).days / 365

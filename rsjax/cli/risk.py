@@ -7,20 +7,32 @@ from typing import Annotated, Any
 
 import typer
 
-from rsjax.book.trades import known_name
-from rsjax.cli import chain_options as opt
-from rsjax.cli import fit_options
-from rsjax.cli import pricing_options as pricing
+from rsjax.cli.arguments import Option, Values, Words, option, with_options
+from rsjax.cli.fit_options import years
 from rsjax.cli.price import job_of, print_notes
-from rsjax.cli.pricing_options import Values, Words, option, switch
-from rsjax.cli.terminal import by_stage, note, progress
+from rsjax.cli.pricing_options import METHOD, iso_date, method_and_settings
+from rsjax.cli.reading_options import BOOK
+from rsjax.cli.terminal import note, progress
 from rsjax.execution.processes import on_first, require_same
-from rsjax.methods import METHODS
 
 _PAGE = "risk.html"
+_SCENARIOS = (
+    Option("--spot-move", Values, "X...", "Scenarios of the spot: -0.1 0 0.1.", to="spot_moves"),
+    Option("--vol-move", Values, "X...", "Scenarios of volatility: -0.05 0.05.", to="vol_moves"),
+    Option(
+        "--horizon",
+        Words,
+        "T...",
+        "Scenarios of time, in years or such as 1w 3m.",
+        lambda flag, words: [years(flag, word) for word in words],
+        to="horizons",
+    ),
+)
 
 
+@with_options(moves=_SCENARIOS, pricing=METHOD, reading=BOOK)
 def risk(
+    *,
     folder: Annotated[
         Path | None, typer.Argument(help="A folder that `calibrate` wrote.", metavar="[FOLDER]")
     ] = None,
@@ -31,30 +43,13 @@ def risk(
     out: Annotated[
         Path, option("--out", "PATH", f"The page, or its folder. {_PAGE} by default.")
     ] = Path(_PAGE),
-    as_json: Annotated[bool, switch("--json", "Print all the figures as JSON.")] = False,
-    spot_move: Annotated[
-        Values, option("--spot-move", "X...", "Scenarios of the spot, such as -0.1 0 0.1.")
-    ] = None,
-    vol_move: Annotated[
-        Values, option("--vol-move", "X...", "Scenarios of the volatility, such as -0.05 0.05.")
-    ] = None,
-    horizon: Annotated[
-        Words, option("--horizon", "T...", "Scenarios of time, in years or such as 1w 3m.")
-    ] = None,
-    method: pricing.Method = None,
-    paths: pricing.Paths = None,
-    steps: pricing.Steps = None,
-    seed: pricing.Seed = None,
-    tolerance: pricing.Tolerance = None,
-    settings: pricing.Settings = None,
+    as_json: Annotated[bool, option("--json", None, "Print all the figures as JSON.")] = False,
+    moves: dict[str, Any],
+    pricing: dict[str, Any],
     date: Annotated[
         str | None, option("--date", "YYYY-MM-DD", "Today, if the fit's quotes have no date.")
     ] = None,
-    underlying: opt.Underlying = None,
-    column: opt.Column = None,
-    sheet: opt.Sheet = None,
-    decimal: opt.Decimal = None,
-    day_first: opt.DayFirst = None,
+    reading: dict[str, Any],
 ) -> None:
     """Write a page of a book's value, Greeks, vega by expiry and delta, and scenarios.
 
@@ -70,12 +65,8 @@ def risk(
     from rsjax.calibration import calibrate, load_fit, synthetic_chain
     from rsjax.report import write_report
 
-    method = None if method is None else known_name("--method", method, METHODS)
-    chosen = pricing.settings(settings, paths=paths, steps=steps, seed=seed, tolerance=tolerance)
-    times = [fit_options.years("--horizon", text) for text in horizon or ()]
-    given = {"spot_moves": spot_move, "vol_moves": vol_move, "horizons": times}
-    moves: dict[str, Any] = {name: values for name, values in given.items() if values}
-    today = None if date is None else pricing.iso_date("--date", date)
+    method, chosen = method_and_settings(**pricing)
+    today = None if date is None else iso_date("--date", date)
     if trades and book:
         raise ValueError(f"give one book, got {trades} and {book}")
     book = trades or book
@@ -91,8 +82,6 @@ def risk(
         fit = load_fit(folder)
         if today and fit.chain.date and today != fit.chain.date:
             note(f"--date is {today}, but the quotes are of {fit.chain.date}", "warning")
-        reading: dict[str, Any] = {"sheet": sheet, "decimal": decimal, "day_first": day_first}
-        reading |= {"underlying": underlying, "columns": opt.column_map(column)}
         clock = fit.chain if today in (None, fit.chain.date) else today
         held = read_book(book, date=clock, **reading)
         for text in fit.warnings:
@@ -100,7 +89,7 @@ def risk(
     print_notes(held)
     require_same("fit, book and options", lambda: (*job_of(fit.model, held), method, chosen, moves))
     with progress("Pricing") as update:
-        found = book_risk(fit, held, method, settings=chosen, progress=by_stage(update), **moves)
+        found = book_risk(fit, held, method, settings=chosen, progress=update, **moves)
     on_first(lambda: write_report(found, page))
     print(json.dumps(found.to_dict(), indent=2) if as_json else found)
     note(f"saved {page}")

@@ -1,14 +1,12 @@
 """An option for each term that any contract declares, and the trades that they spell."""
 
-import inspect
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from typing import Annotated, Any
+from typing import Any
 
 from rsjax.book import trades as spelling
 from rsjax.book.trades import CONTRACTS, DECLARED, MOST_TRADES, TERMS, Trade, known_name
-from rsjax.cli.pricing_options import Values, Words, option, switch
+from rsjax.cli.arguments import Option, Values, Words
 from rsjax.contracts.terms import Term
 
 _METAVARS = {"number": "X...", "list": "X...", "time": "T...", "dates": "N|T..."}
@@ -18,34 +16,23 @@ def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def with_terms(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer an option for each term, after `contract`, in place of the command's `**terms`."""
-    signature = inspect.signature(command)
-    *own, _ = signature.parameters.values()
-    place = list(signature.parameters).index("contract") + 1
-    added = [
-        inspect.Parameter(name, own[0].kind, default=None, annotation=_annotation(name, term))
-        for name, term in TERMS.items()
-    ]
-    command.__signature__ = signature.replace(  # type: ignore[attr-defined]
-        parameters=[*own[:place], *added, *own[place:]]
-    )
-    return command
-
-
-def _annotation(name: str, term: Term) -> Any:
+def _option(name: str, term: Term) -> Option:
     if term.form == "flag":
-        return Annotated[bool | None, switch(flag_of(name), term.text)]
+        return Option(flag_of(name), bool, None, term.text)
+    kind = Values if term.form in ("number", "time", "list") else Words
     choices = f" One of {', '.join(term.choices)}." if term.form == "word" else ""
-    info = option(flag_of(name), _METAVARS.get(term.form, "WORD..."), term.text + choices)
-    is_numeric = term.form in ("number", "time", "list")
-    return Annotated[Values, info] if is_numeric else Annotated[Words, info]
+    return Option(flag_of(name), kind, _METAVARS.get(term.form, "WORD..."), term.text + choices)
 
 
-def combinations(contract: str | None, terms: Mapping[str, Any], spot: Values) -> list[Trade]:
+CONTRACT = (
+    Option("--contract", str, "NAME", f"{', '.join(CONTRACTS)}. The first by default."),
+    *(_option(name, term) for name, term in TERMS.items()),
+)
+
+
+def combinations(spot: Values | None, contract: str = "european", **given: Any) -> list[Trade]:
     """A trade for every combination of the values, with the strike changing fastest."""
-    name = known_name("--contract", "european" if contract is None else contract, CONTRACTS)
-    given = {term: terms[term] for term in TERMS if terms[term]}
+    name = known_name("--contract", contract, CONTRACTS)
     spelling.check_terms(name, given, flag_of)
     if not spot and CONTRACTS[name].needs_spot:
         raise ValueError(f"{name} needs --spot")

@@ -6,22 +6,10 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import Protocol
 
 from rsjax._core.progress import Progress
 
 SECONDS_BETWEEN_LINES = 5.0
-
-
-class Update(Protocol):
-    """Tells a progress bar how much is done and, if that has changed, what is being done."""
-
-    def __call__(self, done: float, total: float, description: str | None = None) -> None: ...
-
-
-def by_stage(update: Update) -> Progress:
-    """As the library's functions take it."""
-    return lambda stage, share: update(share, 1, stage)
 
 
 def note(text: str, label: str = "note") -> None:
@@ -30,44 +18,45 @@ def note(text: str, label: str = "note") -> None:
     print(f"{label}: {shown}\n", end="", file=sys.stderr, flush=True)
 
 
-@contextlib.contextmanager
-def progress(description: str) -> Iterator[Update]:
+def print_chain(chain: object) -> None:
+    """Say what was read, assumed and dropped."""
+    print(repr(chain).removeprefix("Chain: "), file=sys.stderr)
+
+
+def progress(title: str) -> contextlib.AbstractContextManager[Progress]:
     """A bar that vanishes when the work ends. A log gets a plain line now and then instead."""
-    with (_bar if sys.stderr.isatty() else _lines)(description) as update:
-        yield update
+    return _bar(title) if sys.stderr.isatty() else _lines(title)
 
 
 @contextlib.contextmanager
-def _bar(title: str) -> Iterator[Update]:
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+def _bar(title: str) -> Iterator[Progress]:
+    from rich import console, progress
 
-    text = TextColumn("{task.description}", markup=False)
-    columns = text, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    console = Console(stderr=True, soft_wrap=True)
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    errors = console.Console(stderr=True, soft_wrap=True)
+    with progress.Progress(*columns, console=errors, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(title, total=None)
-
-        def update(done: float, total: float, description: str | None = None) -> None:
-            bar.update(task, completed=done, total=total, description=description)
-
-        yield update
+        yield lambda stage, share: bar.update(task, completed=share, total=1, description=stage)
 
 
 @contextlib.contextmanager
-def _lines(title: str) -> Iterator[Update]:
-    started, share, finished = time.monotonic(), "", threading.Event()
+def _lines(status: str) -> Iterator[Progress]:
+    started, finished = time.monotonic(), threading.Event()
 
-    def update(done: float, total: float, description: str | None = None) -> None:
-        nonlocal title, share
-        title = description or title
-        share = f", {math.floor(100 * done / total)}%" if total > 0 else ""
+    def update(stage: str, share: float) -> None:
+        nonlocal status
+        status = f"{stage}, {math.floor(100 * share)}%"
 
     # A thread, since one compiled call can run for minutes without an update.
     def write() -> None:
         pause = SECONDS_BETWEEN_LINES
         while not finished.wait(pause):
-            note(f"{title}{share}, {time.monotonic() - started:.0f} s", "progress")
+            note(f"{status}, {time.monotonic() - started:.0f} s", "progress")
             pause = min(1.2 * pause, 60)
 
     writer = threading.Thread(target=write, daemon=True)

@@ -83,7 +83,7 @@ def test_progress_goes_to_standard_error(capsys, monkeypatch, is_terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     monkeypatch.setenv("TERM", "xterm")
     with terminal.progress("Starting") as update:
-        update(1, 4, "Reading [/a].csv")
+        update("Reading [/a].csv", 0.25)
         for _ in range(1000):
             time.sleep(0.01)
             if "25%" in (seen := capsys.readouterr()).err:

@@ -74,7 +74,7 @@ def test_every_strike_at_every_maturity(price):
 
 def test_monte_carlo_has_its_settings_and_shows_progress(price, monkeypatch):
     updates = []
-    bar = contextlib.nullcontext(lambda done, total, stage: updates.append(done / total))
+    bar = contextlib.nullcontext(lambda stage, share: updates.append(share))
     monkeypatch.setattr(sys.modules["rsjax.cli.price"], "progress", lambda title: bar)
     line = "--spot 100 --strike 100 --maturity 1 --method Monte_Carlo --no-greeks --json"
     line += " --contract asian --dates 2 --set controls=false"
