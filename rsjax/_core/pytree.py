@@ -15,6 +15,11 @@ class Node(eqx.Module):
     # Equinox turns every bound method into a pytree, which costs a tenth of a fast price.
     __getattribute__ = object.__getattribute__
 
+    def __check_init__(self) -> None:
+        # A default that is left on the class makes another tree, and so another compiled program.
+        for field in dataclasses.fields(self):
+            self.__dict__.setdefault(field.name, field.default)
+
     def _with(self, **changes: Any) -> Self:
         """A copy with some fields replaced, unchecked. Users have `dataclasses.replace`."""
         clone = object.__new__(type(self))

@@ -105,12 +105,12 @@ def _by_series(diagonal: Array, coupling: Array, vector: Array) -> tuple[Array, 
                 scale = lax.dynamic_index_in_dim(
                     scales, order - 1, 0, False, allow_negative_indices=False
                 )
-                return el.keep(start + el.times(moved, scale))
+                return el.keep(start + moved * scale)
 
             def horner(i: Array, total: Array) -> Array:
                 return term(2 * (pairs - i) - 1, term(2 * (pairs - i), total))
 
-            return el.times(lax.fori_loop(0, pairs, horner, start), shrink)
+            return lax.fori_loop(0, pairs, horner, start) * shrink
 
         return lax.fori_loop(0, pieces.astype(int), piece, vector)
 
@@ -142,11 +142,11 @@ def dense_expm1(matrix: Array) -> Array:
 def product(left: Array, right: Array) -> Array:
     if len(left) > LARGEST_SMALL_CHAIN:
         return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
-    return fold(jnp.add, (el.times(left[:, k, None], right[k]) for k in range(len(left))))
+    return fold(jnp.add, (left[:, k, None] * right[k] for k in range(len(left))))
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    return fold(jnp.add, (el.times(matrix[:, k], vector[k]) for k in range(len(matrix))))
+    return fold(jnp.add, (matrix[:, k] * vector[k] for k in range(len(matrix))))
 
 
 def _taylor(matrix: Array, eye: Array) -> Array:
@@ -196,13 +196,13 @@ def hyperbolic(square: Array, count: int) -> tuple[Array, Array, list[Array]]:
     top = max(count - 1, 3)
     near = [el.polynomial(near_square, _eta_series(k, terms)) for k in (top - 1, top)]
     for k in range(top, 0, -1):
-        near.insert(0, el.times(near[0], 2 * k - 1) + near_square * near[1])
+        near.insert(0, near[0] * (2 * k - 1) + near_square * near[1])
 
     root = el.sqrt(jnp.where(small, 1, square))
     decay, inverse = el.keep(el.exp(-2 * root)), el.reciprocal(root)
-    far = [el.times(1 + decay, 0.5), el.times(1 - decay, 0.5) * inverse]
+    far = [(1 + decay) * 0.5, (1 - decay) * 0.5 * inverse]
     for k in range(1, count):
-        far.append((far[-2] - el.times(far[-1], 2 * k - 1)) * (inverse * inverse))
+        far.append((far[-2] - far[-1] * (2 * k - 1)) * (inverse * inverse))
     cosh, *eta = (jnp.where(small, near[k], value) for k, value in enumerate(far))
     return jnp.where(small, 0, root), cosh, eta
 

@@ -70,7 +70,7 @@ def marked(result: Array, zeros: Array) -> Array:
 def zeros_from(inputs: Any, shape: tuple[int, ...]) -> Array:
     """Zeros that read all the `inputs`, so that `vmap` maps them wherever it maps their tangent."""
     seen = sum((jnp.any(x) for x in jax.tree.leaves(inputs)), jnp.zeros((), int))
-    return jnp.zeros(shape) + (seen < 0)
+    return jnp.zeros(shape) + 0 * seen
 
 
 def _numbers(tree: Any) -> Array:

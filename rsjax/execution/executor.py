@@ -1,7 +1,6 @@
 """The one way from a method and its inputs to a compiled program's results."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from rsjax.contracts import Contract
-from rsjax.execution import compiling, tables, threads
+from rsjax.execution import tables, threads
 from rsjax.execution.maturities import by_maturity
 from rsjax.execution.tracing import forward_only, is_forward_only, is_top_level
 from rsjax.methods.base import Method
@@ -17,18 +16,6 @@ from rsjax.models import Model
 
 Program = Callable[[Method, Model, Any, Array], Any]
 """Of a prepared method and its inputs. Its arrays all have the shape of the prices in front."""
-
-
-def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """A `Program`, compiled with the settings that suit its method."""
-
-    def runs_long(method: Method, *_: Any) -> bool:
-        return method.batching.is_sampled
-
-    def runs_briefly(method: Method, model: Model, contract: Contract, spot: Array) -> bool:
-        return bool(getattr(method, "_plans", ())) and spot.size <= 2048
-
-    return compiling.jit(function, runs_long, runs_briefly, **options)
 
 
 def run(program: Program, method: Method, model: Model, contract: Any, spot: Array) -> Any:
@@ -46,19 +33,13 @@ def run(program: Program, method: Method, model: Model, contract: Any, spot: Arr
     with forward_only(is_top or is_forward_only()):
         if not isinstance(contract, batching.in_rows):
             return by_maturity(prepared, model, contract, spot, shares_work=batching.is_sampled)
-        if not (is_top and batching.pads_freely):
-            if (table := tables.grouped(contract, spot)) is None:
-                return prepared(model, contract, spot)
-            found = prepared(model, *table.parts[0])
-            return jax.tree.map(table.restore, jax.device_get(found) if is_top else found)
-        # Only an ordered product takes long enough to repay the dispatch of a second part.
-        is_halved = model.regimes > 1 and bool(model.factors) and threads.has_streams()
-        if (table := tables.standard(contract, spot, 1 + is_halved)) is None:
+        plan = batching.plan if is_top else None
+        if (table := (tables.standard if plan else tables.grouped)(contract, spot)) is None:
             return prepared(model, contract, spot)
-        ready: Any = method.prepare(model, contract, spot)[0]
-        stages = partial(threads.in_stages, type(ready).planned, program, ready, model)
-        results = threads.on_streams(lambda part: stages(*part), table.parts)
-    return jax.tree.map(table.restore, *results)
+        ready, rows = method.prepare(model, table.contract, table.spot)
+        given = ready, model, rows, table.spot
+        found = threads.in_stages(plan, program, *given) if plan else program(*given)
+    return jax.tree.map(table.restore, jax.device_get(found) if is_top else found)
 
 
 def on_device(results: Any) -> Any:

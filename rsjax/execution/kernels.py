@@ -11,6 +11,7 @@ from jax.interpreters import ad, batching, mlir
 from rsjax.execution import hardware
 
 Result = TypeVar("Result")
+Function = Callable[[Array], Array]
 
 
 def by_platform(cpu: Callable[..., Result], plain: Callable[..., Result], *given: Any) -> Result:
@@ -18,6 +19,27 @@ def by_platform(cpu: Callable[..., Result], plain: Callable[..., Result], *given
     if hardware.is_as_accelerator():
         return plain(*given)
     return lax.platform_dependent(*given, cpu=cpu, default=plain)
+
+
+def elementwise(
+    cpu: Function, plain: Function, derivative: Callable[[Array, Array], Array], dtype: Any
+) -> Function:
+    """`by_platform` for a function of each number of this `dtype`, as one operation to trace.
+
+    Its `derivative` is a function of the argument and the value.
+    """
+    function = _primitive(cpu, plain)
+
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value = keep(function.bind(*primals))
+        return value, tangents[0] * derivative(*primals, value)
+
+    def call(x: Array) -> Array:
+        is_tuned = jnp.result_type(x) == dtype and not hardware.is_as_accelerator()
+        return function.bind(jnp.asarray(x, dtype)) if is_tuned else plain(x)
+
+    ad.primitive_jvps[function] = rule
+    return call
 
 
 def keep(x: Array) -> Array:
@@ -42,10 +64,16 @@ def _stored(x: Array) -> Array:
     )
 
 
-_keep = Primitive("rsjax_keep")
-_keep.def_impl(lambda x: x)
-_keep.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_keep, lambda _, x: [x])
-mlir.register_lowering(_keep, mlir.lower_fun(_stored, multiple_results=False), platform="cpu")
+def _primitive(cpu: Function, plain: Function) -> Primitive:
+    """An elementwise operation whose result has its argument's type."""
+    operation = Primitive(f"rsjax_{cpu.__name__.strip('_')}")
+    operation.def_impl(plain)
+    operation.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(operation, mlir.lower_fun(plain, multiple_results=False))
+    mlir.register_lowering(operation, mlir.lower_fun(cpu, multiple_results=False), platform="cpu")
+    batching.defvectorized(operation)
+    return operation
+
+
+_keep = _primitive(_stored, lambda x: x)
 ad.deflinear2(_keep, lambda cotangent, _: [_keep.bind(cotangent)])
-batching.defvectorized(_keep)

@@ -23,10 +23,10 @@ class Layout(NamedTuple):
 
 
 class Tabulated(NamedTuple):
-    parts: list[tuple[Option, Any]]
-    """The contract and the spot of each share of the rows. All have one shape."""
-    restore: Callable[..., Any]
-    """From an array for each part, with its two axes first, to the shape that was asked for."""
+    contract: Option
+    spot: Any
+    restore: Callable[[Any], Any]
+    """From an array with the table's two axes first, to the shape that was asked for."""
 
 
 def group(maturity: Array, shape: tuple[int, ...]) -> Layout | None:
@@ -91,14 +91,13 @@ def grouped(option: Option, spot: Array) -> Tabulated | None:
 
     maturity, strike, kind, start = map(to_table, _terms(option, spot))
     rows = option._with(maturity=maturity[:, :1], strike=strike, kind=kind)
-    return Tabulated([(rows, start)], arrange(option.maturity, shape, layout)[1])
+    return Tabulated(rows, start, arrange(option.maturity, shape, layout)[1])
 
 
-def standard(option: Option, spot: Array, most_parts: int) -> Tabulated | None:
+def standard(option: Option, spot: Array) -> Tabulated | None:
     """The options in a table of a standard size, made and undone by NumPy, which compiles nothing.
 
     Spare columns repeat a strike. Spare rows have strikes of zero, which need no integral.
-    More than 4 rows are dealt in turn into `most_parts`.
     """
     shape = common_shape(option.shape, spot.shape)
     if math.prod(shape) == 0:
@@ -107,22 +106,14 @@ def standard(option: Option, spot: Array, most_parts: int) -> Tabulated | None:
     to_table, from_table = arrange(option.maturity, shape, layout, np)
     rows, columns = (count, math.prod(shape) // count) if layout is None else layout.cells.shape
     tables = np.empty((4, *padded_table(rows, columns)), spot.dtype)
-    for table, term in zip(tables, map(np.asarray, _terms(option, spot)), strict=True):
-        table[:rows, :columns] = to_table(term) if term.ndim else term
+    for own, term in zip(tables, map(np.asarray, _terms(option, spot)), strict=True):
+        own[:rows, :columns] = to_table(term) if term.ndim else term
     tables[:, :rows, columns:] = tables[:, :rows, :1]
     tables[:, rows:] = tables[:, :1]
     tables[1, rows:] = 0
-    shares = most_parts if rows > 4 else 1
-
-    def part(first: int) -> tuple[Option, Any]:
-        maturity, strike, kind, start = np.ascontiguousarray(tables[:, first::shares])
-        return option._with(maturity=maturity[:, :1].copy(), strike=strike, kind=kind), start
-
-    def restore(*results: Any) -> Any:
-        joined: Any = np.concatenate([np.asarray(x)[:, None, :columns] for x in results], axis=1)
-        return from_table(joined.reshape(tables.shape[1], *joined.shape[2:])[:rows])
-
-    return Tabulated([part(i) for i in range(shares)], restore)
+    maturity, strike, kind, start = tables
+    table = option._with(maturity=maturity[:, :1].copy(), strike=strike, kind=kind)
+    return Tabulated(table, start, lambda found: from_table(found[:rows, :columns]))
 
 
 def _terms(option: Option, spot: Array) -> tuple[Any, ...]:

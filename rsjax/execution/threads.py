@@ -19,11 +19,6 @@ Result = TypeVar("Result")
 
 # Tracing holds Python's lock, so more would only add their memory.
 _MOST_THREADS = 4
-# JAX does not promise to keep this. Without it the results are the same, only slower.
-try:
-    from jaxlib.xla_client import execution_stream_id as _stream
-except ImportError:
-    _stream = None  # type: ignore[assignment]
 
 
 def for_programs() -> int:
@@ -93,25 +88,6 @@ def precompile(work: Callable[[], object] | None) -> Iterator[None]:
         if work is not None and hardware.cores() > 1:
             pool.submit(_with_these_settings(work))
         yield
-
-
-def has_streams() -> bool:
-    """Whether `on_streams` runs anything side by side."""
-    return _stream is not None and hardware.is_cpu() and hardware.cores() > 1
-
-
-def on_streams(launch: Callable[[T], Result], items: Sequence[T]) -> list[Result]:
-    """`map` for a function that only starts programs, too brief to repay a thread of their own.
-
-    A CPU runs the programs of one stream in turn, and those of several side by side.
-    """
-    if len(items) < 2 or not has_streams():
-        return list(map(launch, items))
-    results = []
-    for number, item in enumerate(items, start=threading.get_ident()):
-        with _stream(number):
-            results.append(launch(item))
-    return results
 
 
 def in_stages(first: Callable[..., T], second: Callable[..., Result], own: T, *rest: Any) -> Result:

@@ -92,8 +92,9 @@ class Batching(NamedTuple):
     in_rows: tuple[type[Option], ...] = ()
     """The contracts whose options share work by maturity, each with its own cash dividends. Others
     are given one maturity at a time, where their dividends differ."""
-    pads_freely: bool = False
-    """Whether a row with strikes of zero costs nothing."""
+    plan: Callable[..., Any] | None = None
+    """From a prepared method and such rows, the method with a plan that its price and its Greeks
+    share. It plans no work for strikes of zero, so these rows are padded to a standard size."""
     is_sampled: bool = False
     """Whether all prices share random paths, which run for longer than they take to compile."""
 

@@ -21,7 +21,8 @@ from rsjax._core.checks import (
     show,
 )
 from rsjax.contracts import Contract, check_contract
-from rsjax.execution.executor import compiled, on_device, run
+from rsjax.execution.compiling import jit
+from rsjax.execution.executor import on_device, run
 from rsjax.execution.maturities import by_maturity
 from rsjax.methods import Estimate, Method, choose
 from rsjax.methods.monte_carlo import MonteCarlo, estimate_in_pieces
@@ -109,7 +110,7 @@ def checked_price(*given: Any) -> tuple[Array, Any]:
     return result.price, error_ratio
 
 
-_estimate, _price = compiled(evaluate), compiled(checked_price)
+_estimate, _price = jit(evaluate), jit(checked_price)
 
 
 def within_tolerance(results: Any, excess: Array | None, method: Method) -> Any:

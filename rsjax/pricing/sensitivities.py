@@ -1,15 +1,16 @@
 """Greeks and their errors, by any method."""
 
+import functools
 import warnings
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 from jax import Array
 
 from rsjax._core.checks import AccuracyWarning, Numbers, is_traced, show
 from rsjax.contracts import Contract
-from rsjax.execution.executor import compiled, on_device, run
+from rsjax.execution.compiling import jit
+from rsjax.execution.executor import Program, on_device, run
 from rsjax.greeks.errors import significance_warning
 from rsjax.greeks.table import GREEKS, PARAMETERS, By, Greeks
 from rsjax.methods.base import Method, Sensitivities, for_derivatives
@@ -82,9 +83,7 @@ def by_name(
         raise ValueError(f"only must name some of {', '.join(table)}, got {show(only)}")
     wanted = {name: by for name, by in table.items() if name in names}
     method, checked, spot = set_up(model, contract, spot, method)
-    # A sampled method compiles the stages of its Greeks apart.
-    program = _derivatives if method.batching.is_sampled else _compiled
-    program = partial(program, wanted=tuple(wanted.values()))
+    program = _program(tuple(wanted.values()), method.batching.is_sampled)
     *parts, error_ratio = run(program, for_derivatives(method), checked, contract, spot)
     found, error = ({name: x[by] for name, by in ({"price": ()} | wanted).items()} for x in parts)
     if "parameters" in wanted and isinstance(model.regime, int):  # An index has no derivative.
@@ -97,10 +96,11 @@ def _as_greeks(found: dict[str, Any]) -> Greeks:
     return Greeks._make(map(found.get, Greeks._fields))
 
 
-def _derivatives(
-    method: Method, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
-) -> Sensitivities:
-    return method.derivatives(model, contract, spot, wanted)
+@functools.cache
+def _program(wanted: tuple[By, ...], compiles_itself: bool) -> Program:
+    """A sampled method compiles the stages of its Greeks apart."""
 
+    def derivatives(method: Method, model: Model, contract: Contract, spot: Array) -> Sensitivities:
+        return method.derivatives(model, contract, spot, wanted)
 
-_compiled = compiled(_derivatives, static_argnames="wanted")
+    return derivatives if compiles_itself else jit(derivatives)

@@ -125,20 +125,20 @@ def _perturbation(
     log, a, e1, e2 = jnp.zeros(()), pair.gap, jnp.zeros(()), jnp.zeros(())
     for term, shared, half in pair.terms:
         early, centre, late = term.at_three(start + (0.5 - _GAUSS) * length, _GAUSS * length)
-        bend = el.times(late + early - (centre + centre), 5 / 18)
+        bend = (late + early - (centre + centre)) * (5 / 18)
         log, a = log + shared * (centre + bend), a + half * (centre + bend)
-        e1, e2 = e1 + el.times(half, late - early), e2 + el.times(half, bend)
+        e1, e2 = e1 + half * (late - early), e2 + half * bend
     a, b, c = (length * x for x in (a, pair.upper, pair.lower))
-    e1, e2 = el.times(length / (4 * _GAUSS), e1), el.times(2 * length, e2)
+    e1, e2 = length / (4 * _GAUSS) * e1, 2 * length * e2
 
     root, cosh, (eta0, eta1, eta2, eta3) = hyperbolic(a * a + b * c, 4)
-    second_order = el.times(e1 * e1, b * c / 6)
+    second_order = e1 * e1 * (b * c / 6)
     sinh = eta0 + second_order * eta3
-    mean, tilt = cosh + second_order * eta2, sinh * a + el.times(e2 * eta2, b * c)
+    mean, tilt = cosh + second_order * eta2, sinh * a + e2 * eta2 * (b * c)
     across, skew = sinh + (e1 * e1 - e2 * a) * eta2, e1 * eta1
     return length * log + root, (
-        (mean + tilt) * vector[0] + el.times(across + skew, b) * vector[1],
-        (mean - tilt) * vector[1] + el.times(across - skew, c) * vector[0],
+        (mean + tilt) * vector[0] + (across + skew) * b * vector[1],
+        (mean - tilt) * vector[1] + (across - skew) * c * vector[0],
     )
 
 

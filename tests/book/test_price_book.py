@@ -3,6 +3,7 @@
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,14 +102,15 @@ def test_every_row_that_cannot_be_priced_is_listed():
         assert f"row {row}: " in line and cause in line
 
 
-def test_a_price_in_doubt_names_its_row(monkeypatch):
-    def allowance(self, contract, spot):
-        return np.where(contract.strike == 95, 1e-30, 1.0)
+def test_a_price_in_doubt_names_its_row():
+    class Strict(rs.Fourier):
+        def evaluate(self, model, contract, spot):
+            tolerance = jnp.where(contract.strike == 95, 1e-30, 1.0)
+            return super().evaluate(model, contract, spot)._replace(tolerance=tolerance)
 
-    monkeypatch.setattr(rs.Fourier, "allowance", allowance)
     book = options(4, maturity=1, strike=[90, 95, 100, 95])
-    with pytest.warns(rs.AccuracyWarning, match="rows 1, 3: fourier missed its tolerance on 2 of"):
-        rs.price_book(MODEL, book, 100, greeks=False)
+    with pytest.warns(rs.AccuracyWarning, match="rows 1, 3: Strict missed its tolerance on 2 of"):
+        rs.price_book(MODEL, book, 100, Strict(), greeks=False)
 
 
 @pytest.mark.parametrize("settings", [{"paths": 1000}, {"seed": 1}, {"steps": 20}])

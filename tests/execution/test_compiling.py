@@ -11,6 +11,9 @@ def test_it_works_alone_and_under_every_transformation():
 
 
 def test_a_setting_that_xla_lacks_is_left_out(monkeypatch):
-    monkeypatch.setattr(compiling, "_QUICK", {"xla_cpu_no_such_setting": True})
+    monkeypatch.setattr(compiling, "OPTIONS", {"xla_cpu_no_such_setting": True})
     assert compiling.jit(lambda x: x + 1)(1.0) == 2
-    assert compiling._known(*(compiling._WIDE | compiling._QUICK).items()) == compiling._WIDE
+
+
+def test_this_xla_has_the_settings():
+    assert compiling._known(*compiling.OPTIONS.items()) == compiling.OPTIONS

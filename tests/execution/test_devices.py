@@ -13,7 +13,7 @@ import pytest
 import rsjax as rs
 from rsjax.calibration.results import response
 from rsjax.calibration.search import devices
-from rsjax.execution import hardware
+from rsjax.execution import dealing, hardware
 from tests.cases import CASES, MODELS, market_greeks
 
 
@@ -166,8 +166,8 @@ def test_calibration_lowers_for_cuda(as_on_a_gpu, monkeypatch):
         pass
 
     def lower_instead(family, descents, most_tiles):
-        program = devices.program(family, devices.all_devices())
-        assert_lowers_for_cuda(program, devices.stack(descents, most_tiles))
+        program = dealing.program(devices.solve, family, dealing.all_devices())
+        assert_lowers_for_cuda(program, dealing.Packed.of(devices.stack(descents, most_tiles)))
         raise Lowered
 
     chain = rs.synthetic_chain()

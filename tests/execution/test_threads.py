@@ -30,11 +30,3 @@ def test_a_failure_reaches_the_caller_unless_the_work_only_compiles_ahead():
     with threads.precompile(lambda: calls.append(1) or 1 / 0):
         pass
     assert calls == [1]
-
-
-@pytest.mark.parametrize("has_streams", [True, False])
-def test_each_item_has_its_own_result_with_streams_or_without(monkeypatch, has_streams):
-    if not has_streams:
-        monkeypatch.setattr(threads, "_stream", None)
-    assert threads.has_streams() == has_streams
-    assert threads.on_streams(jax.jit(jnp.square), [2.0, 3.0, 5.0]) == [4, 9, 25]

@@ -30,9 +30,16 @@ def test_a_tuned_function_and_its_derivative_match_the_library(tuned, plain, poi
     assert np.all(np.abs(slope - expected_slope) <= 1e-14 * np.abs([expected_slope, points]).max(0))
 
 
+def test_only_a_cpus_program_has_the_tuned_forms():
+    traced = jax.jit(lambda x: el.keep(el.log(x))).trace(np.ones(8))
+    cpu, cuda = (traced.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
+    assert "stablehlo.log" not in cpu and "barrier" in cpu
+    assert "stablehlo.log" in cuda and "barrier" not in cuda
+
+
 def test_the_logarithm_keeps_its_special_values():
     points = np.array([1, 0, np.inf, -1, np.nan])
-    np.testing.assert_array_equal(el.log(points), [0, -np.inf, np.inf, np.nan, np.nan])
+    np.testing.assert_array_equal(jax.jit(el.log)(points), [0, -np.inf, np.inf, np.nan, np.nan])
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

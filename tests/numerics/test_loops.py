@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rsjax._numerics.loops import as_one_kernel, forward_only, repeat, total
+from rsjax._numerics.loops import repeat, total
 from rsjax.execution import hardware
 
 X = jnp.array([0.3, 0.7])
@@ -44,19 +44,3 @@ def test_a_loop_of_traced_length_transforms_like_the_unrolled_one(loop, plain, i
 
     for found, expected in zip(everything(loop), everything(plain), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-13)
-
-
-def test_a_loop_compiled_as_one_kernel_has_the_plain_loops_result():
-    def turn(i, pair):
-        return pair[1], jnp.exp(pair[0] * 1j) / (2 + i)
-
-    def run(x, count):
-        return as_one_kernel(lambda: jax.lax.fori_loop(0, count, turn, (x, x * x)), x.size)
-
-    x = np.linspace(0, 1 + 1j, 256).reshape(16, 16)
-    with forward_only():
-        program = jax.jit(run).lower(x, 7)
-        found = program.compile()(x, 7)
-    # Later versions of XLA add this mark themselves, so it is looked for before they can.
-    assert ("xla_cpu_small_call" in program.as_text()) == jax.__version__.startswith("0.10.")
-    np.testing.assert_allclose(found, run(x, 7), rtol=1e-14)

@@ -27,7 +27,6 @@ from rsjax.methods.base import Batching, Method, Priced, Sensitivities, by_autod
 from rsjax.methods.fourier.bond import price_bond_options
 from rsjax.methods.fourier.greeks import differentiate
 from rsjax.methods.fourier.lewis import Quotes, price_table
-from rsjax.methods.fourier.midpoint import SMALL_TABLE
 from rsjax.methods.fourier.plan import BLOCK, Plan
 from rsjax.methods.fourier.tail import may_be_rough
 from rsjax.methods.fourier.variance_swap import price_variance_swaps
@@ -90,12 +89,6 @@ class Fourier(Method):
             return self, contract
         return self, contract._with(dates=padded_dates(dates, contract.maturity))
 
-    def planned(self, model: Model, contract: Contract, spot: Array) -> Self:
-        plans = (
-            _plan(self._with(_deviates=False), model, contract, spot, x) for x in self._tolerances()
-        )
-        return self._with(_plans=tuple(plans))
-
     def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
         within = partial(entry(self, contract), self, model, contract, spot)
         if not self._deviates or isinstance(contract, VarianceSwap):
@@ -151,6 +144,10 @@ class Fourier(Method):
     def _swaps(self, model: Model, swap: VarianceSwap, spot: Array, tolerance: Any) -> Priced:
         return price_variance_swaps(model, swap)._replace(tolerance=tolerance)
 
+    def _planned(self, model: Model, option: Option, spot: Array) -> Self:
+        plan = partial(_plan, self._with(_deviates=False), model, option, spot)
+        return self._with(_plans=tuple(map(plan, self._tolerances())))
+
     contracts = {
         European: _options,
         Digital: _options,
@@ -159,7 +156,7 @@ class Fourier(Method):
         VarianceSwap: _swaps,
     }
     takes = ("time leverage", "cash dividends")
-    batching = Batching(overhead=64, in_rows=_OPTIONS, pads_freely=True)
+    batching = Batching(overhead=64, in_rows=_OPTIONS, plan=_planned)
 
     def _plan_for(self, quotes: Quotes, option: Contract, spot: Array, tolerance: Any) -> Plan:
         nodes = self.max_nodes or _affordable_nodes(quotes.law.model)
@@ -176,7 +173,7 @@ def _unit(option: Contract, spot: Array) -> Array:
     return jnp.ones(()) if isinstance(option, Digital) else spot
 
 
-@partial(jit, runs_briefly=lambda method, model, contract, spot, _: spot.size <= SMALL_TABLE)
+@jit
 def _plan(method: Fourier, model: Model, option: Option, spot: Array, tolerance: Array) -> Plan:
     maturity, strike, _, start = table_terms(model, option, spot)
     quotes = Quotes.of(model, maturity, strike, start, isinstance(option, Digital))

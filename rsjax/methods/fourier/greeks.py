@@ -122,20 +122,24 @@ def differentiate(
         ("volatility", "volatility"): s * f_vv,
     }
 
-    rows = partial(_above_deviation, contract, spot)
-    derivatives: dict[By, Any] = {by: rows(second_order * x) for by, x in curvatures.items()}
-    by_inputs = jax.vmap(rows, out_axes=-1)(el.keep(jacobian), by_x.payoff)
-    leaves = jax.vmap(named)(by_inputs.reshape(-1, today.size))
-    unflattened = jax.tree.map(lambda x: x.reshape(by_inputs.shape[:-1] + x.shape[1:]), leaves)
-    derivatives |= {(name,): x for name, x in unflattened.items()}
-    (price, _), (error, _) = (
-        rows(s * f, payoff),
-        rows(price_error(quotes, sign, plan, digital, settled)),
-    )
+    error = price_error(quotes, sign, plan, digital, settled)
+    # All go back to the prices' shape as one array, which takes one kernel.
+    singles = jnp.stack([s * f, error, *(second_order * x for x in curvatures.values())])
+    at_expiry = jnp.zeros((len(singles), *payoff.shape)).at[0].set(payoff)
+    tables, at_expiry = jnp.vstack([singles, jacobian]), jnp.concatenate([at_expiry, by_x.payoff])
+    rows = jax.vmap(partial(_above_deviation, contract, spot))(el.keep(tables), at_expiry)
+    ((price, _), (error, _), *twice), once = jnp.split(el.keep(rows), [len(singles)])
+
+    def by_input(derivatives: Array) -> dict[By, Any]:
+        return {(name,): x for name, x in named(derivatives).items()}
+
+    for _ in once.shape[1:]:
+        by_input = jax.vmap(by_input, in_axes=1)
+    derivatives = dict[By, Any](zip(curvatures, twice, strict=True)) | by_input(once)
     return Estimate(price, lax.stop_gradient(error)), derivatives
 
 
-def _above_deviation(contract: Option, spot: Array, table: Array, at_expiry: Any = 0) -> Array:
+def _above_deviation(contract: Option, spot: Array, table: Array, at_expiry: Array) -> Array:
     """From the table at both tolerances to the prices' shape, after an axis of two."""
     _, from_table = arrange(contract.maturity, jnp.broadcast_shapes(contract.shape, spot.shape))
     fine, coarse = map(from_table, jnp.split(table, 2))

@@ -146,4 +146,4 @@ def _part(
 def _filtered(gap: Gap, reach: Array, count: Array, z: Array, row: Array, steps: Array) -> Array:
     fall = (z.imag / reach[row]) ** _POWER
     gained = jnp.where(count == 0, 1, -el.expm1((1 - 2**_POWER) * fall))
-    return el.times(gap(z, row, steps), jnp.exp(-fall) * gained)
+    return gap(z, row, steps) * (jnp.exp(-fall) * gained)

@@ -29,7 +29,7 @@ from rsjax.models import Model
 _PARTS = 4
 
 # The paths run longest, so only they repay XLA's slower compiler.
-_sums = compiling.jit(BumpedMarkets.sums, runs_long=True)
+_sums = compiling.jit(BumpedMarkets.sums)
 _nearby = compiling.jit(BumpedMarkets.of, static_argnames="parameters")
 _europeans, _derivatives = compiling.jit(BumpedMarkets.europeans), compiling.jit(derivatives)
 _differences, _step_bias = compiling.jit(differences), compiling.jit(BumpedMarkets.step_bias)
@@ -44,7 +44,7 @@ def sensitivities(
     return _whole(*given, parameters=parameters)
 
 
-@partial(compiling.jit, runs_long=True, static_argnames="parameters")
+@partial(compiling.jit, static_argnames="parameters")
 def _whole(*given: Any, parameters: bool) -> Sensitivities:
     nearby = BumpedMarkets.of(*given, parameters=parameters)
     by_path = derivatives(*given) if parameters else None

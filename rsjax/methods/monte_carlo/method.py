@@ -196,4 +196,4 @@ def estimate_in_pieces(
 
 
 _timeline, _conclude, _step_bias = jit(Run.timeline), jit(Run.conclude), jit(step_bias)
-_policy, _accumulate = jit(Run.policy, runs_long=True), jit(Run.accumulate, runs_long=True)
+_policy, _accumulate = jit(Run.policy), jit(Run.accumulate)

@@ -7,8 +7,7 @@ import QuantLib as ql
 from scipy.stats import norm, poisson
 
 import rsjax as rs
-from rsjax.execution import hardware
-from rsjax.execution.tables import group, standard
+from rsjax.execution.tables import group
 from tests.cases import CASES, MODELS, each_case, random_generator
 
 # Eight strikes and one maturity throughout, so that the tests share their programs.
@@ -200,13 +199,11 @@ def test_each_stage_compiles_once_and_the_greeks_reuse_the_plan(compilations):
     assert len(compilations) == 1
 
 
-def test_a_chain_priced_in_two_halves_has_the_greeks_of_each_maturity_alone(monkeypatch):
-    monkeypatch.setattr(hardware, "cores", lambda: 2)
+def test_a_ragged_chain_has_the_greeks_of_each_maturity_alone():
     random, model = np.random.default_rng(0), MODELS["rs-heston"]
     maturity = random.permutation(np.repeat([0, 0.1, 0.3, 0.5, 1, 2, 5], [3, 100, 7, 1, 40, 9, 2]))
     strike, kind = random.uniform(70, 140, 162), random.choice(["call", "put"], 162)
     chain = rs.European(strike, maturity, kind)
-    assert len(standard(chain, np.array(100.0), 2).parts) == 2
     together = jax.tree.leaves(rs.greeks(model, chain, 100.0))
     for own in maturity == np.unique(maturity)[:, None]:
         alone = rs.greeks(model, rs.European(strike[own], maturity[own][0], kind[own]), 100.0)

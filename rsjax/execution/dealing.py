@@ -1,0 +1,99 @@
+"""Jobs dealt out to every device, on this machine or under `jax.distributed` on several.
+
+A job shares nothing with its neighbours, so no result depends on the number of devices. The jobs of
+a call travel as one array, since a trip to a device and back costs the same for any size.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from rsjax.execution import batching, compiling, threads
+from rsjax.execution.tracing import forward_only
+
+Job = TypeVar("Job")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed:
+    """A tree of real arrays with a common first axis. Integers must be exact as floats."""
+
+    rows: Any
+    tree: Any = field(metadata={"static": True})
+    kinds: tuple[tuple[tuple[int, ...], np.dtype], ...] = field(metadata={"static": True})
+    """The shape of a row of each leaf, and its type."""
+
+    @classmethod
+    def of(cls, value: Any, xp: Any = np) -> Self:
+        leaves, tree = jax.tree.flatten(value)
+        rows = xp.concatenate([x.reshape(len(x), -1) for x in leaves], axis=1, dtype=float)
+        return cls(rows, tree, tuple((x.shape[1:], x.dtype) for x in leaves))
+
+    def unpacked(self, rows: Any) -> Any:
+        """The tree of one or more of the rows."""
+        leaves, start = [], 0
+        for shape, dtype in self.kinds:
+            end = start + math.prod(shape)
+            leaf = rows[..., start:end].reshape(rows.shape[:-1] + shape)
+            leaves.append(leaf if leaf.dtype == dtype else leaf.astype(dtype))
+            start = end
+        return self.tree.unflatten(leaves)
+
+
+def deal(
+    work: Callable[[Any, Job], Any],
+    static: Hashable,
+    jobs: Sequence[Job],
+    idle: Job,
+    stack: Callable[[Sequence[Job]], Any],
+) -> Iterator[Any]:
+    """`work(static, job)` of each job, in order, in NumPy. The `idle` job fills spare places."""
+    mesh = all_devices()
+    depth = batching.width(1 if mesh.size == 1 else 4, 32)
+    slots = np.arange(mesh.size * depth).reshape(mesh.size, depth).T.ravel().tolist()
+    kernel = program(work, static, mesh)
+
+    def solve(chunk: Sequence[Job]) -> list[Any]:
+        dealt = dict(zip(slots, chunk, strict=False))
+        with forward_only():
+            packed = kernel(Packed.of(stack([dealt.get(i, idle) for i in range(len(slots))])))
+        rows = _fetch(packed.rows, mesh)
+        return [packed.unpacked(rows[slot]) for slot in dealt]
+
+    chunks = [jobs[i : i + len(slots)] for i in range(0, len(jobs), len(slots))]
+    for results in threads.programs(solve, chunks):
+        yield from results
+
+
+@functools.lru_cache(maxsize=64)
+def program(work: Callable[..., Any], static: Hashable, mesh: Mesh) -> Callable[[Packed], Packed]:
+    """From a stack of jobs, split evenly over the mesh, to their results."""
+
+    def on_device(packed: Packed) -> Packed:
+        jobs = packed.unpacked(packed.rows)
+        return Packed.of(batching.each(functools.partial(work, static), jobs), jnp)
+
+    split = PartitionSpec("jobs")
+    return compiling.jit(
+        jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    )
+
+
+@functools.cache
+def all_devices() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("jobs",))
+
+
+def _fetch(rows: jax.Array, mesh: Mesh) -> np.ndarray:
+    if mesh.is_multi_process:
+        # Gathering inside the kernel would time out on a device that finished long before another.
+        rows = jax.device_put(rows.block_until_ready(), NamedSharding(mesh, PartitionSpec()))
+    return np.asarray(rows)
