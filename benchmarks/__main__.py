@@ -12,7 +12,7 @@ import jax
 import rsjax
 from benchmarks.harness import Row
 
-SUPPORT = {"__main__", "first_calls", "frontier", "harness", "search", "surface"}
+SUPPORT = {"__main__", "frontier", "harness", "search", "surface"}
 COLUMNS = ("Work", "rsjax", "Compile", "Error", "Against", "Time", "Error", "Ratio", "Target", "")
 
 

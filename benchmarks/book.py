@@ -66,7 +66,7 @@ def run() -> list[Row]:
             return command(folder / "cache", "price", model, "--spot", spot, "--book", book)
 
         (first, _), (second, _) = (price(mixed_book(200, spot)) for _ in range(2))
-        # With Greeks by Grid and by paths, the larger book would take an hour.
+        # With Greeks by Grid and by Monte Carlo, the larger book would take an hour.
         (small, less), (large, more) = (price(mixed_book(n, spot, BY_FOURIER)) for n in SIZES)
     growth = SIZES[1] / SIZES[0]
     return [

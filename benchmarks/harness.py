@@ -57,6 +57,13 @@ def _once(call: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
+def afresh(topic: str, *arguments: str) -> list[float]:
+    """The numbers that a benchmark's module prints, in a new process with no compile cache."""
+    line = [sys.executable, "-m", f"benchmarks.{topic}", *arguments]
+    output = subprocess.check_output(line, env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"})
+    return list(map(float, output.split()))
+
+
 def peak_bytes() -> int:
     """The most memory that this process has held."""
     status = Path("/proc/self/status")

@@ -137,7 +137,7 @@ def asian_against_quantlib(wanted: float = 0.001) -> Row:
         return min(found, key=lambda x: x[0].seconds)
 
     (timing, error, used), (their_timing, their_error, they_used) = best(mine), best(theirs)
-    work, peer = f"Asian by paths, time to an error of {wanted}", "QuantLib, with its control"
+    work, peer = f"Asian by Monte Carlo, time to an error of {wanted}", "QuantLib, with its control"
     note = f"{used} paths against {they_used}"
     return Row(work, timing, peer, their_timing, error=error, their_error=their_error, note=note)
 

@@ -1,65 +1,53 @@
-"""First calls from an empty cache, and many regimes, beside the first release. It needs a clone."""
+"""First calls, each in a new process with no compiled programs to reuse."""
 
-import json
-import os
-import statistics
-import subprocess
 import sys
-import tarfile
-import tempfile
-from pathlib import Path
+import time
+from collections.abc import Iterator
 
-from benchmarks.first_calls import WORK
-from benchmarks.harness import Row, Timing
+import jax
+import numpy as np
 
-ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "f2b1f46"
-# Those whose ratio lies within the noise of one round from its target.
-ROUNDS = {"fourier": 5, "steps": 3}
-TARGETS = {
-    "First price": 1.5,
-    "Its first Greeks": 2,
-    "First Greeks": 1.5,
-    "Each new": 3,
-    "1,000 Heston prices with 2": None,
-    "1,000": 3,
-    "Heston,": 1 / 1.1,
-}
+import rsjax as rs
+from benchmarks import surface
+from benchmarks.harness import Row, Timing, afresh
 
-
-def timed(work: str, package: Path) -> dict[str, float]:
-    settings = {
-        "PYTHONPATH": os.pathsep.join([str(package), str(ROOT)]),
-        "JAX_ENABLE_COMPILATION_CACHE": "false",
-    }
-    command = [sys.executable, "-m", "benchmarks.first_calls", work]
-    return json.loads(subprocess.check_output(command, cwd=package, env=os.environ | settings))
+BATES = rs.Model(
+    rs.Heston(0.04, 2.0, [0.03, 0.1], 0.6, -0.6),
+    generator=[[-1, 1], [2, -2]],
+    jumps=rs.MertonJumps([0.5, 2.0], [-0.2, -0.1], [0.15, 0.1]),
+    switch_jumps=[[0, -0.08], [0.03, 0]],
+    rate=0.03,
+)
+# A call that compiles nothing new takes less than this share of the first.
+REUSED = 0.2
 
 
-def in_turns(work: str, release: Path) -> list[dict[str, float]]:
-    """Our median times and the release's."""
-    rounds = [(timed(work, ROOT), timed(work, release)) for _ in range(ROUNDS.get(work, 1))]
-    return [
-        {name: statistics.median(times[name] for times in side) for name in side[0]}
-        for side in zip(*rounds, strict=True)
-    ]
+def once(function, model, contract) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(function(model, contract, surface.SPOT))
+    return time.perf_counter() - start
 
 
-def run(kinds=tuple(WORK)) -> list[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "release.tar")
-        subprocess.run(["git", "archive", "-o", archive, RELEASE, "rsjax"], cwd=ROOT, check=True)
-        with tarfile.open(archive) as files:
-            files.extractall(folder, filter="data")
-        pairs = [in_turns(work, Path(folder)) for work in kinds]
-    return [
-        Row(
-            name,
-            Timing(None, ours[name], 0.0),
-            "rsjax 0.1.0",
-            Timing(None, theirs[name], 0.0),
-            next(target for start, target in TARGETS.items() if name.startswith(start)),
-        )
-        for ours, theirs in pairs
-        for name in ours
-    ]
+def vanillas(count: int) -> tuple[rs.Model, rs.European]:
+    return BATES, rs.European(np.linspace(80, 120, count), 1.0)
+
+
+def asian(dates: int) -> tuple[rs.Model, rs.Asian]:
+    return surface.two_regime_heston, rs.Asian(100, 1.0, dates=dates)
+
+
+WORK = {"Calls under `rs-bates`": vanillas, "An Asian under two-regime Heston": asian}
+
+
+def run() -> Iterator[Row]:
+    for name in WORK:
+        price, greeks, other = (Timing(None, x, 0.0) for x in afresh("waiting", name))
+        yield Row(f"{name}: the first price", price)
+        yield Row("Then the first Greeks", greeks)
+        is_reused = other.seconds < REUSED * price.seconds
+        yield Row("Then a price with other counts of strikes or dates", other, holds=is_reused)
+
+
+if __name__ == "__main__":
+    trade = WORK[sys.argv[1]]
+    print(once(rs.price, *trade(12)), once(rs.greeks, *trade(12)), once(rs.price, *trade(26)))

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -35,11 +36,11 @@ MODULES = {
 }
 
 
-def imports(module, *, on_load=False):
-    """The modules that `module` imports: anywhere, or only those that it needs in order to load."""
+def imports(module):
+    """The modules that `module` imports, be it in a function or only for their types."""
     tree = ast.parse(MODULES[module].read_text("utf-8"))
     found = set()
-    for node in tree.body if on_load else ast.walk(tree):
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, f"{module} has a relative import"
             named = (f"{node.module}.{alias.name}" for alias in node.names)
@@ -64,9 +65,23 @@ def test_imports_run_down_the_layers():
     assert not upward
 
 
-def test_no_modules_need_each_other_to_load():
-    graph = {module: imports(module, on_load=True) for module in MODULES}
+def test_no_imports_make_a_cycle():
+    graph = {module: imports(module) for module in MODULES}
     try:
         graphlib.TopologicalSorter(graph).prepare()
     except graphlib.CycleError as cycle:
         pytest.fail(" <- ".join(cycle.args[1]))
+
+
+def test_only_execution_knows_the_hardware():
+    asks = re.compile(r"\bhardware\.|jax\.(local_)?device(s|_count)\(|default_backend|ThreadPool")
+    outside = (path for module, path in MODULES.items() if "execution" not in module)
+    assert [path.name for path in outside if asks.search(path.read_text("utf-8"))] == []
+
+
+def test_the_book_knows_no_method():
+    imported = {
+        target for module in MODULES if part(module) == "book" for target in imports(module)
+    }
+    general = {"rsjax.methods", "rsjax.methods.base", "rsjax.methods.settings"}
+    assert {target for target in imported if part(target) == "methods"} <= general

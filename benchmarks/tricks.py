@@ -1,0 +1,88 @@
+"""What each trick on the compiler gains over its plain form. One that gains under a fifth goes."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from functools import cache, partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax.numpy as jnp
+
+import rsjax as rs
+from benchmarks import surface
+from benchmarks.harness import Row, Timing, afresh, measure
+from rsjax._numerics import elementary as el
+from rsjax.execution import compiling, hardware, kernels
+
+TARGET = 1.2
+ROUNDS = 3
+
+
+def prices(model: rs.Model, maturities: int = 100, function: Any = rs.price) -> Callable[[], Any]:
+    return partial(function, model, surface.calls(maturities), surface.SPOT)
+
+
+def paths(contract: Any) -> Callable[[], Any]:
+    return partial(rs.price, surface.heston, contract, surface.SPOT, rs.MonteCarlo(50_000, 32))
+
+
+class Trick(NamedTuple):
+    work: Callable[[], Any]
+    off: Any
+    """A patch that puts the plain form in its place."""
+    is_first_call: bool = False
+    before: Callable[[], Any] = lambda: None
+
+
+def option(name: str, value: Any) -> Any:
+    return mock.patch.dict(compiling.OPTIONS, {name: value})
+
+
+def library(name: str, plain: Any = None) -> Any:
+    return mock.patch.object(el, name, plain or getattr(jnp, name))
+
+
+chain = cache(rs.synthetic_chain)
+HESTON, SWITCHING = prices(surface.heston), prices(surface.two_regime_heston)
+TRICKS = {
+    "`keep`": Trick(SWITCHING, mock.patch.object(kernels._keep, "bind", lambda x: x)),
+    "Vectors of 512 bits": Trick(SWITCHING, option("xla_cpu_prefer_vector_width", 256)),
+    "LLVM's second level": Trick(SWITCHING, option("xla_backend_optimization_level", 3), True),
+    "Fourier's plan as a first stage, for Greeks after a price": Trick(
+        prices(surface.two_regime_heston, 20, rs.greeks),
+        mock.patch.object(rs.Fourier, "batching", rs.Fourier.batching._replace(plan=None)),
+        is_first_call=True,
+        before=prices(surface.two_regime_heston, 20),
+    ),
+    "Starts of a fit on threads": Trick(
+        lambda: rs.calibrate(chain(), "rs-merton").rmse_vol,
+        mock.patch.object(hardware, "cores", lambda: 1),
+    ),
+    "`cis`": Trick(HESTON, library("cis", lambda x: jnp.exp(1j * x))),
+    "Complex `exp`": Trick(HESTON, library("exp")),
+    "Complex `expm1`": Trick(HESTON, library("expm1")),
+    "Complex `log1p`": Trick(HESTON, library("log1p")),
+    "Complex `sqrt`": Trick(HESTON, library("sqrt")),
+    "Complex `reciprocal`": Trick(SWITCHING, library("reciprocal")),
+    "Real `log`": Trick(
+        paths(rs.Barrier(100, 1.0, "call", barrier=130, knock="up-and-out")), library("log")
+    ),
+}
+
+
+def run() -> Iterator[Row]:
+    for name, trick in TRICKS.items():
+        # The host's noise only ever adds time.
+        rounds = [[afresh("tricks", name, x)[0] for x in ("on", "off")] for _ in range(ROUNDS)]
+        ours, plain = (Timing(None, min(side), 0.0) for side in zip(*rounds, strict=True))
+        note = "the first call" if trick.is_first_call else ""
+        yield Row(name, ours, "without it", plain, TARGET, note=note)
+
+
+if __name__ == "__main__":
+    trick = TRICKS[sys.argv[1]]
+    with trick.off if sys.argv[2] == "off" else nullcontext():
+        trick.before()
+        timing = measure(trick.work, budget=0.3)
+    print(timing.first if trick.is_first_call else timing.seconds)
