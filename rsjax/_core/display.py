@@ -75,8 +75,10 @@ def are_numbers(leaves: Any) -> bool:
 
 
 def _columns(result: Any) -> dict[str, np.ndarray] | None:
-    fields = {name: array for name, array in result._asdict().items() if name != "parameters"}
-    if not are_numbers(fields.values()) or len(set(map(np.shape, fields.values()))) > 1:
+    given = result._asdict().items()
+    fields = {name: x for name, x in given if name != "parameters" and x is not None}
+    is_table = "price" in fields and are_numbers(fields.values())
+    if not is_table or len(set(map(np.shape, fields.values()))) > 1:
         return None
     return {name: np.asarray(array) for name, array in fields.items()}
 

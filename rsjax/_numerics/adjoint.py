@@ -75,13 +75,13 @@ def _dot(left: Vector, right: Vector) -> Array:
 def _product(
     step: Step, most: int, inputs: Vector, settings: Any, weights: Vector, count: Array
 ) -> tuple[Array, Array]:
-    # XLA does not vectorise a kernel that updates in place, so each log is added a turn late.
-    def turn(i: Array, state: Any) -> Any:
+    # XLA does not vectorise a kernel that updates in place, so each log is added a step late.
+    def advance(i: Array, state: Any) -> Any:
         log, vector = step(inputs, settings, i, state[2])
         return state[0] + state[1], log, tuple(vector)
 
     zero, ones = _start(weights)
-    earlier, last, vector = lax.fori_loop(0, count, turn, (zero, zero, ones))
+    earlier, last, vector = lax.fori_loop(0, count, advance, (zero, zero, ones))
     return earlier + last, _dot(weights, vector)
 
 
@@ -90,22 +90,29 @@ def _product_jvp(step: Step, most: int, primals: Any, tangents: Any) -> Any:
     inputs, settings, weights, count = primals
     places = [i for i, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero)]
 
-    def turn(moving: Vector, given: Any, i: Array, state: Any) -> Any:
+    def advance(moving: Vector, given: Any, i: Array, state: Any) -> Any:
         merged = dict(enumerate(given[0])) | dict(zip(places, moving, strict=True))
         return _scaled(step, list(merged.values()), given[1], i, state)
 
     like = weights[0]
     moving = [jnp.broadcast_to(inputs[i], like.shape).astype(like.dtype) for i in places]
-    sweep = with_derivatives_of(partial(_stored, turn, most), partial(_sweep, turn, most))
-    (log, vector), slopes = sweep(moving, (inputs, settings), weights, count)
-    pairs = zip([*slopes, *vector], [*(tangents[0][i] for i in places), *tangents[2]], strict=True)
-    moves = [slope * move for slope, move in pairs if not isinstance(move, SymbolicZero)]
+    sweep = with_derivatives_of(partial(_stored, advance, most), partial(_sweep, advance, most))
+    (log, vector), partials = sweep(moving, (inputs, settings), weights, count)
+    pairs = zip(
+        [*partials, *vector], [*(tangents[0][i] for i in places), *tangents[2]], strict=True
+    )
+    moves = [by * move for by, move in pairs if not isinstance(move, SymbolicZero)]
     zero = jnp.zeros_like(log)
     return (log, _dot(weights, vector)), (zero, sum(moves, zero))
 
 
 def _sweep(
-    turn: Callable[..., Any], most: int, moving: Vector, given: Any, weights: Vector, count: Array
+    advance: Callable[..., Any],
+    most: int,
+    moving: Vector,
+    given: Any,
+    weights: Vector,
+    count: Array,
 ) -> tuple[Any, Vector]:
     """The last state, and the partial derivatives by `moving`.
 
@@ -126,7 +133,7 @@ def _sweep(
 
     def forward(i: Array, carry: Any) -> Any:
         (so_far, vector), saved = carry
-        log, after = turn(moving, given, i, (start[0], vector))
+        log, after = advance(moving, given, i, (start[0], vector))
         saved = [
             lax.dynamic_update_index_in_dim(x, new, slot(i), 0)
             for x, new in zip(saved, (log, *vector), strict=True)
@@ -134,7 +141,7 @@ def _sweep(
         return (so_far + log, after), saved
 
     def over_stretch(carry: Any) -> Any:
-        first, end, last, saved, adjoint, slopes = carry
+        first, end, last, saved, adjoint, partials = carry
         state, saved = lax.fori_loop(
             first, end, forward, ((start[0], load(saved, first)[1]), saved)
         )
@@ -144,7 +151,7 @@ def _sweep(
             i = end - 1 - back
             log, vector = load(saved, i)
             _, pull, change = jax.vjp(
-                lambda x, y: turn(x, given, i, (-log, y))[::-1], moving, vector, has_aux=True
+                lambda x, y: advance(x, given, i, (-log, y))[::-1], moving, vector, has_aux=True
             )
             # Back to the scale that this step took on the way forward.
             rescaled = el.keep(el.exp(change))
@@ -152,23 +159,28 @@ def _sweep(
             return adjoint, [x + y for x, y in zip(sums[1], more, strict=True)]
 
         size = lax.rem(end - 1, stretch) + 1
-        sums = lax.fori_loop(jnp.zeros_like(size), size, backward, (adjoint, slopes))
+        sums = lax.fori_loop(jnp.zeros_like(size), size, backward, (adjoint, partials))
         return end - size - stretch, end - size, last, saved, *sums
 
     slots = stretch + most // stretch + 1
     saved = [jnp.ones((slots, *x.shape), x.dtype) for x in (start[0], *weights)]
     carry = jnp.zeros_like(count), count, start, saved, weights, [jnp.zeros_like(x) for x in moving]
-    _, _, last, _, _, slopes = lax.while_loop(lambda carry: carry[1] > 0, over_stretch, carry)
-    return last, slopes
+    _, _, last, _, _, partials = lax.while_loop(lambda carry: carry[1] > 0, over_stretch, carry)
+    return last, partials
 
 
 def _stored(
-    turn: Callable[..., Any], most: int, moving: Vector, given: Any, weights: Vector, count: Array
+    advance: Callable[..., Any],
+    most: int,
+    moving: Vector,
+    given: Any,
+    weights: Vector,
+    count: Array,
 ) -> tuple[Any, Vector]:
     """`_sweep` by JAX's own reverse mode, which is slower, but can be reversed again."""
 
     def product(moving: Vector) -> tuple[Vector, Array]:
-        return bounded(partial(turn, moving, given), _start(weights), count, most)[::-1]
+        return bounded(partial(advance, moving, given), _start(weights), count, most)[::-1]
 
     vector, pull, log = jax.vjp(product, moving, has_aux=True)
     return (log, vector), pull(weights)[0]

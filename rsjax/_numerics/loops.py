@@ -56,18 +56,18 @@ def bounded(step: Callable[[Array, State], State], state: State, needed: Array, 
     """`needed` steps, as a loop of `most` that skips the rest, which reverse mode can follow."""
 
     def up_to(body: Callable[[Array, State], State], starts: Array, state: State) -> State:
-        # The inner checkpoint spares a skipped turn from filling in the residuals of a taken one,
+        # The inner checkpoint spares a skipped step from filling in the residuals of a taken one,
         # and the outer spares the scan from stacking what the body closes over.
         @partial(jax.checkpoint, prevent_cse=False)
-        def turn(state: State, i: Array) -> tuple[State, None]:
+        def iterate(state: State, i: Array) -> tuple[State, None]:
             taken = jax.checkpoint(body, prevent_cse=False)
             return lax.cond(i < needed, taken, lambda _, same: same, i, state), None
 
-        return lax.scan(turn, state, starts)[0]
+        return lax.scan(iterate, state, starts)[0]
 
     if most <= _FLAT:
         return up_to(step, jnp.arange(most), state)
-    # Even a skipped turn takes time, so long loops skip a stretch at once.
+    # Even a skipped step takes time, so long loops skip a stretch at once.
     stretch = math.isqrt(most)
     inner = jnp.arange(stretch)
     return up_to(lambda i, s: up_to(step, i + inner, s), jnp.arange(0, most, stretch), state)

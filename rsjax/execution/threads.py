@@ -49,10 +49,10 @@ def side_by_side(work: Callable[[T], None], queues: Sequence[Sequence[T]]) -> No
                 return
             work(item)
 
-    turns = [deque(queue) for queue in queues] * threads
+    rounds = [deque(queue) for queue in queues] * threads
     with ThreadPoolExecutor(threads) as pool:
         try:
-            for future in as_completed([pool.submit(serve, queue) for queue in turns]):
+            for future in as_completed([pool.submit(serve, queue) for queue in rounds]):
                 future.result()
         finally:
             stop.set()

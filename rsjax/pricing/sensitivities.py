@@ -79,7 +79,8 @@ def by_name(
     """Those Greeks of the table that are named, or all that `Greeks` holds. They may be NumPy's."""
     table = GREEKS | {"parameters": PARAMETERS}
     names = Greeks._fields if only is None else [only] if isinstance(only, str) else only
-    if not isinstance(names, Iterable) or not set(names := list(names)) <= {"price", *table}:
+    names = list(names) if isinstance(names, Iterable) else [names]
+    if any(name not in ("price", *table) for name in names):
         raise ValueError(f"only must name some of {', '.join(table)}, got {show(only)}")
     wanted = {name: by for name, by in table.items() if name in names}
     method, checked, spot = set_up(model, contract, spot, method)

@@ -1,5 +1,6 @@
 """A Greek is a line in one table, from which every method and the commands take it."""
 
+import io
 import os
 import shutil
 import subprocess
@@ -62,9 +63,9 @@ def test_a_new_greek_takes_one_file(tmp_path):
     methods = ["fourier", "grid", "monte-carlo"]
     book = pd.DataFrame({"kind": "call", "strike": STRIKE, "maturity": 1, "method": methods})
     book.to_csv(tmp_path / "book.csv", index=False)
-    line = f"-m rsjax price model.json --spot {SPOT} --book book.csv --out rows.csv"
+    line = f"-m rsjax price model.json --spot {SPOT} --book book.csv --csv"
     environment = os.environ | {"PYTHONPATH": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
-    subprocess.run([sys.executable, *line.split()], cwd=tmp_path, env=environment, check=True)
-    rows = pd.read_csv(tmp_path / "rows.csv")
+    text = subprocess.check_output([sys.executable, *line.split()], cwd=tmp_path, env=environment)
+    rows = pd.read_csv(io.BytesIO(text))
     assert (abs(rows["charm"] - CHARM) <= 4 * rows["charm_error"] + 1e-9).all()
     assert rows["charm_error"].max() < abs(CHARM) / 10

@@ -102,8 +102,8 @@ def _sums(
 
     # Horner's rule in exp(-ihk): two sines a block and strike, not one a node and strike.
     angle = -spacing[:, None] * k[row]
-    turn, phase = el.cis(angle), el.cis(first[:, None] * angle)
+    rotation, phase = el.cis(angle), el.cis(first[:, None] * angle)
     if coefficients.ndim > 2:
-        turn, phase = el.keep(turn), el.keep(phase)
-    sums = el.polynomial(turn, [coefficients[..., node, :, None] for node in range(BLOCK)])
+        rotation, phase = el.keep(rotation), el.keep(phase)
+    sums = el.polynomial(rotation, [coefficients[..., node, :, None] for node in range(BLOCK)])
     return el.keep(sums * phase if is_complex else (sums * phase).real)
