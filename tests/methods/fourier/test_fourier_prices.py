@@ -8,14 +8,25 @@ from scipy.stats import norm, poisson
 
 import rsjax as rs
 from rsjax.execution.tables import group
-from tests.cases import CASES, MODELS, each_case, random_generator
+from tests.cases import CASES, MODELS, random_generator
 
 # Eight strikes and one maturity throughout, so that the tests share their programs.
 STRIKES = np.array([40.0, 70, 90, 99, 100, 110, 140, 250])
 HOUR = 1 / 8760
+# Each shape of model compiles anew, and these have no part that the others lack.
+REPEATS = ("shirinpour", "costabile-table6", "costabile-table10-jumps", "fast-chain")
+# The random rate that is quick is that of Mittal's cases. Each of these takes as long again.
+REPEATS += ("cir-rate", "fitted-curves")
 
 
-@each_case(lambda case: isinstance(case.contract, rs.European))
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, id=name, marks=pytest.mark.slow if name.startswith(REPEATS) else ())
+        for name, case in CASES.items()
+        if isinstance(case.contract, rs.European)
+    ],
+)
 def test_reference_prices(case):
     contract = dataclasses.replace(case.contract, strike=np.resize(case.contract.strike, 8))
     found = rs.estimate(case.model, contract, case.spot)
@@ -121,8 +132,8 @@ def test_switching_heston_keeps_its_promises_on_random_models(regimes, draws):
         assert np.all(np.abs(found.price - finer.price) <= found.error + finer.error)
         intrinsic = np.maximum(100 - STRIKES * np.exp(-0.03 * maturity), 0)
         assert np.all((found.price >= intrinsic - 1e-12) & (found.price <= 100))
-        slopes = np.diff(found.price) / np.diff(STRIKES)
-        assert np.all(slopes <= 1e-6) and np.all(np.diff(slopes) >= -1e-6)
+        spreads = np.diff(found.price) / np.diff(STRIKES)
+        assert np.all(spreads <= 1e-6) and np.all(np.diff(spreads) >= -1e-6)
 
 
 @pytest.mark.parametrize("maturity", [HOUR, 1.0, 30.0])
@@ -149,7 +160,7 @@ def test_a_ragged_chain_has_a_row_for_each_maturity_and_keeps_parity():
     column = rng.integers(8, size=18)
     chain = rs.European(STRIKES[column], maturity, [["call"], ["put"]])
     assert len(group(chain.maturity, chain.shape).cells) == 4
-    calls, puts = rs.price(model, chain, 100.0)
+    calls, puts = rs.estimate(model, chain, 100.0).price
     alone = [rs.estimate(model, rs.European(STRIKES, t), 100.0).price for t in maturity]
     np.testing.assert_allclose(calls, np.array(alone)[np.arange(18), column], rtol=0, atol=1e-7)
     forward = 100 * np.exp(-0.02 * maturity) - STRIKES[column] * np.exp(-0.01 * maturity)
@@ -193,12 +204,12 @@ def test_each_stage_compiles_once_and_the_greeks_reuse_the_plan(compilations):
     assert len(compilations) == 2
     rs.price(model, rs.European(STRIKES[:5], [[0.5], [2.0]], "put"), 90.0, method)
     assert len(compilations) == 2
-    rs.greeks(model, calls, 100.0)
-    compilations.clear()
-    np.testing.assert_allclose(rs.greeks(model, calls, 100.0, method).price, prices, atol=1e-12)
-    assert len(compilations) == 1
+    found = rs.greeks(model, calls, 100.0, method, only="delta")
+    np.testing.assert_allclose(found.price, prices, atol=1e-12)
+    assert len(compilations) == 3
 
 
+@pytest.mark.slow
 def test_a_ragged_chain_has_the_greeks_of_each_maturity_alone():
     random, model = np.random.default_rng(0), MODELS["rs-heston"]
     maturity = random.permutation(np.repeat([0, 0.1, 0.3, 0.5, 1, 2, 5], [3, 100, 7, 1, 40, 9, 2]))

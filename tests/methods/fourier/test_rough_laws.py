@@ -107,9 +107,9 @@ def test_a_users_own_hessian(kind):
         return mixture(rs.VarianceGamma, (sigma, 0.25, -0.12), 8 / 365, 100.0)[0][kind][:, 0]
 
     low, middle, high = (exact(0.15 + shift) for shift in (-1e-4, 0, 1e-4))
-    cross, bend = (high[1] - low[1]) / 2e-4, (high[0] - 2 * middle[0] + low[0]) / 1e-8
+    vanna, volga = (high[1] - low[1]) / 2e-4, (high[0] - 2 * middle[0] + low[0]) / 1e-8
     found = jax.jit(jax.hessian(price))(jnp.array([100.0, 0.15]))
-    np.testing.assert_allclose(found, [[middle[2], cross], [cross, bend]], rtol=1e-4)
+    np.testing.assert_allclose(found, [[middle[2], vanna], [vanna, volga]], rtol=1e-4)
 
 
 def test_the_density_beside_a_spike():
