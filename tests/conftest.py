@@ -6,16 +6,16 @@ from pathlib import Path
 import jax
 import pytest
 
-from rsjax.execution import hardware
+from rsjax.execution import compiling, hardware
 
 TESTS = Path(__file__).resolve().parent
 SHARED = TESTS.parents[1] / "shared"
 # The tests whose programs run for longer than they compile. With the slow tests, all are optimised.
-# They run in this order, the longest first, and ahead of the rest, which reuse their programs.
+# They run in this order, the longest first, and ahead of the rest.
 OPTIMISED = (
     "test_examples",
-    "calibration/",
     "methods/grid/",
+    "calibration/",
     "book/",
     "cli/",
     "methods/monte_carlo/",
@@ -93,6 +93,10 @@ def _optimisation(request):
     is_quick = request.config.option.markexpr == "not slow"
     is_small = is_quick and not name_of(request.node).startswith(OPTIMISED)
     jax.config.update("jax_disable_most_optimizations", is_small)
+    with pytest.MonkeyPatch.context() as patch:
+        if is_small:
+            patch.setitem(compiling.OPTIONS, "xla_backend_optimization_level", 0)
+        yield
 
 
 @pytest.fixture

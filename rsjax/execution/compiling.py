@@ -23,12 +23,12 @@ def jit(function: Callable[..., Result], **options: Any) -> Callable[..., Result
     nested = jax.jit(function, **options)
 
     @functools.cache
-    def alone() -> Callable[..., Result]:
-        return jax.jit(function, compiler_options=_known(*OPTIONS.items()), **options)
+    def alone(*settings: tuple[str, Any]) -> Callable[..., Result]:
+        return jax.jit(function, compiler_options=_known(*settings), **options)
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Result:
-        return (alone() if is_top_level() else nested)(*arguments, **named)
+        return (alone(*OPTIONS.items()) if is_top_level() else nested)(*arguments, **named)
 
     return call
 
