@@ -14,6 +14,7 @@ import rsjax as rs
 
 PUBLIC = {name: getattr(rs, name) for name in rs.__all__ if name != "plot"}
 PUBLIC |= {f"plot.{name}": getattr(rs.plot, name) for name in rs.plot.__all__ if name.islower()}
+SLOW = {"BookRisk", "book_risk", "compare_returns"}
 
 
 def examples(name):
@@ -22,7 +23,9 @@ def examples(name):
     return doctest.DocTestParser().get_doctest(text, scope, name, None, None)
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow if name in SLOW else ()) for name in PUBLIC]
+)
 def test_the_example_runs(name, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
