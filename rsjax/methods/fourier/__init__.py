@@ -26,7 +26,7 @@ from rsjax.greeks.table import By
 from rsjax.methods.base import Batching, Method, Priced, Sensitivities, by_autodiff, entry
 from rsjax.methods.fourier.bond import price_bond_options
 from rsjax.methods.fourier.greeks import differentiate
-from rsjax.methods.fourier.lewis import Quotes, price_table
+from rsjax.methods.fourier.lewis import Legs, price_table
 from rsjax.methods.fourier.plan import BLOCK, Plan
 from rsjax.methods.fourier.tail import may_be_rough
 from rsjax.methods.fourier.variance_swap import price_variance_swaps
@@ -106,11 +106,11 @@ class Fourier(Method):
         if not isinstance(contract, _OPTIONS) or 0 in (*contract.shape, *spot.shape):
             return by_autodiff(self, model, contract, spot, wanted)
 
-        def plan_for(quotes: Quotes, start: Array) -> Plan:
+        def plan_for(legs: Legs, start: Array) -> Plan:
             if self._plans:
                 return jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), *self._plans)
             tolerances = jnp.repeat(self._tolerances(), len(start) // 2)
-            return self._plan_for(quotes, contract, start, tolerances)
+            return self._plan_for(legs, contract, start, tolerances)
 
         found, known = differentiate(model, contract, spot, wanted, plan_for)
         result = Priced(*found, tolerance=self._tolerances()[0] * _unit(contract, spot))
@@ -160,9 +160,9 @@ class Fourier(Method):
     takes = ("time leverage", "cash dividends")
     batching = Batching(overhead=64, in_rows=_OPTIONS, plan=_planned)
 
-    def _plan_for(self, quotes: Quotes, option: Contract, spot: Array, tolerance: Any) -> Plan:
-        nodes = self.max_nodes or _affordable_nodes(quotes.law.model)
-        return quotes.plan(spot, isinstance(option, Digital), tolerance, nodes, self._tapers)
+    def _plan_for(self, legs: Legs, option: Contract, spot: Array, tolerance: Any) -> Plan:
+        nodes = self.max_nodes or _affordable_nodes(legs.law.model)
+        return legs.plan(spot, isinstance(option, Digital), tolerance, nodes, self._tapers)
 
     def _tolerances(self) -> np.ndarray:
         """Its own, and for any deviations a looser one."""
@@ -178,8 +178,8 @@ def _unit(option: Contract, spot: Array) -> Array:
 @jit
 def _plan(method: Fourier, model: Model, option: Option, spot: Array, tolerance: Array) -> Plan:
     maturity, strike, _, start = table_terms(model, option, spot)
-    quotes = Quotes.of(model, maturity, strike, start, isinstance(option, Digital))
-    return method._plan_for(quotes, option, start, tolerance)
+    legs = Legs.of(model, maturity, strike, start, isinstance(option, Digital))
+    return method._plan_for(legs, option, start, tolerance)
 
 
 def _affordable_nodes(model: Model) -> int:

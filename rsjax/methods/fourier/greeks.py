@@ -27,7 +27,7 @@ from rsjax.execution.tables import arrange
 from rsjax.greeks.automatic import inputs_of, moved, series
 from rsjax.greeks.table import By
 from rsjax.methods.base import Estimate, nan_if_invalid
-from rsjax.methods.fourier.lewis import Law, Quotes, control, from_integral, price_error
+from rsjax.methods.fourier.lewis import Law, Legs, control, from_integral, price_error
 from rsjax.methods.fourier.midpoint import integral
 from rsjax.methods.fourier.plan import Plan
 from rsjax.methods.fourier.tail import Sum, settle, sharp_soundness, tapered_integral
@@ -68,11 +68,11 @@ def differentiate(
     contract: Option,
     spot: Array,
     wanted: Sequence[By],
-    plan_for: Callable[[Quotes, Array], Plan],
+    plan_for: Callable[[Legs, Array], Plan],
 ) -> tuple[Estimate, dict[By, Any]]:
     """The prices, and each derivative above its deviation, which is its gap to a looser tolerance.
 
-    The table's rows come twice, and `plan_for(quotes, spot)` has that tolerance for the second.
+    The table's rows come twice, and `plan_for(legs, spot)` has that tolerance for the second.
     """
     digital = isinstance(contract, Digital)
     others = inputs_of(model, [by[0] for by in wanted if len(by) == 1 and by != ("volatility",)])
@@ -82,21 +82,21 @@ def differentiate(
         volatility, others = unravel(point)
         return {"volatility": volatility, **others}
 
-    def terms(point: Array) -> tuple[_Terms, tuple[Quotes, Array, Array]]:
+    def terms(point: Array) -> tuple[_Terms, tuple[Legs, Array, Array]]:
         shifted, aged, level = moved(named(point), model, contract, spot)
         twice = (jnp.concatenate([x, x]) for x in table_terms(shifted, aged, level))
         maturity, strike, sign, start = twice
-        quotes = Quotes.of(shifted, maturity, strike, start, digital)
-        scale = quotes.bond + jnp.zeros_like(start) if digital else quotes.prepaid
-        y = quotes.cash / quotes.prepaid
-        return _Terms(quotes.law, scale, y, aged.payoff(level)), (quotes, sign, start)
+        legs = Legs.of(shifted, maturity, strike, start, digital)
+        scale = legs.bond + jnp.zeros_like(start) if digital else legs.prepaid
+        y = legs.cash / legs.prepaid
+        return _Terms(legs.law, scale, y, aged.payoff(level)), (legs, sign, start)
 
-    (_, s, y, payoff), by_x, (quotes, sign, start) = jax.vmap(
+    (_, s, y, payoff), by_x, (legs, sign, start) = jax.vmap(
         lambda direction: jax.jvp(terms, (today,), (direction,), has_aux=True),
         out_axes=(None, 0, None),
     )(jnp.eye(today.size))
-    plan = plan_for(quotes, start)
-    found, settled = _integrate(quotes, by_x.law, plan, s, digital, today.size)
+    plan = plan_for(legs, start)
+    found, settled = _integrate(legs, by_x.law, plan, s, digital, today.size)
     # A digital put is the bond less the call.
     side = sign if digital else 1
     f_x, y_df_v, f_vv = (
@@ -107,13 +107,13 @@ def differentiate(
 
     def near(other_y: Array) -> Array:
         """f, to second order about y."""
-        log_y = jnp.log(jnp.where(plan.covers(quotes.k), other_y, 1))
+        log_y = jnp.log(jnp.where(plan.covers(legs.k), other_y, 1))
         step = log_y - lax.stop_gradient(log_y)
         taylor = found.value + step * (found.by_log_y + step * found.by_log_y_twice / 2)
         return from_integral(taylor, jnp.ones(()), jnp.ones(()), other_y, sign, plan, digital)
 
     f, df, ddf = series(near, y)
-    is_sound = sharp_soundness(plan, quotes.k) if settled is None else settled.is_sound
+    is_sound = sharp_soundness(plan, legs.k) if settled is None else settled.is_sound
     first_order, second_order, *_ = jnp.where(is_sound, 1, jnp.nan)
     jacobian = first_order * (by_x.scale * f + s * (df * by_x.y + f_x))
     curvatures = {
@@ -122,7 +122,7 @@ def differentiate(
         ("volatility", "volatility"): s * f_vv,
     }
 
-    error = price_error(quotes, sign, plan, digital, settled)
+    error = price_error(legs, sign, plan, digital, settled)
     # All go back to the prices' shape as one array, which takes one kernel.
     singles = jnp.stack([s * f, error, *(second_order * x for x in curvatures.values())])
     at_expiry = jnp.zeros((len(singles), *payoff.shape)).at[0].set(payoff)
@@ -149,21 +149,19 @@ def _above_deviation(contract: Option, spot: Array, table: Array, at_expiry: Arr
 
 
 def _integrate(
-    quotes: Quotes, by_inputs: Law, plan: Plan, scale: Array, digital: bool, inputs: int
+    legs: Legs, by_inputs: Law, plan: Plan, scale: Array, digital: bool, inputs: int
 ) -> tuple[_Integrals, Sum | None]:
     """In units of the `scale`, and for a rough transform with how its taper settled."""
-    integrands = Partial(
-        partial(_integrands, digital=digital), quotes.law, by_inputs, plan.variance
-    )
-    gain, stack = jnp.where(plan.covers(quotes.k), quotes.gain / scale, 0), (_SINGLES + inputs,)
+    integrands = Partial(partial(_integrands, digital=digital), legs.law, by_inputs, plan.variance)
+    gain, stack = jnp.where(plan.covers(legs.k), legs.gain / scale, 0), (_SINGLES + inputs,)
     if plan.is_rough is None:
-        sums, settled = integral(integrands, quotes.k, gain, plan, digital, stack), None
+        sums, settled = integral(integrands, legs.k, gain, plan, digital, stack), None
     else:
-        settled = settle(quotes.gap(plan), quotes.k, plan, digital)
+        settled = settle(legs.gap(plan), legs.k, plan, digital)
         # Two tolerances may settle alike, so the second is held a doubling behind.
         own, looser = jnp.split(settled.doublings, 2)
         doublings = jnp.concatenate([own, jnp.where(own > 0, jnp.minimum(own - 1, looser), looser)])
-        sums = tapered_integral(integrands, quotes.k, gain, plan, doublings, digital, stack)
+        sums = tapered_integral(integrands, legs.k, gain, plan, doublings, digital, stack)
     return _Integrals._make([*sums[:_SINGLES], sums[_SINGLES:]]), settled
 
 

@@ -42,8 +42,8 @@ class Law(NamedTuple):
         return el.exp(el.keep(phi.log - scale)) * phi.factor
 
 
-class Quotes(NamedTuple):
-    """A table's market. The bond, the underlying and the strike are paid at maturity."""
+class Legs(NamedTuple):
+    """What a table's options exchange at maturity: a bond, the underlying and the strike."""
 
     law: Law
     bond: Array
@@ -93,9 +93,9 @@ def price_table(
 
     If it `is_strict`, a derivative that the nodes can't resolve is NaN.
     """
-    market = Quotes.of(model, maturity, strike, spot, digital)
-    plan = plan or market.plan(spot, digital, tolerance, most_nodes, tapers)
-    gap, k, gain, settled = market.gap(plan), market.k, market.gain, None
+    legs = Legs.of(model, maturity, strike, spot, digital)
+    plan = plan or legs.plan(spot, digital, tolerance, most_nodes, tapers)
+    gap, k, gain, settled = legs.gap(plan), legs.k, legs.gain, None
     if plan.is_rough is None:
         found, is_sound = integral(gap, k, gain, plan, digital), sharp_soundness(plan, k)
     else:
@@ -104,8 +104,8 @@ def price_table(
         found, is_sound = with_value(gain * settled.value, twin), settled.is_sound
     if is_strict:
         found += elementwise_unknown(found, ~is_sound)
-    price = from_integral(found, market.bond, market.prepaid, market.cash, sign, plan, digital)
-    return Estimate(price, price_error(market, sign, plan, digital, settled))
+    price = from_integral(found, legs.bond, legs.prepaid, legs.cash, sign, plan, digital)
+    return Estimate(price, price_error(legs, sign, plan, digital, settled))
 
 
 def control(variance: Array, z: Array) -> Array:
@@ -144,10 +144,8 @@ def from_integral(
     return price + jnp.where(inside | (sign == side), 0, bond if digital else parity)
 
 
-def price_error(
-    market: Quotes, sign: Array, plan: Plan, digital: bool, settled: Sum | None
-) -> Array:
-    (model, clock, raw), bond, prepaid, cash, market_error, k, gain = lax.stop_gradient(market)
+def price_error(legs: Legs, sign: Array, plan: Plan, digital: bool, settled: Sum | None) -> Array:
+    (model, clock, raw), bond, prepaid, cash, market_error, k, gain = lax.stop_gradient(legs)
     rounding = 4 * float(el.precision().eps)
     edge = jnp.clip(k, plan.lowest[:, None], plan.highest[:, None])
     beyond = 2 * plan.target[:, None] * gain * jnp.exp(-jnp.abs(k - edge) / 2)
