@@ -24,8 +24,8 @@ class SinhMesh(NamedTuple):
     def nodes(self, coordinates: Array, far: Array) -> Array:
         """The inverse of `coordinate`, within `3 * far` of the centres: a table, then Newton."""
         centre, scale, weight = (field[:, None] for field in self)
-        turns = jnp.arcsinh(3 * far / scale) * np.linspace(-1, 1, 41)
-        table = jnp.sort((centre + scale * jnp.sinh(turns)).ravel())
+        angles = jnp.arcsinh(3 * far / scale) * np.linspace(-1, 1, 41)
+        table = jnp.sort((centre + scale * jnp.sinh(angles)).ravel())
         passed = (self.coordinate(table) < coordinates[:, None]).sum(axis=1)
         left = jnp.clip(passed - 1, 0, table.size - 2)
         low, high = table[left], table[left + 1]

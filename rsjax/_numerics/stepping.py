@@ -1,40 +1,90 @@
-"""Time stepping whose number of steps is known only at run time."""
+"""The implicit time step of every equation in one factor, backward or forward.
 
+For u' = A u, a step of length h is Alexander's (1977) diagonally implicit Runge-Kutta scheme. With
+g = 1 - sqrt(1/2), its two stages are
+
+    (I - g h A) y     = u
+    (I - g h A) u_new = y + (1 / g - 2) (y - u).
+
+It is of second order and L-stable, so neither a kink nor a point mass rings.
+"""
+
+import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rsjax._numerics.loops import repeat
+from rsjax._numerics import loops
+from rsjax._numerics.tridiagonal import Tridiagonal
 
 State = TypeVar("State")
+Operator = Callable[[Array], Array]
+
+G = 1 - math.sqrt(0.5)
+_MOST_ITERATIONS = 5000
 
 
-def iterate(
-    step: Callable[[Any, Array, State], State], terms: Any, state: State, count: Array, most: int
-) -> State:
-    """Apply `step(terms, i, state)` for i below `count`, which is at most `most`.
+def right_side(is_second: Array, now: Array, before: Array) -> Array:
+    """That of a stage, from the results of the last two."""
+    return now + jnp.where(is_second, 1 / G - 2, 0) * (now - before)
 
-    `step` must close over no traced value. The loop is a plain one, which is the quickest to
-    compile and to run. Only its derivatives take the bounded form that reverse mode needs.
+
+def advance(solve: Callable[[Array, State], State], u: State, steps: Array, most: int) -> State:
+    """`u` after up to `most` steps, where `solve(k, right)` solves either stage of the k-th."""
+
+    def stage(count: Array, last_two: tuple[State, State]) -> tuple[State, State]:
+        right = jax.tree.map(partial(right_side, count % 2 == 1), *last_two)
+        return solve(count // 2, right), last_two[0]
+
+    return loops.repeat(stage, (u, u), 2 * steps, 2 * most)[0]
+
+
+def solve_stage(
+    matrix: Operator,
+    near: Tridiagonal,
+    right: Array,
+    events: Array,
+    tolerance: float,
+    size: Array | float = 1.0,
+    transposed: bool = False,
+) -> Array:
+    """The x with `matrix(x) = right`, or NaN if iterative refinement does not converge.
+
+    Each iteration solves for the `near` terms alone. It leaves at most e / (1 + e) of the error,
+    where e `events` that reach further are expected in the stage. The `tolerance` is relative, for
+    values that vary in proportion to `size`. If `transposed`, x weighs such values.
     """
+    eps = float(jnp.finfo(right.dtype).eps)
 
-    @eqx.filter_custom_jvp
-    def loop(terms: Any, state: State, count: Array) -> State:
-        return lax.fori_loop(0, count, lambda i, now: step(terms, i, now), state)
+    def solver(near: Tridiagonal, norm: Operator) -> Callable[[Operator, Array], Array]:
+        def solve(matrix: Operator, right: Array) -> Array:
+            def refine(x: Array) -> tuple[Array, Array]:
+                change = near.solve(right - matrix(x))
+                return x + change, events * (norm(change) / (norm(x + change) + 1e-30) - 64 * eps)
 
-    @loop.def_jvp
-    def loop_jvp(primals: Any, tangents: Any) -> tuple[State, State]:
-        def bounded(terms: Any, state: State) -> State:
-            def turn(i: Array, now: State) -> State:
-                after = step(terms, i, now)
-                return jax.tree.map(lambda x, y: jnp.where(i < primals[2], x, y), after, now)
+            x, error = converge(refine, near.solve(right), events, tolerance)
+            return jnp.where(error > max(tolerance, eps**0.5), jnp.nan, x)
 
-            return repeat(turn, state, primals[2], most)
+        return solve
 
-        return eqx.filter_jvp(bounded, primals[:2], tangents[:2])
+    solvers = (
+        solver(near, lambda values: jnp.abs(values / size).max()),
+        solver(near.transposed(), lambda weights: jnp.abs(weights * size).sum()),
+    )
+    return lax.custom_linear_solve(matrix, right, *(solvers[::-1] if transposed else solvers))
 
-    return loop(terms, state, jnp.minimum(count, most))
+
+def converge(
+    improve: Callable[[Array], tuple[Array, Array]], x: Array, error: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Repeat `improve`, which also gives the error that it leaves, down to the tolerance."""
+
+    def unfinished(state: tuple[Array, Array, int]) -> Array:
+        _, error, count = state
+        return (error > tolerance) & (count < _MOST_ITERATIONS)
+
+    return lax.while_loop(unfinished, lambda s: (*improve(s[0]), s[2] + 1), (x, error, 0))[:2]

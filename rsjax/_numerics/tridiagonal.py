@@ -22,6 +22,10 @@ class Tridiagonal(NamedTuple):
     def __call__(self, values: Array) -> Array:
         return self.below * shift(values, 1) + self.middle * values + self.above * shift(values, -1)
 
+    def implicit(self, time: Array) -> "Tridiagonal":
+        """I - time A, for a `time` in each row."""
+        return Tridiagonal(-time * self.below, 1 - time * self.middle, -time * self.above)
+
     def transposed(self) -> "Tridiagonal":
         return Tridiagonal(shift(self.above, 1), self.middle, shift(self.below, -1))
 

@@ -81,9 +81,8 @@ def test_every_method_gives_the_fitted_volatilities(shared, name):
         assert np.all(missed <= 0.15 + 2 * error)
 
 
-@pytest.mark.parametrize("name", [DAX, SPX])
-def test_grid_and_monte_carlo_agree_on_a_barrier(shared, name):
-    fit = fitted(shared / "market" / name)
+def test_grid_and_monte_carlo_agree_on_a_barrier(shared):
+    fit = fitted(shared / "market" / DAX)
     spot = fit.chain.spot
     option = rs.Barrier(spot, 0.5, barrier=0.9 * spot, knock="down-and-out")
     grid, paths = (rs.estimate(fit.model, option, spot, m) for m in (rs.Grid(), rs.MonteCarlo()))

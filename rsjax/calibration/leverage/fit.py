@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -49,7 +50,7 @@ def compile_ahead(problem: Problem) -> None:
     )
     point = np.append(start[: objective.family.size], objective.lower[objective.family.size :])
     objective.accurate(point)
-    objective.trials()(point)
+    objective.trial(point).jacobian()
 
 
 def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> Calibration:
@@ -62,7 +63,7 @@ def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> C
     start = _start(problem, objective, first.quotes["model_vol"].to_numpy(), ~held_out)
     report("Fitting leverage", 0.2)
     minimum = _descend(objective, start, ~held_out, _HELD_OUT_PRECISION)
-    unseen = objective.trials()(minimum.point).errors
+    unseen = objective.trial(minimum.point).errors
     objective, prices, converged = _polish(problem, objective, minimum, report)
 
     normal, scatter, unknowns = _uncertainty(objective)
@@ -105,14 +106,10 @@ def refit_leverage(problem: Problem, model: Model, first: np.ndarray) -> tuple[M
     """The second stage from `model`, whose first stage ended at `first`, and its volatilities."""
     assert model.leverage is not None
     objective, space = KINDS[model.leverage.kind].of(problem), problem.space
-    size, leverage = space.family.size, model.leverage
+    size = space.family.size
     parameters = space.point(space.family.vector(model)[:size]) + (objective.first - first)[:size]
-    values = leverage.values
-    if objective.spots is not None:
-        values = leverage(objective.times[:, None], objective.spots)
-    point = np.clip(np.append(parameters, np.log(values)), objective.lower, objective.upper)
+    start = Minimum(objective.point_of(parameters, model.leverage), _FIRST_DAMPING, False)
     with threadpool_limits(1, "blas"):
-        start = Minimum(point, _FIRST_DAMPING, False)
         objective, prices, _ = _polish(problem, objective, start, lambda stage, share: None)
     return objective.model(objective.point, objective.base), _quote_rows(objective, prices)[2]
 
@@ -124,8 +121,8 @@ def _polish(
     is_small = objective.point.size <= _FEW
     precision = _FINE_PRECISION if is_small else _PRECISION
     objective, prices = objective.moved_to(minimum.point)
-    for turn in range(_MOST_CORRECTIONS):
-        report("Polishing leverage", 1 - 0.3 / (turn + 1))
+    for count in range(_MOST_CORRECTIONS):
+        report("Polishing leverage", 1 - 0.3 / (count + 1))
         minimum, before = _descend(objective, minimum, 1.0, precision), objective.correction
         objective, prices = objective.moved_to(minimum.point)
         moved = np.abs(objective.correction - before).mean()
@@ -143,8 +140,8 @@ def _polish(
 def _descend(
     objective: LeverageObjective, start: Minimum, counted: np.ndarray | float, precision: float
 ) -> Minimum:
-    given = objective.trials(counted), objective.penalty(), (objective.lower, objective.upper)
-    return descend(*given, start, precision=precision, steps=_MOST_STEPS)
+    trial, bounds = partial(objective.trial, counted=counted), (objective.lower, objective.upper)
+    return descend(trial, objective.penalty, bounds, start, precision=precision, steps=_MOST_STEPS)
 
 
 def _start(
@@ -166,9 +163,7 @@ def _start(
         found = _descend(small, start, 1.0, _PRECISION).point
         leverage = small.model(found, small.base).leverage
         assert leverage is not None
-        logs = np.log(leverage(objective.times[:, None], objective.spots))
-        point = np.clip(np.append(found[:size], logs), objective.lower, objective.upper)
-        return Minimum(point, _FIRST_DAMPING / 100, False)
+        return Minimum(objective.point_of(found[:size], leverage), _FIRST_DAMPING / 100, False)
     logs = point[size:].reshape(objective.spots.shape)
     gap = np.log(np.clip(objective.vols / np.maximum(model_vols, 1e-6), 0.2, 5))
     for period in np.unique(objective.period[seen]):
@@ -184,7 +179,7 @@ def _quote_rows(objective: LeverageObjective, prices: Estimate) -> np.ndarray:
     vols = implied_vol(prices.price, forward, quotes.strike, quotes.maturity, kind=quotes.side)
     error = np.asarray(prices.error) / forward
     if objective.spots is not None:  # A mesh does not aim at Fourier's accuracy.
-        matters = (objective.errors(prices.price)[1] * prices.error > _EXACT) & (error > 1e-6)
+        matters = (objective.misfit(prices.price).by_price * prices.error > _EXACT) & (error > 1e-6)
         error = np.where(matters, error, np.minimum(error, 1e-9))
     return np.stack([np.asarray(prices.price) / forward, error, vols])
 
@@ -194,8 +189,8 @@ def _uncertainty(objective: LeverageObjective) -> tuple[np.ndarray, np.ndarray, 
 
     That count is the trace of the matrix that takes the quotes to their fit, by L alone.
     """
-    trial, size = objective.trials()(objective.point), objective.family.size
-    blocks, penalty = trial.jacobian(), objective.penalty()
+    trial, size = objective.trial(objective.point), objective.family.size
+    blocks, penalty = trial.jacobian(), objective.penalty.copy()
     if objective.spots is None:  # The mean of log L only restates the parameters, so it is held.
         penalty[size:, size:] += 1e6
     normal = normal_matrix(blocks, trial.weight, penalty)

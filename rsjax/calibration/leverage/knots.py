@@ -4,7 +4,7 @@ Each expiry ends a period. Its knots are even in u = asinh(z), where z counts st
 from the forward, so they are close near the money and still reach the farthest quote. With l_j(u)
 for log L in period j, the roughness is the sum over the periods of
 
-    int (level l_j^2 + slope l_j'^2 + bend l_j''^2 + change (l_j - l_(j-1))^2) du.
+    int (level l_j^2 + slope l_j'^2 + curvature l_j''^2 + change (l_j - l_(j-1))^2) du.
 
 Where the quotes say little, as past the last strike or between expiries that are hours apart, L
 therefore levels off and follows the periods beside it.
@@ -15,7 +15,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import sparse
 
 from rsjax.execution.compiling import jit
 from rsjax.models.leverage import cubic
@@ -24,7 +23,7 @@ COUNT = 20
 """In each period."""
 
 # In squared half-spreads.
-_LEVEL, _SLOPE, _BEND, _CHANGE = 1.5, 2.0, 1.0, 4.0
+_LEVEL, _SLOPE, _CURVATURE, _CHANGE = 1.5, 2.0, 1.0, 4.0
 # Calls lose their value over a shorter range than puts, so the knots are closest above the money.
 _CENTRE = 0.3
 _LEAST_RANGE = 1.2
@@ -49,20 +48,20 @@ class Knots(NamedTuple):
         knots = np.linspace(low - margin, high + margin, COUNT, axis=1)
         return cls(knots, deviation[:, None] * (np.sinh(knots) + _CENTRE))
 
-    def roughness(self) -> sparse.csr_array:
-        """The matrix whose product with log L has the roughness as its sum of squares."""
-        gap, eye, rows = self.u[:, 1] - self.u[:, 0], np.eye(COUNT), []
-        for order, weight in enumerate((_LEVEL, _SLOPE, _BEND)):
-            scales = sparse.diags_array(np.sqrt(weight * gap) / gap**order)
-            rows.append(sparse.kron(scales, np.diff(eye, order, axis=0)))
+    def roughness(self) -> np.ndarray:
+        """The matrix of the roughness, as a quadratic form in log L at the knots."""
+        gap, eye = self.u[:, 1] - self.u[:, 0], np.eye(COUNT)
+        total = np.zeros((self.u.size, self.u.size))
+        for order, weight in enumerate((_LEVEL, _SLOPE, _CURVATURE)):
+            difference = np.diff(eye, order, axis=0)
+            total += np.kron(np.diag(weight * gap / gap ** (2 * order)), difference.T @ difference)
         for j in range(len(gap) - 1):
-            pair = self.u[j : j + 2]
-            both = np.linspace(pair.min(), pair.max(), 2 * COUNT)
-            before, after = (np.array([np.interp(both, u, one) for one in eye]).T for u in pair)
-            change = np.sqrt(_CHANGE * (both[1] - both[0])) * np.hstack([-before, after])
-            place = sparse.eye_array(2 * COUNT, self.u.size, k=j * COUNT)
-            rows.append(sparse.csr_array(change) @ place)
-        return sparse.vstack(rows, format="csr")
+            pair, own = self.u[j : j + 2], slice(j * COUNT, (j + 2) * COUNT)
+            both, du = np.linspace(pair.min(), pair.max(), 2 * COUNT, retstep=True)
+            before, after = (np.array([np.interp(both, u, one) for one in eye]) for u in pair)
+            change = np.vstack([-before, after])
+            total[own, own] += _CHANGE * du * change @ change.T
+        return total
 
 
 def deviations(

@@ -8,37 +8,38 @@ Prices come from the forward equation on one rough mesh, with one operator for e
 stands still. This is defect correction, and it keeps L from learning the mesh's errors.
 """
 
+from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from scipy.linalg import block_diag
 
-from rsjax._numerics import loops
-from rsjax.calibration.leverage import knots
-from rsjax.calibration.leverage.jacobian import DensePricer
+from rsjax.calibration.leverage import dense, knots
 from rsjax.calibration.leverage.objective import (
+    Jacobian,
     LeverageObjective,
-    Pricer,
-    Rows,
     bare_model,
     shared_fields,
 )
+from rsjax.calibration.leverage.quotes import Quotes
+from rsjax.calibration.search.families import Family
 from rsjax.calibration.search.objective import POINTS
 from rsjax.calibration.search.problem import Problem
 from rsjax.contracts import European
 from rsjax.execution.compiling import jit
 from rsjax.methods import Estimate
+from rsjax.methods.backward.stencils import Nodes
 from rsjax.methods.forward import equation
-from rsjax.methods.forward.equation import IMPLICIT, REPEAT, Generator
 from rsjax.methods.forward.mesh import sinh_nodes
 from rsjax.pricing.prices import estimate
 
-_CELLS, _MOST_STEPS = 128, 16
+_CELLS = 128
 # For each period, what it costs to move a parameter by a factor of e, in squared half-spreads.
 _ANCHOR = 25.0
 # c, in half-spreads. A quote with no spread is as rough as a typical one: its c is in points.
-_KNEE, _KNEE_WITHOUT_SPREAD = 1.5, 1.0
+_LOSS_SCALE, _LOSS_SCALE_WITHOUT_SPREAD = 1.5, 1.0
 # In points: the half-spread where a chain has none, and about the least and the most that count.
 _NO_SPREAD, _NARROWEST, _WIDEST = 0.05, 0.03, 1.5
 # Where a whole chain's half-spreads are wider than this, they are scaled down to it.
@@ -56,10 +57,9 @@ class LocalObjective(LeverageObjective):
     """Each quote's c."""
     x: Any
     """The nodes."""
-    steps: Any
-    """In each period, a power of two."""
-    bases: Any
-    """For each period, the matrix from log L at the knots to log L at the nodes."""
+    periods: dense.Periods
+    payoffs: Any
+    """What a probability at each node adds to each quote's price."""
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -78,58 +78,71 @@ class LocalObjective(LeverageObjective):
         unit = np.sqrt(unit * np.vstack([spot - quotes.escrow_today, unit[:-1]]))
         held = (held + np.vstack([quotes.escrow_today, held[:-1]])) / 2
         pairs = zip(np.log(spots), np.log(unit * np.exp(nodes) + held), strict=True)
+        basis = np.stack([knots.basis(*pair) for pair in pairs])
         passed = 1 - np.sqrt(np.append(0, times[:-1]) / times)
+        steps = 2 ** np.ceil(np.log2(np.maximum(dense.MOST_STEPS * passed, 1))).astype(int)
         scale, loss_scale = _half_spreads(problem)
+        anchor = _ANCHOR * len(times) + problem.settings.penalty * (scale**-2).sum()
         return cls(
             **shared,
             spots=spots,
-            roughness=Rows.of(placed.roughness()),
-            anchor=_ANCHOR * len(times) + problem.settings.penalty * (scale**-2).sum(),
+            penalty=block_diag(anchor * np.eye(problem.space.family.size), placed.roughness()),
             scale=scale,
             loss_scale=loss_scale,
             x=nodes,
-            steps=2 ** np.ceil(np.log2(np.maximum(_MOST_STEPS * passed, 1))).astype(int),
-            bases=np.stack([knots.basis(*pair) for pair in pairs]),
+            periods=dense.Periods(np.diff(times, prepend=0) / steps, steps, basis),
+            payoffs=np.asarray(_payoffs(nodes, quotes, spot)),
         )
 
-    def root_loss(self, errors: Array) -> Array:
-        return self.loss_scale * jnp.arcsinh(errors / self.scale / self.loss_scale)
+    def loss(self, square: Array, vols: Array, spot: Array) -> Array:
+        return (self.loss_scale * jnp.arcsinh(jnp.sqrt(square) / self.scale / self.loss_scale)) ** 2
 
     def prices(self, point: Array, spot: Array) -> Array:
         model = bare_model(self.family, point[: self.family.size], self.first)
-        generator, unit = Generator.on(self.x, model), self.quotes.unit(self.spot)
-        nodes = generator.coupling.nodes
+        generator = equation.Generator.on(self.x, model)
+        start = jnp.log(self.quotes.unit(spot) / self.quotes.unit(self.spot))[0]
+        today = equation.point_mass(model, generator.coupling.nodes, start)
 
-        def period(masses: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-            time, steps = given
+        def solver(time: Array) -> equation.Solve:
+            return lambda _, right: generator.solve(time, right)
 
-            def stage(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-                masses, before = state
-                return generator.solve(
-                    time, masses + count % 2 * REPEAT * (masses - before)
-                ), masses
+        times = self.periods.times(point[self.family.size :])
+        masses = equation.evolve(solver, today, times, self.periods.steps, dense.MOST_STEPS)
+        return (self.payoffs * masses[self.period]).sum(axis=1)
 
-            masses, _ = loops.repeat(stage, (masses, masses), 2 * steps, 2 * _MOST_STEPS)
-            return masses, masses.sum(axis=0)
+    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, Jacobian]:
+        size, payoffs = self.family.size, self.by_period(self.payoffs)
+        chain_at = partial(_markov_chain, self.family, self.first, self.x)
+        given = chain_at(point[:size]), self.periods, point[size:]
 
-        today = equation.point_mass(model, nodes, jnp.log(self.quotes.unit(spot) / unit)[0])
-        logs = (self.bases * point[self.family.size :].reshape(len(self.times), 1, -1)).sum(axis=-1)
-        step = jnp.diff(self.times, prepend=0.0) / self.steps
-        times = IMPLICIT * step[:, None] * jnp.exp(2 * logs)
-        _, masses = lax.scan(period, today, (times, self.steps))
-        table = nodes.table(equation.option_values(nodes, masses))
-        places, weight = nodes.locate(jnp.log(jnp.maximum(self.quotes.moneyness(self.spot), 1e-30)))
-        values = table[self.period, (self.quotes.side > 0).astype(int), places]
-        return unit * (values * weight).sum(axis=0)
+        def jacobian() -> list[np.ndarray]:
+            # Differences need no program of their own, whose compiling would outlast a fit's steps.
+            bumped = list(map(chain_at, point[:size] + dense.BUMP * np.eye(size)))
+            found = np.asarray(dense.jacobian(*given, bumped))
+            so_far = (x[:, : size + knots.COUNT * count] for count, x in enumerate(found, 1))
+            return list(map(np.matmul, payoffs, so_far))
 
-    def pricer(self) -> Pricer:
-        return DensePricer(self)
+        masses = np.asarray(dense.masses(*given))
+        return np.concatenate(list(map(np.matmul, payoffs, masses))), jacobian
 
     def accurate(self, point: np.ndarray) -> Estimate:
         options = European(self.quotes.strike, self.quotes.maturity, self.quotes.side)
         found = estimate(self.model(point, self.base), options, float(self.spot))
         assert self.base.curves is not None
         return Estimate(*np.asarray(found) / np.asarray(self.base.curves.discount)[self.period])
+
+
+@partial(jit, static_argnums=0)
+def _markov_chain(family: Family, first: Array, x: Array, parameters: Array) -> dense.MarkovChain:
+    return dense.MarkovChain.of(bare_model(family, parameters, first), x)
+
+
+@jit
+def _payoffs(x: Array, quotes: Quotes, spot: float) -> Array:
+    nodes, strike = Nodes.of(x, 1), jnp.log(jnp.maximum(quotes.moneyness(spot), 1e-30))
+    options = equation.option_values(nodes, jnp.eye(len(x)))
+    line = ..., (quotes.side > 0).astype(int)
+    return (quotes.unit(spot) * nodes.interpolate(options, strike, line)).T
 
 
 def _half_spreads(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -143,4 +156,4 @@ def _half_spreads(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     wider = np.hypot(1, np.median(half) / _USUAL)
     half = 1 / np.hypot(wider / half, 1 / _WIDEST)
     half = np.sqrt(half**2 + _NARROWEST**2 + (_ROUNDING / vega) ** 2)
-    return half, np.maximum(_KNEE * wider, ~quoted * _KNEE_WITHOUT_SPREAD / half)
+    return half, np.maximum(_LOSS_SCALE * wider, ~quoted * _LOSS_SCALE_WITHOUT_SPREAD / half)

@@ -15,11 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import sparse
 
 from rsjax._core.pytree import Node
 from rsjax.calibration.leverage.descent import Trial, normal_matrix
-from rsjax.calibration.leverage.quotes import Quotes, errors_and_slopes
+from rsjax.calibration.leverage.quotes import Quotes
 from rsjax.calibration.search.families import Family
 from rsjax.calibration.search.problem import Problem
 from rsjax.execution.compiling import jit
@@ -27,38 +26,15 @@ from rsjax.methods import Estimate
 from rsjax.models import Leverage, Model
 
 LEAST_LEVERAGE, MOST_LEVERAGE = 0.02, 20.0
+# Keeps the root of a squared error differentiable.
+_TINY = 1e-20
 
-Pricer = Callable[[np.ndarray], tuple[np.ndarray, Callable[[], list[np.ndarray]]]]
-"""From a point to the prices, and to a function for their Jacobian as a block for each period."""
-
-
-class Rows(NamedTuple):
-    """A sparse matrix that JAX can apply: the entries of each row, padded with zeros."""
-
-    columns: np.ndarray
-    values: np.ndarray
-
-    @classmethod
-    def of(cls, matrix: sparse.csr_array) -> "Rows":
-        matrix.eliminate_zeros()
-        counts = np.diff(matrix.indptr)
-        used = np.arange(counts.max()) < counts[:, None]
-        columns, values = np.zeros(used.shape, int), np.zeros(used.shape)
-        columns[used], values[used] = matrix.indices, matrix.data
-        return cls(columns, values)
-
-    def __call__(self, vector: Array) -> Array:
-        return (self.values * vector[self.columns]).sum(axis=1)
-
-    def gram(self) -> sparse.csr_array:
-        """The transpose times the matrix."""
-        rows = np.indices(self.columns.shape)[0]
-        matrix = sparse.csr_array((self.values.ravel(), (rows.ravel(), self.columns.ravel())))
-        return matrix.T @ matrix
+Jacobian = Callable[[], list[np.ndarray]]
+"""Works out a block of rows for each period, without the columns of later periods."""
 
 
 class LeverageObjective(Node):
-    """`residuals`, whose sum of squares is minimised, with all that they hold constant.
+    """The `cost` that is minimised, with all that it holds constant.
 
     A point has the model's parameters, each as asinh(value / unit), and then log L, one period
     after another.
@@ -81,8 +57,8 @@ class LeverageObjective(Node):
     """Of each quote."""
     times: Any
     spots: Any
-    roughness: Rows
-    anchor: Any
+    penalty: Any
+    """Half the Hessian of the anchor and the roughness."""
 
     @classmethod
     @abc.abstractmethod
@@ -94,35 +70,27 @@ class LeverageObjective(Node):
         """The quotes' undiscounted prices, as a pure function."""
 
     @abc.abstractmethod
-    def pricer(self) -> Pricer:
-        """The same `prices` on the host, with their Jacobian."""
+    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, Jacobian]:
+        """The same `prices` at today's spot, and their Jacobian, quickly enough for a descent."""
 
     @abc.abstractmethod
     def accurate(self, point: np.ndarray) -> Estimate:
         """The prices at the accuracy that a user gets, with their errors."""
 
     @abc.abstractmethod
-    def root_loss(self, errors: Array) -> Array:
-        """The signed square root of each quote's loss."""
+    def loss(self, square: Array, vols: Array, spot: Array) -> Array:
+        """That of each squared error, in a market with these `vols` and this `spot`."""
 
-    def at_market(self, vols: Array, spot: Array) -> Self:
-        """With the weights that the quotes would have there."""
-        return self
-
-    def residuals(self, point: Array, base: Model, vols: Array, spot: Array) -> Array:
-        """One for each quote, and then the penalties'. Twice differentiable in all four arguments.
+    def cost(self, point: Array, base: Model, vols: Array, spot: Array) -> Array:
+        """Twice differentiable in all four arguments.
 
         `base` gives x_0. `spot` moves the forwards, while the strikes and the knots stay.
         """
         family, leaves = self.family, self.family.arrays(base)
         values = jnp.stack([leaves[field][index] for field, index in family.parameters])
-        moves = point[: family.size] - jnp.arcsinh(values / family.units[: family.size])
+        moves = point.at[: family.size].subtract(jnp.arcsinh(values / family.units[: family.size]))
         errors = self.quotes.errors(self.prices(point, spot), vols, spot) + self.correction
-        penalties = self.roughness(point[family.size :]), self.anchor**0.5 * moves
-        return jnp.concatenate([self.at_market(vols, spot).root_loss(errors), *penalties])
-
-    def cost(self, point: Array, base: Model, vols: Array, spot: Array) -> Array:
-        return (self.residuals(point, base, vols, spot) ** 2).sum()
+        return self.loss(errors**2 + _TINY, vols, spot).sum() + moves @ self.penalty @ moves
 
     def model(self, point: Any, base: Model) -> Model:
         """The model at a point, with the curves and the dividends of `base`."""
@@ -134,55 +102,63 @@ class LeverageObjective(Node):
             cash_dividends=base.cash_dividends,
         )
 
-    def errors(self, prices: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The errors of these prices in points, and the derivative of each by its price."""
-        errors, slopes = errors_and_slopes(self.quotes, prices, self.vols, self.spot)
-        return np.asarray(errors), np.asarray(slopes)
+    def point_of(self, parameters: np.ndarray, leverage: Leverage) -> np.ndarray:
+        """The point within the bounds that is nearest to these, at whatever knots L has."""
+        knots = self.spots
+        values = leverage.values if knots is None else leverage(self.times[:, None], knots)
+        return np.clip(np.append(parameters, np.log(values)), self.lower, self.upper)
+
+    def misfit(self, prices: Any) -> "Misfit":
+        return Misfit(*np.asarray(_misfit(self, prices)))
 
     def moved_to(self, point: np.ndarray) -> tuple[Self, Estimate]:
         """The objective with its correction renewed at `point`, and the accurate prices there."""
-        found = self.accurate(point)
-        correction = self.errors(found.price)[0] - self.errors(self.pricer()(point)[0])[0]
+        found, rough = self.accurate(point), self.linearised(point)[0]
+        correction = self.misfit(found.price).errors - self.misfit(rough).errors
         return self._with(point=point, correction=correction), found
 
-    def penalty(self) -> np.ndarray:
-        """Half the Hessian of the roughness and the anchor."""
-        anchor = self.anchor * sparse.eye_array(self.family.size)
-        return sparse.block_diag([anchor, self.roughness.gram()]).toarray()
-
-    def trials(self, counted: np.ndarray | float = 1.0) -> Callable[[np.ndarray], Trial]:
+    def trial(self, point: np.ndarray, counted: np.ndarray | float = 1.0) -> Trial:
         """`cost` on the host, over the `counted` quotes."""
-        pricer, penalty = self.pricer(), sparse.csr_array(self.penalty())
-        centre = np.pad(self.first[: self.family.size], (0, self.point.size - self.family.size))
-        cuts = np.flatnonzero(np.diff(self.period)) + 1
+        size, (prices, by_point) = self.family.size, self.linearised(point)
+        errors, by_price, loss, weight = self.misfit(prices)
+        moves = point - np.pad(self.first[:size], (0, point.size - size))
+        pull = self.penalty @ moves
+        cost = np.nan_to_num((counted * loss).sum() + moves @ pull, nan=np.inf, posinf=np.inf)
 
-        def trial(point: np.ndarray) -> Trial:
-            prices, by_point = pricer(point)
-            errors, slopes = self.errors(prices)
-            errors = errors + self.correction
-            loss, weight = counted * np.asarray(_loss_and_weight(self, errors))
-            pull = penalty @ (point - centre)
-            cost = np.nan_to_num(loss.sum() + (point - centre) @ pull, nan=np.inf, posinf=np.inf)
+        def jacobian() -> list[np.ndarray]:
+            pairs = zip(by_point(), self.by_period(by_price[:, None]), strict=True)
+            return [np.multiply(block, own, out=block) for block, own in pairs]
 
-            def jacobian() -> list[np.ndarray]:
-                pairs = zip(by_point(), np.split(slopes[:, None], cuts), strict=True)
-                return [np.multiply(block, slope, out=block) for block, slope in pairs]
-
-            return Trial(float(cost), errors, weight, pull, jacobian)
-
-        return trial
+        return Trial(float(cost), errors, counted * weight, pull, jacobian)
 
     def quadratic(self) -> tuple[float, np.ndarray]:
         """The cost at `point`, and half its Gauss-Newton Hessian."""
-        trial = self.trials()(self.point)
-        return trial.cost, normal_matrix(trial.jacobian(), trial.weight, self.penalty())
+        trial = self.trial(self.point)
+        return trial.cost, normal_matrix(trial.jacobian(), trial.weight, self.penalty)
+
+    def by_period(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.split(rows, np.flatnonzero(np.diff(self.period)) + 1)
+
+
+class Misfit(NamedTuple):
+    """How some prices miss the quotes."""
+
+    errors: np.ndarray
+    """In points, with the correction."""
+    by_price: np.ndarray
+    """The derivative of each by its price."""
+    loss: np.ndarray
+    weight: np.ndarray
+    """The derivative of the loss by the squared error."""
 
 
 @jit
-def _loss_and_weight(objective: LeverageObjective, errors: Array) -> Array:
-    errors = jnp.maximum(jnp.abs(errors), 1e-9)
-    root, slope = jax.jvp(objective.root_loss, (errors,), (jnp.ones_like(errors),))
-    return jnp.stack([root**2, root * slope / errors])
+def _misfit(objective: LeverageObjective, prices: Array) -> Array:
+    market, ones = (objective.vols, objective.spot), (jnp.ones_like(prices),)
+    errors, by_price = jax.jvp(lambda x: objective.quotes.errors(x, *market), (prices,), ones)
+    errors += objective.correction
+    loss, weight = jax.jvp(lambda x: objective.loss(x, *market), (errors**2 + _TINY,), ones)
+    return jnp.stack([errors, by_price, loss, weight])
 
 
 def bare_model(family: Family, parameters: Array, first: Array) -> Model:

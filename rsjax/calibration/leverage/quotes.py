@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -61,12 +60,6 @@ class Quotes(NamedTuple):
 def _lifted(price: Array, floor: Array) -> Array:
     """A smooth and rising function that is above zero, and is `price` well above the floor."""
     return floor * jnp.exp(jnp.arcsinh(price / (2 * floor)))
-
-
-@jit
-def errors_and_slopes(quotes: Quotes, price: Array, vols: Array, spot: Any) -> tuple[Array, Array]:
-    """`Quotes.errors`, and the derivative of each by its price."""
-    return jax.jvp(lambda x: quotes.errors(x, vols, spot), (price,), (jnp.ones_like(price),))
 
 
 @jit

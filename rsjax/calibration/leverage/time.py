@@ -5,19 +5,17 @@ mean over the periods of change (l_j - l_(j-1))^2 + level l_j^2, for l = log L.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import sparse
+from scipy.linalg import block_diag
 
 from rsjax.calibration.leverage.objective import (
+    Jacobian,
     LeverageObjective,
-    Pricer,
-    Rows,
     bare_model,
     shared_fields,
 )
@@ -37,7 +35,7 @@ _FULL_ACCURACY = 1e-9, 2**17
 class TimeObjective(LeverageObjective):
     weight: Any
     weight_powers: tuple[Any, Any]
-    loss: Any
+    loss_kind: Any
     loss_scale: Any
     tolerance: Any
     cells: Any
@@ -52,34 +50,30 @@ class TimeObjective(LeverageObjective):
         shared = shared_fields(problem, 1, floor=3 * tolerance)
         numbered = surface._replace(price=np.arange(surface.price.size))
         table, places = numbered.tiled(problem.width)
-        eye = np.eye(len(shared["times"]))
-        rows = np.vstack([_LEVEL**0.5 * eye, _CHANGE**0.5 * np.diff(eye, axis=0)])
+        eye, anchor = np.eye(len(shared["times"])), _ANCHOR + settings.penalty
+        change = np.diff(eye, axis=0)
+        roughness = (_LEVEL * eye + _CHANGE * change.T @ change) / len(eye)
         return cls(
             **shared,
             spots=None,
-            roughness=Rows.of(sparse.csr_array(rows / len(eye) ** 0.5)),
-            anchor=_ANCHOR + settings.penalty,
+            penalty=block_diag(anchor * np.eye(problem.space.family.size), roughness),
             weight=surface.weight,
             weight_powers=weight_powers(problem.chain, surface, settings.weights),
-            loss=np.int32(LOSSES.index(settings.loss)),
+            loss_kind=np.int32(LOSSES.index(settings.loss)),
             loss_scale=settings.loss_scale,
             tolerance=tolerance,
             cells=table.price,
             places=places,
         )
 
-    def at_market(self, vols: Array, spot: Array) -> Self:
+    def loss(self, square: Array, vols: Array, spot: Array) -> Array:
         quotes = self.quotes
         vega, before = (
             vega_of(quotes.strike / (quotes.unit(level) + quotes.escrow), x, quotes.maturity, jnp)
             for level, x in ((spot, vols), (self.spot, self.vols))
         )
-        return self._with(weight=moved_weights(self.weight, *self.weight_powers, vega, before))
-
-    def root_loss(self, errors: Array) -> Array:
-        square = errors**2 + 1e-20
-        loss, _ = robust_loss(square, self.loss, self.loss_scale)
-        return errors * jnp.sqrt(self.weight * loss / square)
+        weight = moved_weights(self.weight, *self.weight_powers, vega, before)
+        return weight * robust_loss(square, self.loss_kind, self.loss_scale)[0]
 
     def prices(self, point: Array, spot: Array) -> Array:
         model = bare_model(self.family, point[: self.family.size], self.first)
@@ -95,20 +89,17 @@ class TimeObjective(LeverageObjective):
         is_call, strike = tiles[1].ravel()[self.places] >= 1, self.quotes.strike
         return price + (is_call != (self.quotes.side > 0)) * self.quotes.side * (forward - strike)
 
-    def pricer(self) -> Pricer:
-        def pricer(point: np.ndarray) -> tuple[np.ndarray, Callable[[], list[np.ndarray]]]:
-            def jacobian() -> list[np.ndarray]:
-                slopes = self._by_quote(point, self.tolerance, POLISH_NODES, True)[:, 2:]
-                runs = self._runs(point)
-                blocks = np.split(slopes, np.flatnonzero(np.diff(self.period)) + 1)
-                return [
-                    np.hstack([block[:, :-1], block[:, -1:] * 2 * runs[: period + 1]])
-                    for period, block in enumerate(blocks)
-                ]
+    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, Jacobian]:
+        by_quote = functools.partial(self._by_quote, point, self.tolerance, POLISH_NODES)
 
-            return self._by_quote(point, self.tolerance, POLISH_NODES, False)[:, 0], jacobian
+        def jacobian() -> list[np.ndarray]:
+            blocks, runs = self.by_period(by_quote(True)[:, 2:]), self._runs(point)
+            return [
+                np.hstack([block[:, :-1], block[:, -1:] * 2 * runs[: period + 1]])
+                for period, block in enumerate(blocks)
+            ]
 
-        return pricer
+        return by_quote(False)[:, 0], jacobian
 
     def accurate(self, point: np.ndarray) -> Estimate:
         tolerance, nodes = _FULL_ACCURACY
@@ -154,9 +145,9 @@ def _tile(
         return forward_prices(model, clock + unknowns[-1], strike, tolerance, nodes, escrow)
 
     price, linear, error = jax.linearize(prices, jnp.append(parameters, 0.0), has_aux=True)
-    slopes = lax.cond(
+    jacobian = lax.cond(
         differentiate,
         lambda: jax.vmap(linear, out_axes=-1)(jnp.eye(family.size + 1)),
         lambda: jnp.zeros((*price.shape, family.size + 1)),
     )
-    return jnp.concatenate([price[..., None], error[..., None], slopes], axis=-1)
+    return jnp.concatenate([price[..., None], error[..., None], jacobian], axis=-1)

@@ -24,7 +24,7 @@ class Conditions(eqx.Module):
 
     The grids know nothing else of a contract. Amounts are multiples of `unit`. The price is
     exp(x) + `escrow`, the value of the cash dividends to come, and values have x as their last
-    axis. A barrier is taken as knock-out: see `options.knock_in`.
+    axis. A barrier is taken as knock-out: see `Backward.evaluate`.
     """
 
     unit: Array

@@ -4,7 +4,7 @@ All are exact for 1, x and exp(x). So a forward is priced without error, and the
 from the strike, where every option is linear in the spot, cost no accuracy.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from rsjax.methods.backward.dynamics import PartialMoments
 
 
 class Points(NamedTuple):
-    """Places between the nodes, as four weights on the values and their curvatures."""
+    """Places between the nodes, as weights on four values in a row, along a first axis."""
 
     places: Array
     weight: Array
@@ -51,14 +51,23 @@ class Nodes(NamedTuple):
         index = jnp.arange(len(x))
         inner = (index > first) & (index < last)
         down, up = (jnp.where(inner, gap, 1) for gap in (x - shift(x, 1), shift(x, -1) - x))
-        bend_down, bend_up = _bend(-down), _bend(up)
-        scale = inner / (down * bend_up + up * bend_down)
+        convex_down, convex_up = _convexity(-down), _convexity(up)
+        scale = inner / (down * convex_up + up * convex_down)
 
         def bands(below: Array, above: Array, middle: Array | float) -> Tridiagonal:
             return Tridiagonal(below * scale, middle - (below + above) * scale, above * scale)
 
-        slope = bands(-bend_up, bend_down, (index >= last) & grows)
-        return cls(x, first, last, kept, grows, slope, bands(up + bend_up, down - bend_down, 0.0))
+        slope = bands(-convex_up, convex_down, (index >= last) & grows)
+        curvature = bands(up + convex_up, down - convex_down, 0.0)
+        return cls(x, first, last, kept, grows, slope, curvature)
+
+    def generator(self, variance: Array, drift: Array, rate: Array) -> Tridiagonal:
+        """variance (V_xx - V_x) / 2 + drift V_x - rate V."""
+        below, middle, above = (
+            variance / 2 * curvature + drift * slope
+            for curvature, slope in zip(self.curvature, self.slope, strict=True)
+        )
+        return Tridiagonal(below, middle - rate, above)
 
     def between(self, lower: Array, upper: Array) -> "Nodes":
         """With the nearest node at or beyond each bound moved onto it (Shortley and Weller 1938).
@@ -86,21 +95,11 @@ class Nodes(NamedTuple):
         pair = jnp.clip(cell, self.first + 1, self.last - 2)
         lean = ((within + left + right) / 3 - self.x[pair]) / (self.x[pair + 1] - self.x[pair])
         beyond = jnp.exp(jnp.where((x > self.top) & self.grows, x - self.top, 0))
-        return Points(
-            jnp.stack([cell, cell + 1, pair + len(self.x), pair + len(self.x) + 1]),
-            jnp.stack([1 - line, line * beyond, bulge * (1 - lean), bulge * lean]),
-        )
-
-    def on_values(self, points: Points) -> Points:
-        """The same points as weights on four values in a row, which need no `table`."""
-        (left, right, pair, _), weight = points
-        pair = pair - len(self.x)
         places = jnp.stack([pair + step for step in range(-1, 3)])
-        total = weight[0] * (places == left) + weight[1] * (places == right)
-        for row, share in (pair, weight[2]), (pair + 1, weight[3]):
-            for step, band in zip((-1, 0, 1), self.curvature, strict=True):
-                total += share * band[row] * (places == row + step)
-        return Points(places, total)
+        weight = (1 - line) * (places == cell) + line * beyond * (places == cell + 1)
+        bands, zero = jnp.stack(self.curvature), jnp.zeros((1, *x.shape))
+        lower, upper = jnp.append(bands[:, pair], zero, 0), jnp.append(zero, bands[:, pair + 1], 0)
+        return Points(places, weight + bulge * ((1 - lean) * lower + lean * upper))
 
     @property
     def top(self) -> Array:
@@ -110,14 +109,10 @@ class Nodes(NamedTuple):
     def finest_cell(self) -> Array:
         return jnp.diff(self.x).min(where=np.arange(len(self.x) - 1) < self.last, initial=jnp.inf)
 
-    def table(self, values: Array) -> Array:
-        """What `Points` index."""
-        return jnp.concatenate([values, self.curvature(values)], axis=-1)
-
-    def interpolate(self, values: Array, x: Array) -> Array:
-        """Each line's value at one log price."""
-        index, weight = self.locate(x)
-        return (self.table(values)[..., index] * weight).sum(axis=-1)
+    def interpolate(self, values: Array, x: Array, line: tuple[Any, ...] = (...,)) -> Array:
+        """The values at the log prices `x`: on every line, or on the `line` given for each."""
+        places, weight = self.locate(x)
+        return (values[*line, places] * weight).sum(axis=-1 - x.ndim)
 
     def after_jump(self, moments: PartialMoments) -> Array:
         """The matrices of V -> E V(x + J), which integrate the interpolant exactly.
@@ -140,7 +135,7 @@ class Nodes(NamedTuple):
         return matrix + mass[..., :1] * (index == 0) + above * (index == self.last)
 
 
-def _bend(step: Array) -> Array:
+def _convexity(step: Array) -> Array:
     """exp(step) - 1 - step."""
     series = step**2 / 2 * (1 + step / 3 * (1 + step / 4 * (1 + step / 5 * (1 + step / 6))))
     return jnp.where(jnp.abs(step) < 1e-2, series, jnp.expm1(step) - step)

@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._core.checks import is_traced, whole
-from rsjax._numerics import loops
+from rsjax._numerics import stepping
 from rsjax._numerics.richardson import COARSEST, STRIDES, extrapolate
 from rsjax.contracts import Contract, Digital, European, Option
 from rsjax.execution.padding import padded
 from rsjax.methods.backward.stencils import Nodes
 from rsjax.methods.base import Batching, Estimate, Method, Priced, entry
 from rsjax.methods.forward import equation, mesh
-from rsjax.methods.forward.equation import IMPLICIT, REPEAT, Calendar, Generator
+from rsjax.methods.forward.equation import Calendar, Generator, Solve
 from rsjax.methods.parity import by_parity, log_strike
 from rsjax.models import Model
 from rsjax.transform.characteristic import forwards
@@ -149,7 +149,7 @@ class ForwardEquation(Method):
         law = equation.driftless(model)
         today = start + escrow(model, jnp.zeros(()))
         finest = mesh.place_nodes(model, maturity, today, self.nodes)
-        moments = equation.jump_moments(law, finest)
+        moments = law.moments(finest)
         intervals = mesh.place_intervals(model, maturity, self._intervals)
 
         def level(stride: Array) -> Array:
@@ -161,9 +161,8 @@ class ForwardEquation(Method):
             if is_digital:
                 values = nodes.slope(values) * jnp.exp(-nodes.x) * jnp.array([[1], [-1]])
                 values = jnp.where((nodes.x > nodes.x[0]) & (nodes.x < nodes.top), values, 0)
-            places, weight = nodes.locate(strike)
             line = self._spots.which, self._maturities.which, (strike >= 0).astype(int)  # type: ignore[union-attr]
-            return (nodes.table(values)[*line, places] * weight).sum(axis=0)
+            return nodes.interpolate(values, strike, line)
 
         return lax.map(level, jnp.array(STRIDES))
 
@@ -178,20 +177,16 @@ def _solve(
     step = intervals.length * stride / COARSEST
     middles = intervals.begin[:, None] + step[:, None] * (np.arange(COARSEST) + 0.5)
 
-    def interval(masses: Array, given: tuple[Array, Calendar, Array]) -> tuple[Array, Array]:
-        step, calendar, stages = given
+    def solver(interval: tuple[Array, Calendar]) -> Solve:
+        step, calendar = interval
 
-        def stage(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            masses, before = state
-            now = jax.tree.map(lambda x: x[count // 2], calendar)
+        def solve(k: Array, right: Array) -> Array:
+            now = jax.tree.map(lambda x: x[k], calendar)
             speed = jnp.exp(2 * leverage._log(now.period, now.log_spot(model, held + nodes.x)))
-            right = masses + count % 2 * REPEAT * (masses - before)
-            return generator.solve(IMPLICIT * step * speed, right), masses
+            return generator.solve(stepping.G * step * speed, right)
 
-        masses, _ = loops.repeat(stage, (masses, masses), stages, 2 * COARSEST)
-        return masses, masses.sum(axis=0)
+        return solve
 
     today = equation.point_mass(model, nodes, jnp.log(start) - held)
-    stages = intervals.live * (2 * COARSEST // stride)
-    _, masses = lax.scan(interval, today, (step, Calendar.of(model, middles), stages))
-    return masses[intervals.ending]
+    given = (step, Calendar.of(model, middles)), intervals.live * (COARSEST // stride)
+    return equation.evolve(solver, today, *given, COARSEST)[intervals.ending]

@@ -7,35 +7,32 @@ of each regime and node follow Kolmogorov's forward equation
     p' = G^T (L^2 p).
 
 With one Black-Scholes regime, summing it twice over the nodes gives Dupire's (1994) equation.
-A step of length h is Alexander's (1977) scheme, as on the backward grid. It is of second order and
-L-stable, so the point mass at the start does not ring. With g = 1 - sqrt(1/2):
+The steps are those of `stepping.py`, as on the backward grid, so each stage solves
 
-    (I - g h G^T L^2) y     = p
-    (I - g h G^T L^2) p_new = y + (1 / g - 2) (y - p)
+    (I - G^T t) p = b,   with t = g h L^2 at each node.
 """
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax._numerics import stepping
 from rsjax._numerics.tridiagonal import Tridiagonal, shift
+from rsjax.methods.backward.coupling import Coupling
 from rsjax.methods.backward.dynamics import Dynamics, PartialMoments
 from rsjax.methods.backward.stencils import Nodes
-from rsjax.methods.grid.coupling import Coupling
 from rsjax.models import Model
 from rsjax.transform.characteristic import forwards
 from rsjax.transform.escrow import escrow
 
-IMPLICIT = 1 - math.sqrt(0.5)
-"""g, the share of a step over which each of its two stages is implicit."""
-REPEAT = 1 / IMPLICIT - 2
+Interval = TypeVar("Interval")
+Solve = Callable[[Array, Array], Array]
+"""From the number of a step in an interval, and a stage's b, to its p."""
 
 _TOLERANCE = 1e-10
-_MOST_ITERATIONS = 5000
 
 
 def driftless(model: Model) -> Dynamics:
@@ -43,10 +40,6 @@ def driftless(model: Model) -> Dynamics:
     law = Dynamics.of(model)
     zero = jnp.zeros_like(law.rate)
     return law._replace(drift=law.drift - law.carry, rate=zero, carry=zero)
-
-
-def jump_moments(law: Dynamics, finest: Array) -> PartialMoments | None:
-    return None if law.jumps is None else PartialMoments.of(law.jumps, finest - finest[:, None])
 
 
 class Generator(NamedTuple):
@@ -61,11 +54,8 @@ class Generator(NamedTuple):
 
     @classmethod
     def of(cls, law: Dynamics, nodes: Nodes, moments: PartialMoments | None) -> "Generator":
-        below, middle, above = (
-            law.variance[:, None] / 2 * curvature + law.drift[:, None] * slope
-            for curvature, slope in zip(nodes.curvature, nodes.slope, strict=True)
-        )
-        near = local = Tridiagonal(below, middle - law.events[:, None], above)
+        terms = (x[:, None] for x in (law.variance, law.drift, law.events))
+        near = local = nodes.generator(*terms)
         coupling = Coupling.of(law, nodes, moments)
         if coupling.after_jump is not None:
             matrices = jnp.stack(coupling.after_jump)
@@ -81,54 +71,37 @@ class Generator(NamedTuple):
     def on(cls, x: Array, model: Model) -> "Generator":
         """For a single level."""
         law = driftless(model)
-        return cls.of(law, Nodes.of(x, 1), jump_moments(law, x))
+        return cls.of(law, Nodes.of(x, 1), law.moments(x))
 
     def __call__(self, values: Array) -> Array:
         return self.local(values) + self.coupling(values)
 
-    def transposed(self, masses: Array) -> Array:
-        return jax.linear_transpose(self.__call__, masses)(masses)[0]
-
     def solve(self, time: Array, right: Array) -> Array:
-        """The p with p - G^T (time p) = right, for a `time` at each node.
+        """The p of a stage, whose t is `time`."""
 
-        Each iteration solves for the `near` terms alone, and leaves at most e / (1 + e) of the
-        error, where e jumps and switches are expected in the time.
-        """
-        below, middle, above = (-time * band for band in self.near)
-        backward = Tridiagonal(below, 1 + middle, above)
-        events = lax.stop_gradient(self.events * time.max())
+        def matrix(p: Array) -> Array:
+            return p - jax.linear_transpose(self.__call__, p)(time * p)[0]
+
+        near, events = self.near.implicit(time), lax.stop_gradient(self.events * time.max())
         # Values grow like the price, so that is how much an error in a probability counts.
         size = 1 + jnp.exp(self.coupling.nodes.x)
-        return lax.custom_linear_solve(
-            lambda p: p - self.transposed(time * p),
-            right,
-            _refined(backward.transposed(), events, lambda p: jnp.abs(p * size).sum()),
-            _refined(backward, events, lambda values: jnp.abs(values / size).max()),
-        )
+        return stepping.solve_stage(matrix, near, right, events, _TOLERANCE, size, transposed=True)
 
 
-def _refined(
-    nearly: Tridiagonal, events: Array, norm: Callable[[Array], Array]
-) -> Callable[..., Array]:
-    """A solver by iterative refinement, whose result is NaN if it does not converge."""
+def evolve(
+    solver: Callable[[Interval], Solve], today: Array, intervals: Interval, steps: Array, most: int
+) -> Array:
+    """The probability of each node, over all regimes, at the end of each of the `intervals`.
 
-    def solve(matrix: Callable[[Array], Array], right: Array) -> Array:
-        scale = norm(right)
-        rounding = 64 * jnp.finfo(right.dtype).eps * scale
+    They lie along a first axis. Each has its own count of `steps`, which is at most `most`.
+    """
 
-        def refine(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-            x, _, count = state
-            change = nearly.solve(right - matrix(x))
-            return x + change, events * (norm(change) - rounding), count + 1
+    def across(masses: Array, given: tuple[Interval, Array]) -> tuple[Array, Array]:
+        interval, count = given
+        masses = stepping.advance(solver(interval), masses, count, most)
+        return masses, masses.sum(axis=0)
 
-        def unfinished(state: tuple[Array, Array, int]) -> Array:
-            return (state[1] > _TOLERANCE * scale) & (state[2] < _MOST_ITERATIONS)
-
-        x, error, _ = lax.while_loop(unfinished, refine, (nearly.solve(right), events * scale, 0))
-        return jnp.where(error > _TOLERANCE * scale, jnp.nan, x)
-
-    return solve
+    return lax.scan(across, today, (intervals, steps))[1]
 
 
 def point_mass(model: Model, nodes: Nodes, start: Array) -> Array:

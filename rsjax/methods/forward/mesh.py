@@ -61,12 +61,12 @@ def place_intervals(model: Model, maturity: Array, count: int) -> Intervals:
     """`count` graded intervals, cut at each maturity and wherever L(t, S) jumps in time."""
     assert model.leverage is not None
     early, last = lax.stop_gradient((_EARLY * maturity.min(), maturity.max()))
-    turns = jnp.arcsinh(jnp.sqrt(last / early)) * np.arange(1, count) / count
+    angles = jnp.arcsinh(jnp.sqrt(last / early)) * np.arange(1, count) / count
     jumps = model.leverage.times[:-1]
     if model.cash_dividends is not None:
         jumps = jnp.append(jumps, model.cash_dividends.times)
     # A period includes its end, so at a tie the maturity comes first.
-    stops = jnp.concatenate([maturity, early * jnp.sinh(turns) ** 2, jumps])
+    stops = jnp.concatenate([maturity, early * jnp.sinh(angles) ** 2, jumps])
     order = jnp.argsort(stops, stable=True)
     edges = jnp.pad(stops[order], (1, 0))
     ending = jnp.argsort(order)[: maturity.size]

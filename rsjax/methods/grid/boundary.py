@@ -1,5 +1,6 @@
 """Where early exercise is optimal."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,10 +10,12 @@ from jax import Array, lax
 from rsjax._core.checks import Numbers, number, show
 from rsjax._numerics.unknown import unknown_slope
 from rsjax.contracts import SAME_DATE, American, Bermudan, Option, check_contract
+from rsjax.execution.batching import each
 from rsjax.execution.compiling import jit
 from rsjax.execution.maturities import by_maturity
-from rsjax.methods.backward import options
 from rsjax.methods.backward.conditions import Conditions
+from rsjax.methods.backward.dynamics import Dynamics
+from rsjax.methods.backward.method import BATCH
 from rsjax.methods.grid import Grid, one_factor
 from rsjax.methods.grid.mesh import Mesh, place_nodes
 from rsjax.methods.grid.splitting import Level, State
@@ -111,7 +114,7 @@ def _boundary(
         order = jnp.argsort(times)
         return times[order], (ends[order] * conditions.unit).swapaxes(0, 1)
 
-    times, ends = options.map_options(one, Conditions.of(model, contract, jnp.ones(())))
+    times, ends = each(one, Conditions.of(model, contract, jnp.ones(())), BATCH)
     extra = () if variance is None else variance.shape
     times = jnp.minimum(times.reshape((*contract.shape, -1)), contract.maturity[..., None])
     ends = ends.reshape(contract.shape + extra + ends.shape[2:]) + unknown
@@ -124,9 +127,7 @@ def _one_factor(
 ) -> Array:
     """The two ends by step, for a single variance, and by regime."""
     found = one_factor.solve(model, conditions, jnp.zeros(()), mesh, grid.steps, jnp.ones(1, int))
-    return jax.vmap(lambda *own: _region(conditions, mesh.x, *own))(steps, found.margins[0])[
-        :, None
-    ]
+    return jax.vmap(partial(_region, conditions, mesh.x))(steps, found.margins[0])[:, None]
 
 
 def _two_factor(
@@ -134,7 +135,8 @@ def _two_factor(
 ) -> Array:
     """The two ends by step, variance and regime: linear between those on the lines of nodes."""
     lines = VarianceNodes.of(mesh.scales, (grid.variance_nodes,), 0)
-    level = Level.of(model, conditions, mesh, mesh.moments(model), lines, grid.steps, 1)
+    moments = Dynamics.of(model).moments(mesh.x)
+    level = Level.of(model, conditions, mesh, moments, lines, grid.steps, 1)
     place = lines.place(variance)
     line = jnp.minimum(place.astype(int), grid.variance_nodes - 1)
     share = (place - line)[:, None]
@@ -147,8 +149,8 @@ def _two_factor(
         between, nearer = below + share * (above - below), jnp.where(share < 0.5, below, above)
         return state, jnp.where(jnp.isfinite(between), between, nearer).swapaxes(0, 1)
 
-    turns = level.steps, level.taken - level.parts, level.taken
-    return lax.scan(step, level.terminal(), turns)[1]
+    spans = level.steps, level.taken - level.parts, level.taken
+    return lax.scan(step, level.terminal(), spans)[1]
 
 
 def _region(conditions: Conditions, x: Array, step: Steps, margins: Array) -> Array:

@@ -16,11 +16,14 @@ from rsjax._numerics.piecewise import curvature_of_kinks
 from rsjax._numerics.unknown import unknown_curvature
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.models import Model
+from rsjax.models.part import UNBOUNDED, Range, ranges
 
 # A bump is this share of a number, and at least this much. Rates and amounts have their own.
 _SHARE, _LEAST = 0.15, 0.002
 _RATE, _AMOUNT = 0.008, 0.005
 _HELD = ("v0", "regime", "sign", "level")
+# What declares no range: times, amounts and leverage.
+_POSITIVE = UNBOUNDED._replace(lower=0.0, unit=0.0)
 _RATES, _AMOUNTS = ("rate", "dividend", "_rate_shift"), ("strike", "unit")
 
 
@@ -35,13 +38,14 @@ def moving_boundary(
     named, tree = jax.tree.flatten_with_path((model, conditions))
     leaves = [jnp.asarray(leaf) for _, leaf in named]
     held = _HELD if conditions.dates is None else (*_HELD, "maturity", "dates")
-    bumps, calendar = {}, []
+    declared, bumps, calendar = dict(ranges(model)), {}, []
     for i, (path, _) in enumerate(named):
         part, name = (getattr(key, "name", "") for key in path[-2:])
         if name in ("times", "spots") or (part, name) == ("curves", "maturity"):
             calendar.append(leaves[i])  # A bump would carry them past one another.
         elif name not in held and jnp.issubdtype(leaves[i].dtype, jnp.floating):
-            bumps[i] = _bump(model, part, name, leaves[i])
+            dotted = jax.tree_util.keystr(path[1:], simple=True, separator=".")
+            bumps[i] = _bump(model, part, name, leaves[i], declared.get(dotted, _POSITIVE))
 
     def function(inputs: Sequence[Array], given: Any) -> Array:
         merged = dict(enumerate(given[0])) | dict(zip(bumps, inputs, strict=True))
@@ -53,7 +57,7 @@ def moving_boundary(
     return missed + unknown_curvature(calendar) if calendar else missed
 
 
-def _bump(model: Model, part: str, name: str, value: Array) -> Array:
+def _bump(model: Model, part: str, name: str, value: Array, own: Range) -> Array:
     if name in _RATES:
         # Early exercise sets in at a rate of zero, which a bump should not blur.
         return jnp.where(value == 0, _RATE, jnp.clip(jnp.abs(value) / 4, _LEAST, _RATE))
@@ -61,7 +65,7 @@ def _bump(model: Model, part: str, name: str, value: Array) -> Array:
         return _AMOUNT * value
     if part == "curves" and model.curves is not None:
         return _RATE * jnp.diff(model.curves.maturity, prepend=0) * value
-    if name == "rho":
-        return jnp.clip(1 - jnp.abs(value), _LEAST, _SHARE / 2)
-    # What is positive stays so.
-    return jnp.minimum(_SHARE * jnp.abs(value) + _LEAST, jnp.where(value > 0, value / 4, jnp.inf))
+    room = jnp.maximum(jnp.minimum(value - own.lower, own.upper - value) / 4, _LEAST)
+    bump = jnp.minimum(_SHARE * jnp.maximum(jnp.abs(value), own.unit) + _LEAST, room)
+    # What must be positive stays so.
+    return jnp.where((own.lower >= 0) & (value > 0), jnp.minimum(bump, value / 4), bump)

@@ -16,7 +16,6 @@ Unlike those sources, we round off the corner of the max, which puts the exercis
 nodes: see `Stage.margin`. Derivatives come from the implicit function theorem, F' du = -dF.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,12 +24,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rsjax._numerics.elementary import keep
+from rsjax._numerics.stepping import converge, solve_stage
 from rsjax._numerics.tridiagonal import Tridiagonal
+from rsjax.methods.backward.coupling import Coupling
 from rsjax.methods.backward.kinks import positive_part, share
-from rsjax.methods.grid.coupling import Coupling
 
-_TOLERANCE = 3e-9
-_MOST_ITERATIONS = 5000
+_TOLERANCE, _DERIVATIVE_TOLERANCE = 3e-9, 1e-6
 # Where nothing diffuses, this keeps the rounded corner within a few steps' cost of waiting.
 _LEAST_DIFFUSION_NUMBER = 0.25
 
@@ -119,7 +118,7 @@ def solve(stage: Stage, guess: Array) -> tuple[Array, Array]:
         relative = (jnp.abs(residual) - rounding * size) / (stage.scaling * size)
         return u - stage.jacobian(held).solve(residual), contraction * relative.max()
 
-    u, error = _iterate(newton, guess)
+    u, error = converge(newton, guess, jnp.full((), jnp.inf, guess.dtype), _TOLERANCE)
     return u, jnp.where(error <= _TOLERANCE, 0, error * stage.magnitude)
 
 
@@ -133,32 +132,8 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (_, held), (d_residual, _) = eqx.filter_jvp(lambda s: s.residual(u), (stage,), tangents[:1])
     jacobian, weight = stage.jacobian(held), held * stage.scaling * stage.step
 
-    def inverse(preconditioner: Tridiagonal) -> Callable[..., Array]:
-        def apply(matrix: Callable[[Array], Array], right: Array) -> Array:
-            def refine(x: Array) -> tuple[Array, Array]:
-                change = preconditioner.solve(right - matrix(x))
-                relative = jnp.abs(change).max() / (jnp.abs(x + change).max() + 1e-30)
-                rounding = 16 * jnp.finfo(x.dtype).eps
-                return x + change, 0.003 * stage.events * (relative - rounding)
+    def matrix(du: Array) -> Array:
+        return jacobian(du) - weight * stage.coupling(du)
 
-            return _iterate(refine, preconditioner.solve(right))[0]
-
-        return apply
-
-    du = lax.custom_linear_solve(
-        lambda x: jacobian(x) - weight * stage.coupling(x),
-        -d_residual,
-        inverse(jacobian),
-        inverse(jacobian.transposed()),
-    )
+    du = solve_stage(matrix, jacobian, -d_residual, stage.events, _DERIVATIVE_TOLERANCE)
     return (u, error), (du, jnp.zeros_like(error))
-
-
-def _iterate(improve: Callable[[Array], tuple[Array, Array]], start: Array) -> tuple[Array, Array]:
-    """Repeat `improve`, which also gives the error that it leaves, down to the tolerance."""
-
-    def unfinished(state: tuple[Array, Array, int]) -> Array:
-        return (state[1] > _TOLERANCE) & (state[2] < _MOST_ITERATIONS)
-
-    state = start, jnp.full((), jnp.inf, start.dtype), 0
-    return lax.while_loop(unfinished, lambda s: (*improve(s[0]), s[2] + 1), state)[:2]

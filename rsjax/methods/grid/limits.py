@@ -21,8 +21,6 @@ def size(model: Model, nodes: int, variance_nodes: int) -> int:
     numbers = _VALUES * lines * (nodes + 1) + _VARIANCE_MATRICES * lines**2
     if model.jumps is not None:
         numbers += _JUMP_MATRICES * model.regimes * (nodes + 1) ** 2
-    if model.switch_jumps is not None and model.diffusion.has_state:
-        numbers += _JUMP_MATRICES * (model.regimes * (nodes + 1)) ** 2
     return numbers * jnp.result_type(float).itemsize
 
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from rsjax._numerics.richardson import COARSEST
 from rsjax._numerics.sinh_mesh import SinhMesh
 from rsjax.methods.backward.conditions import Conditions, place_of
-from rsjax.methods.backward.dynamics import TAIL, Dynamics, PartialMoments, curve_path, reach
+from rsjax.methods.backward.dynamics import TAIL, Dynamics, curve_path, reach
 from rsjax.methods.backward.stencils import Nodes
 from rsjax.methods.grid.frame import Frame, follow
 from rsjax.methods.grid.shear import Shear
@@ -37,11 +37,6 @@ class Mesh(NamedTuple):
         if conditions.is_bounded and model.cash_dividends is None:
             return nodes.between(*jnp.stack(conditions.edges(None)) + self.sweep)
         return nodes
-
-    def moments(self, model: Model) -> PartialMoments | None:
-        """Those of a jump from each node to each other."""
-        jumps = Dynamics.of(model).jumps
-        return None if jumps is None else PartialMoments.of(jumps, self.x - self.x[:, None])
 
 
 def place_nodes(

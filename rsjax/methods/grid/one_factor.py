@@ -1,17 +1,11 @@
 """The pricing equation of `Dynamics`, in the price and the regime, solved back from maturity.
 
 With the time left t, write it as u' = (L + C) u, for the tridiagonal L of diffusion, drift and
-discounting, and the `Coupling` C of jumps and switches. A step of length h is Alexander's (1977)
-diagonally implicit Runge-Kutta scheme, with g = 1 - sqrt(1/2):
-
-    (I - g h (L + C)) y     = u
-    (I - g h (L + C)) u_new = y + (1 / g - 2) (y - u)
-
-It is of second order, and L-stable, so kinks do not ring. `implicit.py` solves each stage. Local
-leverage gives each node a clock of its own: there h stands for h L(t, S)^2.
+discounting, and the `Coupling` C of jumps and switches. The steps are those of `stepping.py`, and
+`implicit.py` solves each of their stages. Local leverage gives each node a clock of its own: there
+the length h of a step stands for h L(t, S)^2.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -20,17 +14,16 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._numerics.elementary import keep
+from rsjax._numerics.stepping import G, right_side
 from rsjax._numerics.tridiagonal import Tridiagonal
 from rsjax.methods.backward.conditions import Conditions
+from rsjax.methods.backward.coupling import Coupling
 from rsjax.methods.backward.dynamics import Dynamics
 from rsjax.methods.backward.stencils import Nodes
 from rsjax.methods.grid import implicit
-from rsjax.methods.grid.coupling import Coupling
 from rsjax.methods.grid.mesh import Mesh
 from rsjax.methods.grid.timeline import Steps, place_steps
 from rsjax.models import Model
-
-_G = 1 - math.sqrt(0.5)
 
 
 class Solution(NamedTuple):
@@ -46,11 +39,12 @@ def solve(
     model: Model, conditions: Conditions, start: Array, mesh: Mesh, steps: int, strides: Array
 ) -> Solution:
     """Solutions on the levels that take every `strides`-th node and step, along a first axis."""
-    moments = mesh.moments(model)
+    law = Dynamics.of(model)
+    moments = law.moments(mesh.x)
 
     def level(stride: Array) -> Solution:
         nodes = mesh.nodes(model, conditions, stride)
-        coupling = Coupling.of(Dynamics.of(model), nodes, moments)
+        coupling = Coupling.of(law, nodes, moments)
         timeline = place_steps(model, conditions, mesh.frame, steps, stride)
         return _solve_level(model, conditions, start, coupling, timeline)
 
@@ -75,19 +69,13 @@ def _solve_level(
             log_leverage = model.leverage._log(now.period, price + jnp.log(conditions.unit))
             now = now.at_speed(model, keep(jnp.exp(2 * log_leverage)))
         confined, interior = conditions.confine(nodes, now.offset, now.escrow)
-        local = _local_terms(law, confined, conditions, now.swept == 0) if fixed is None else fixed
         active = interior
         if conditions.is_swept:
             active = interior * _uncovered(conditions.exposure(x, now.escrow, now.swept), is_second)
-        below, middle, above = (
-            -active * (now.time * band + now.growth * slope)
-            for band, slope in zip(local, confined.slope, strict=True)
-        )
-        matrix = Tridiagonal(below, 1 + middle - active * now.discount, above)
+        matrix = _local_terms(law, confined, conditions, now).implicit(active)
         if conditions.is_american:
             matrix = _upwinded(matrix, law, nodes.curvature, finest_cell, now)
         scaling = implicit.row_scaling(matrix, conditions.sign)
-        right = values + jnp.where(is_second, 1 / _G - 2, 0) * (values - before)
         obstacle = last_obstacle = None
         if conditions.is_american:
             obstacle = conditions.exercise(x, now.escrow)
@@ -96,14 +84,14 @@ def _solve_level(
             matrix,
             coupling,
             step=active * now.time,
-            right=conditions.knock(right, interior),
+            right=conditions.knock(right_side(is_second, values, before), interior),
             obstacle=obstacle,
             last_obstacle=last_obstacle,
             scaling=scaling if conditions.is_american else lax.stop_gradient(scaling),
             events=event_rate * lax.stop_gradient(now.time).max(),
             magnitude=magnitude,
         )
-        predictor = jnp.where(is_second, 1 / _G - 1, _G / (1 - _G))
+        predictor = jnp.where(is_second, 1 / G - 1, G / (1 - G))
         guess = lax.stop_gradient(values + predictor * (values - before))
         new, residual = implicit.solve(stage, guess)
         margin = stage.margin(new)[0] if conditions.is_american else new
@@ -119,14 +107,12 @@ def _solve_level(
         return lax.cond(stage[0].live, advance, lambda same, *_: (same, same[0]), state, *stage)
 
     last = steps.at(0)
-    at_maturity, interior = conditions.confine(nodes, jnp.zeros(()), last.opening_escrow)
-    is_still = not conditions.moves_barriers(last.escrow)
-    fixed = _local_terms(law, at_maturity, conditions, True) if is_still else None
+    _, interior = conditions.confine(nodes, jnp.zeros(()), last.opening_escrow)
     terminal = conditions.knock(conditions.terminal(nodes.x, last.opening_escrow), interior)
     terminal = jnp.broadcast_to(terminal, (model.regimes, len(nodes.x)))
     is_second = np.tile([False, True], len(steps.live))
     twice = jax.tree.map(lambda x: jnp.repeat(x, 2), steps)
-    stages = twice.part(_G, jnp.where(is_second, 0, 1 - _G)), is_second
+    stages = twice.part(G, jnp.where(is_second, 0, 1 - G)), is_second
     state, margins = lax.scan(body, (terminal, terminal, jnp.zeros(())), stages)
     today = steps.at(-1)
     nodes = conditions.confine(nodes, today.offset, today.escrow)[0]
@@ -135,25 +121,20 @@ def _solve_level(
 
 def _uncovered(exposure: Array, is_second: Array) -> Array:
     """The share of a stage that a node takes, so that the step gives it its time in the open."""
-    first = jnp.clip(exposure - (1 / _G - 1), 0, 1)
-    second = jnp.minimum(exposure, 1 / _G) - (1 / _G - 1) * first
+    first = jnp.clip(exposure - (1 / G - 1), 0, 1)
+    second = jnp.minimum(exposure, 1 / G) - (1 / G - 1) * first
     return jnp.where(is_second, second, jnp.minimum(exposure, 1))
 
 
-def _local_terms(
-    law: Dynamics, nodes: Nodes, conditions: Conditions, rests: Array | bool
-) -> Tridiagonal:
-    """L: the terms of the equation that involve only a node and its neighbours."""
-    variance, drift = law.variance[:, None], law.drift[:, None]
+def _local_terms(law: Dynamics, nodes: Nodes, conditions: Conditions, now: Steps) -> Tridiagonal:
+    """h L: the terms of the equation that involve only a node and its neighbours."""
+    variance, drift, rate = (x[:, None] for x in (law.variance, law.drift, law.rate + law.events))
     if conditions.is_bounded:
         # A layer at the barrier that is thinner than the finest cell would ring across the nodes.
         least = lax.stop_gradient(jnp.abs(drift)) * nodes.finest_cell
-        variance = jnp.where(rests & (least > variance), least, variance)
-    below, middle, above = (
-        variance / 2 * curvature + drift * slope
-        for curvature, slope in zip(nodes.curvature, nodes.slope, strict=True)
-    )
-    return Tridiagonal(below, middle - (law.rate + law.events)[:, None], above)
+        variance = jnp.where((now.swept == 0) & (least > variance), least, variance)
+    h = now.time
+    return nodes.generator(h * variance, h * drift + now.growth, h * rate - now.discount)
 
 
 def _upwinded(

@@ -16,13 +16,15 @@ m is also updated in this way between the two solves, from y = u + d. To damp a 
 the value, the step after it starts with two steps u + d, with w = 1.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rsjax._numerics.stepping import iterate
-from rsjax._numerics.tridiagonal import Tridiagonal
+from rsjax._numerics import loops
+from rsjax._numerics.rules import with_derivatives_of
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.methods.backward.dynamics import Dynamics, PartialMoments
 from rsjax.methods.grid.mesh import Mesh
@@ -84,6 +86,11 @@ class Level(NamedTuple):
         dividend = model.dividend.sum() if has_shares and model.dividend.size == 1 else None
         return cls(equation, timeline, parts, jnp.cumsum(parts), left, dividend)
 
+    @property
+    def most(self) -> int:
+        """The parts past which the price is NaN."""
+        return 16 * len(self.parts) + 8 * MOST_EVENTS
+
     def terminal(self) -> State:
         conditions, nodes = self.equation.conditions, self.equation.nodes
         u, shares = conditions.terminal(nodes.x, self.steps.at(0).opening_escrow), None
@@ -110,8 +117,7 @@ class Level(NamedTuple):
             forward = shares * jnp.exp(x)
 
         w = jnp.where(damped, 1, 1 / 3)
-        p1 = Tridiagonal(-w * a1.below, 1 - w * a1.middle, -w * a1.above)
-        p2 = jnp.linalg.inv(jnp.eye(len(a2)) - w * a2)
+        p1, p2 = a1.implicit(w), jnp.linalg.inv(jnp.eye(len(a2)) - w * a2)
         explicit, hm = a0(u) + a1(u) + across(a2, u), h * m
         d = across(p2, p1.solve(explicit + hm))
         if conditions.is_american:
@@ -135,9 +141,8 @@ class Level(NamedTuple):
 
     def solve(self, start: Array, v0: Array) -> Array:
         """Today's value in each regime."""
-        most, count = 16 * len(self.parts) + 8 * MOST_EVENTS, self.taken[-1]
-        count = jnp.where(count > most, 0, count)
-        u, _, shares = iterate(_advance, self, self.terminal(), count, most)
+        count = jnp.where(self.taken[-1] > self.most, 0, self.taken[-1])
+        u, _, shares = with_derivatives_of(_bounded_loop, _loop)(self, self.terminal(), count)
         equation, today = self.equation, self.steps.at(-1)
         nodes = equation.conditions.confine(equation.nodes, today.offset, today.escrow)[0]
         place = start + today.offset
@@ -148,8 +153,17 @@ class Level(NamedTuple):
         return value * jnp.where(count > 0, 1, jnp.nan)
 
 
-def _advance(level: Level, i: Array, state: State) -> State:
-    return level.advance(i, state)[0]
+def _loop(level: Level, state: State, count: Array) -> State:
+    return lax.fori_loop(0, count, lambda i, now: level.advance(i, now)[0], state)
+
+
+def _bounded_loop(level: Level, state: State, count: Array) -> State:
+    """`_loop` in the slower form that reverse mode needs."""
+
+    def part(i: Array, now: State) -> State:
+        return jax.tree.map(partial(jnp.where, i < count), level.advance(i, now)[0], now)
+
+    return loops.repeat(part, state, count, level.most)
 
 
 def _spectral_radius(law: Dynamics) -> Array:

@@ -10,7 +10,6 @@ A switch that moves the price is a jump, and goes in A0. Values have the axes (r
 `splitting.py` steps the equation back from maturity.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,8 +17,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from rsjax._numerics.stepping import Operator
 from rsjax._numerics.tridiagonal import Tridiagonal
 from rsjax.methods.backward.conditions import Conditions
+from rsjax.methods.backward.coupling import Coupling
 from rsjax.methods.backward.dynamics import Dynamics, PartialMoments
 from rsjax.methods.backward.stencils import Nodes
 from rsjax.methods.grid.shear import Shear
@@ -31,7 +32,7 @@ from rsjax.models import Model
 class Operators(NamedTuple):
     """A0, A1 and A2, each times the length of a step."""
 
-    a0: Callable[[Array], Array]
+    a0: Operator
     a1: Tridiagonal
     a2: Array
     """One matrix over the regimes and the variances together, since it is the same at every x."""
@@ -47,12 +48,14 @@ class Equation(NamedTuple):
     nodes: Nodes
     lines: VarianceNodes
     shear: Shear | None
-    jumps: Array | None
-    """The jumps' terms in A0: see `_jump_matrix`."""
+    jumps: Coupling | None
+    """Where the jumps in A0 land."""
     a2: Array
     drift: Array
-    """This and the next three are by regime."""
+    """This and the rest are by regime."""
     rate: Array
+    intensity: Array
+    """That of the jumps in A0."""
     xi: Array
     rho: Array
 
@@ -71,8 +74,10 @@ class Equation(NamedTuple):
         if law.moves is None:
             generator = law.switching - jnp.diag(law.switching.sum(axis=1))
             a2 += jnp.kron(generator, jnp.eye(len(lines.v)))
-        rest = (x[:, None, None] for x in (law.drift, law.rate, xi, rho))
-        return cls(conditions, nodes, lines, shear, _jump_matrix(law, nodes, moments), a2, *rest)
+            law = law._replace(switching=jnp.zeros_like(generator))
+        jumps = None if moments is None and law.moves is None else Coupling.of(law, nodes, moments)
+        rest = (x[:, None, None] for x in (law.drift, law.rate, law.events, xi, rho))
+        return cls(conditions, nodes, lines, shear, jumps, a2, *rest)
 
     def over(self, step: Steps, left: Array) -> Operators:
         """The operators for a step that ends with the time `left` to maturity."""
@@ -98,47 +103,14 @@ class Equation(NamedTuple):
         def a0(u: Array) -> Array:
             total = inner * covariance * nodes.slope(self.lines.slope(u))
             if self.jumps is not None:
-                total += h * _along(self.jumps, u)
+                total += h * (self.jumps(u) - self.intensity * u)
             return active * total
 
-        below, middle, above = (
-            active * (variance / 2 * curvature + drift * slope)
-            for curvature, slope in zip(nodes.curvature, nodes.slope, strict=True)
-        )
-        a1 = Tridiagonal(below, middle + active * (step.discount - h * self.rate), above)
+        rate = h * self.rate - step.discount
+        a1 = Tridiagonal(*(active * band for band in nodes.generator(variance, drift, rate)))
         return Operators(a0, a1, a2, interior, x)
 
 
 def across(matrix: Array, u: Array) -> Array:
     """A matrix over the regimes and the variances, applied at every x."""
     return jnp.dot(matrix, u.reshape(len(matrix), -1), precision="highest").reshape(u.shape)
-
-
-def _jump_matrix(law: Dynamics, nodes: Nodes, moments: PartialMoments | None) -> Array | None:
-    """A matrix over x for each regime or, if switches move the price, one over both.
-
-    Every line of variance shares it, so a full matrix is quicker than gathering from the nodes.
-    """
-    regimes, identity = len(law.rate), jnp.eye(len(nodes.x))
-    own = None
-    if moments is not None:
-        own = law.intensity[:, None, None] * (nodes.after_jump(moments).mT - identity)
-    if law.moves is None:
-        return own
-    leaving = law.switching.sum(axis=1)[:, None, None] * identity
-    own = -leaving if own is None else own - leaving
-    # The axes are (node after, regime before, regime after, node before).
-    places, weight = nodes.locate(nodes.x + law.moves[..., None])
-    moved = (nodes.table(identity)[:, places] * weight).sum(axis=1) * law.switching[..., None]
-    matrix = moved.transpose(2, 0, 1, 3) + own[:, :, None] * jnp.eye(regimes)[:, None, :, None]
-    return matrix.reshape(regimes * len(identity), -1)
-
-
-def _along(matrix: Array, u: Array) -> Array:
-    """A `_jump_matrix`, applied at every variance."""
-    if matrix.ndim == 3:  # On a CPU, a product for each regime is faster than a batch of them.
-        pairs = zip(u, matrix, strict=True)
-        return jnp.stack([jnp.dot(row, own, precision="highest") for row, own in pairs])
-    by_line = u.swapaxes(0, 1)
-    product = jnp.dot(by_line.reshape(len(by_line), -1), matrix, precision="highest")
-    return product.reshape(by_line.shape).swapaxes(0, 1)

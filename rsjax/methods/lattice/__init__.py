@@ -5,26 +5,25 @@ from functools import partial
 from typing import Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array, lax
 
 from rsjax._core.checks import is_traced, whole
 from rsjax._numerics.unknown import unknown_curvature
-from rsjax.contracts import American, Contract, European, Knock, Touch
+from rsjax.contracts import American, Contract, Knock, Touch
+from rsjax.execution.batching import each
 from rsjax.execution.compiling import jit
-from rsjax.methods.backward import options
 from rsjax.methods.backward.conditions import Conditions
-from rsjax.methods.backward.options import Valuation
-from rsjax.methods.base import Batching, Method, Priced, entry
+from rsjax.methods.backward.method import BATCH, OPTIONS, Backward
 from rsjax.methods.lattice.branches import branches
 from rsjax.methods.lattice.induction import induct
 from rsjax.models import Model
 
 MOST_STEPS = 200_000
-# Of the spot or the strike, and of the 1 that a touch pays.
 _TOLERANCE, _TOUCH_TOLERANCE = 2.5e-3, 0.02
 
 
-class Lattice(Method):
+class Lattice(Backward):
     """A recombining lattice for European, American, Bermudan, barrier and touch options.
 
     Nodes are sigma sqrt(3 dt / 2) apart for the highest volatility, and serve every regime. In a
@@ -43,17 +42,14 @@ class Lattice(Method):
     """
 
     steps: int = eqx.field(static=True)
-    contracts = dict.fromkeys(options.OPTIONS, _TOLERANCE) | {Touch: _TOUCH_TOLERANCE}
-    batching = Batching(overhead=0.25)
+    contracts = dict.fromkeys(OPTIONS, _TOLERANCE) | {Touch: _TOUCH_TOLERANCE}
     takes = ("cash dividends", "rebates", "running trades")
 
     def __init__(self, steps: int = 1000) -> None:
         self.steps = whole("steps", steps, at_least=1, at_most=MOST_STEPS)
 
     def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
-        if reason := super().unsupported_reason(model, contract) or options.unsupported_reason(
-            model
-        ):
+        if reason := super().unsupported_reason(model, contract):
             return reason
         if isinstance(contract, Knock) and contract.dates is None:
             rule = "it needs a barrier that is watched continuously to lie on a layer of nodes"
@@ -93,19 +89,12 @@ class Lattice(Method):
             )
         return self, contract
 
-    def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
-        def value(conditions: Conditions, start: Array) -> Valuation:
-            price = induct(model, conditions, start, self.steps)
-            deviation = _deviation(model, conditions, start, self.steps, price)
-            if conditions.is_american:
-                price += _unseen_boundary(model, conditions)
-            return Valuation(price, deviation[None])
-
-        def vanilla(european: European) -> Valuation:
-            return options.valuation(value, vanilla, model, european, spot)
-
-        found = options.valuation(value, vanilla, model, contract, spot)
-        return found.priced(entry(self, contract), contract, spot)
+    def _value(self, model: Model, conditions: Conditions, start: Array) -> Array:
+        price = induct(model, conditions, start, self.steps)
+        deviation = _deviation(model, conditions, start, self.steps, price)
+        if conditions.is_american:
+            price += _unseen_boundary(model, conditions)
+        return jnp.stack([price, deviation])
 
 
 def _deviation(
@@ -136,5 +125,4 @@ def _unseen_boundary(model: Model, conditions: Conditions) -> Array:
 def _growth(model: Model, contract: Contract, spot: Array, steps: int) -> Array:
     """By what factor the steps must grow to serve every option."""
     conditions = Conditions.of(model, contract, spot)
-    factors = options.map_options(lambda one: branches(model, one, steps)[2], conditions)
-    return factors.max(initial=1)
+    return each(lambda one: branches(model, one, steps)[2], conditions, BATCH).max(initial=1)

@@ -1,20 +1,17 @@
 """Backward induction through the lattice: equation (9) of Costabile et al."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rsjax._numerics.stepping import Operator
 from rsjax._numerics.tridiagonal import shift
 from rsjax.methods.backward.conditions import Conditions, best_of
 from rsjax.methods.backward.dynamics import Dynamics, PartialMoments
 from rsjax.methods.backward.stencils import Nodes
 from rsjax.methods.lattice.branches import Branches, branches, half_width
 from rsjax.models import Model
-
-Operator = Callable[[Array], Array]
 
 
 def induct(model: Model, conditions: Conditions, start: Array, steps: int) -> Array:

@@ -105,10 +105,10 @@ def test_every_greek_with_kous_jumps_curves_and_dividends_is_fouriers():
     for contract in (rs.European([85, 104], 0.75, "put"), rs.Digital([85, 104], 0.75)):
         found, error = rs.estimate_greeks(regimes(FLAT, **more), contract, SPOT)
         expected = rs.greeks(regimes(IN_TIME, **more), contract, SPOT)
-        for value, doubt, right in zip(
+        for value, margin, right in zip(
             *map(jax.tree.leaves, (found, error, expected)), strict=True
         ):
-            assert np.all(np.abs(value - right) <= doubt + 1e-6)
+            assert np.all(np.abs(value - right) <= margin + 1e-6)
             np.testing.assert_allclose(value, right, rtol=1e-3, atol=2e-4)
 
 

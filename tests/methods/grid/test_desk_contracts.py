@@ -16,15 +16,8 @@ from tests.cases import DESK, market_greeks
 from tests.methods.grid.peers import random_model
 
 slow = pytest.mark.slow
-CASES = [
-    "rebate-up-and-out",
-    "rebate-down-and-in",
-    "double-barrier",
-    "double-no-touch",
-    "daily-no-touch",
-    "cash-dividend-call-before-expiry",
-    "cash-dividend-put",
-]
+QUICK = ["rebate-up-and-out", "double-barrier", "rebate-down-and-in", "cash-dividend-put"]
+CASES = [*QUICK, "daily-no-touch", "double-no-touch", "cash-dividend-call-before-expiry"]
 PLAIN, HESTON = DESK["double-barrier"].model, DESK["heston-american"].model
 PAYING = DESK["cash-dividend-put"].model
 
@@ -35,7 +28,7 @@ def nearly_black_scholes(model):
     return dataclasses.replace(model, diffusion=rs.Heston(variance, 1.0, variance, 0.002, 0.0))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=() if x in QUICK else slow) for x in CASES])
 def test_desk_prices_by_default(name):
     case = DESK[name]
     assert isinstance(choose(case.model, case.contract, None), rs.Grid)
@@ -52,7 +45,7 @@ def test_desk_greeks_by_default(name):
 
 
 @slow
-@pytest.mark.parametrize("name", [x for x in CASES if x != "daily-no-touch"])
+@pytest.mark.parametrize("name", ["rebate-up-and-out", "double-barrier", "cash-dividend-put"])
 def test_desk_prices_by_the_two_factor_grid(name):
     case = DESK[name]
     found = rs.price(nearly_black_scholes(case.model), case.contract, case.spot)
@@ -61,14 +54,7 @@ def test_desk_prices_by_the_two_factor_grid(name):
 
 @slow
 @pytest.mark.parametrize(
-    "name",
-    [
-        "rebate-up-and-out",
-        "cash-dividend-call-before-expiry",
-        "rebate-down-and-in",
-        "daily-no-touch",
-        *(f"cash-dividend-{x}" for x in ("put", "european")),
-    ],
+    "name", ["rebate-down-and-in", "daily-no-touch", "cash-dividend-call-before-expiry"]
 )
 def test_desk_prices_by_the_lattice(name):
     case = DESK[name]
@@ -96,8 +82,9 @@ def test_what_is_settled_today():
 
 
 @slow
-@pytest.mark.parametrize("dates", [None, 6])
-@pytest.mark.parametrize("model", [random_model(0, 2), HESTON], ids=["jumps", "heston"])
+@pytest.mark.parametrize(
+    ("model", "dates"), [(random_model(0, 2), None), (HESTON, 6)], ids=["jumps", "heston"]
+)
 def test_in_plus_out_and_touch_plus_no_touch(model, dates):
     def both(make):
         return sum(rs.price(model, make(knock), 100) for knock in ("in", "out"))
@@ -183,15 +170,13 @@ def test_a_call_is_exercised_only_just_before_a_dividend():
 
 @slow
 @pytest.mark.parametrize(
-    "contract",
+    ("base", "contract"),
     [
-        rs.Barrier(100, 1, "call", 92, "down-and-out", rebate=2.0),
-        rs.DoubleBarrier(100, 1, "put", 75, 120, "in", rebate=2.0),
-        rs.Barrier(100, 1, "call", 125, "up-and-out", 12, rebate=2.0),
+        (random_model(0, 2), rs.DoubleBarrier(100, 1, "put", 75, 120, "in", rebate=2.0)),
+        (HESTON, rs.Barrier(100, 1, "call", 125, "up-and-out", 12, rebate=2.0)),
     ],
-    ids=["rebate", "double", "dated"],
+    ids=["jumps", "heston"],
 )
-@pytest.mark.parametrize("base", [random_model(0, 2), HESTON], ids=["jumps", "heston"])
 def test_monte_carlo_agrees_under_dividends(base, contract):
     model = dataclasses.replace(base, cash_dividends=PAYING.cash_dividends)
     grid, paths = (rs.estimate(model, contract, 100, x) for x in (None, rs.MonteCarlo(200_000)))

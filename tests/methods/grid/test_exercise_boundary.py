@@ -51,6 +51,7 @@ def test_without_rates_nobody_exercises():
     assert np.isnan(boundary(equal_regimes(0.3, 0.0), 2).upper).all()
 
 
+@pytest.mark.slow
 def test_a_bermudan_breaks_even_on_its_boundary():
     model = rs.Model(rs.BlackScholes(0.3), rate=0.06)
     found = rs.exercise_boundary(model, rs.Bermudan(100, 1, "put", dates=2))

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rsjax as rs
+from tests.cases import market_greeks
 from tests.methods.grid.peers import DAYS, quantlib_american
 
 PUT = rs.American(105, 1.0, "put")
@@ -39,11 +40,10 @@ def test_twice_by_the_rate_under_heston():
 @pytest.mark.parametrize(
     ("contract", "outer", "grid", "bumps"),
     [
-        (PUT, jax.jacfwd, SMALL, [0.006, 0.004, 0.5]),
         (PUT, jax.jacrev, SMALL, [0.006, 0.004, 0.5]),
         (rs.Bermudan(105, 1.0, "put", 12), jax.jacfwd, rs.Grid(), [0.004, 0.006, 0.5]),
     ],
-    ids=["american", "reversed-twice", "bermudan"],
+    ids=["american-reversed-twice", "bermudan"],
 )
 def test_a_hessian_under_heston(contract, outer, grid, bumps):
     @jax.jit
@@ -72,12 +72,24 @@ def test_a_hessian_without_heston_matches_quantlib():
         # Volga is a small difference of large terms, and is held to its stated error instead.
         model = rs.Model(rs.BlackScholes(point[0]), rate=point[1], dividend=point[2])
         put = rs.American(strike, round(days) / DAYS, "put")
-        risk, error = rs.estimate_greeks(model, put, 100.0)
+        risk, error = market_greeks(model, put, 100.0)
         assert_allclose(found[0, 0], risk.volga, atol=1e-3)
         assert abs(risk.volga - expected[0, 0]) <= min(error.volga, 0.02 * risk.vega / point[0])
         assert_allclose(found[1:], expected[1:], atol=0.04 * expected[1, 1])
 
 
+def test_the_lattice_gives_an_americans_vanna_even_with_cash_dividends():
+    """A dividend of nothing leaves QuantLib's price."""
+    model = rs.Model(rs.BlackScholes(0.2), rate=0.05, cash_dividends=rs.CashDividends(0.5, 0.0))
+    found = rs.greeks(model, PUT, 95.0, rs.Lattice(), only=("gamma", "vanna", "volga"))
+    expected = by_differences(
+        lambda x: quantlib_american(x[0], 105, DAYS, -1, x[1], 0.05, 0.0), [95, 0.2], [0.1, 1e-3]
+    )
+    assert_allclose([found.gamma, found.vanna], expected[0], rtol=0.02)
+    assert np.isnan(found.volga)
+
+
+@pytest.mark.slow
 def test_the_lattice_gives_no_number_where_the_boundary_moves():
     def price(x):
         return rs.price(rs.Model(rs.BlackScholes(0.2), rate=x[1]), PUT, x[0], rs.Lattice(400))

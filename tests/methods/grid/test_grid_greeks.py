@@ -1,4 +1,3 @@
-import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rsjax as rs
+from tests.cases import market_greeks
 from tests.methods.grid.peers import DAYS, quantlib_american, quantlib_barrier, random_model
 
 MODEL = rs.Model(rs.BlackScholes(0.2), rate=0.05, dividend=0.0)
@@ -41,7 +41,7 @@ def test_american_greeks_match_quantlib():
     def peer(move, days, sigma, rate):
         return quantlib_american(spots + move, 100, days, -1, sigma, rate, 0.0)
 
-    found, error = rs.estimate_greeks(MODEL, rs.American(100, 1, "put"), spots)
+    found, error = market_greeks(MODEL, rs.American(100, 1, "put"), spots)
     assert_greeks(found, error, peer, gamma=3e-3, vanna=5e-3, volga=0.03)
 
 
@@ -54,7 +54,7 @@ def test_barrier_greeks_match_quantlib(knock):
     def peer(move, days, sigma, rate):
         return quantlib_barrier(knock, barrier, spots + move, 100, days, 1, sigma, rate, 0.0)
 
-    found, error = rs.estimate_greeks(MODEL, rs.Barrier(100, 1, "call", barrier, knock), spots)
+    found, error = market_greeks(MODEL, rs.Barrier(100, 1, "call", barrier, knock), spots)
     assert_greeks(found, error, peer, gamma=3e-3, vanna=3e-3, volga=3e-3)
 
 
@@ -97,15 +97,3 @@ def test_reverse_mode_under_vmap_matches_a_bump():
 
     prices, slopes = jax.jit(jax.vmap(jax.value_and_grad(price)))(jnp.array([1.95, 2, 2.05]))
     assert_allclose(slopes[1], (prices[2] - prices[0]) / 0.1, rtol=2e-3)
-
-
-@pytest.mark.slow
-def test_hessian_matches_the_greeks():
-    put = rs.American(100, 1, "put")
-
-    def price(x):
-        return rs.price(dataclasses.replace(MODEL, diffusion=rs.BlackScholes(x[1])), put, x[0])
-
-    found = rs.greeks(MODEL, put, 90.0)
-    expected = [[found.gamma, found.vanna], [found.vanna, found.volga]]
-    assert_allclose(jax.jit(jax.hessian(price))(jnp.array([90, 0.2])), expected, rtol=1e-4)

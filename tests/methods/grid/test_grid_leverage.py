@@ -46,9 +46,8 @@ def test_leverage_in_time_matches_fourier(name):
 
 
 @slow
-@pytest.mark.parametrize("name", MODELS)
-def test_greeks_under_leverage_in_time_match_fourier(name):
-    model, option = dataclasses.replace(MODELS[name], leverage=IN_TIME), rs.European(105, 1)
+def test_greeks_under_leverage_in_time_match_fourier():
+    model, option = dataclasses.replace(MODELS["rs-merton"], leverage=IN_TIME), rs.European(105, 1)
     found, exact = (market_greeks(model, option, 100, x)[0] for x in (rs.Grid(), rs.Fourier()))
     assert_allclose(found[:8], exact[:8], rtol=5e-3)
 

@@ -5,7 +5,7 @@ from scipy.special import ndtr
 
 import rsjax as rs
 from rsjax.methods import choose
-from tests.cases import MODELS, each_case
+from tests.cases import CASES, MODELS
 from tests.methods.grid.peers import (
     DAYS,
     equal_regimes,
@@ -32,7 +32,14 @@ def assert_honest(result, exact, tolerance):
     assert np.all(np.abs(result.price - exact) <= result.error + tolerance / 10)
 
 
-@each_case(lambda case: not case.model.factors and not isinstance(case.contract, rs.European))
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, id=name, marks=() if "table11-jumps" in name else pytest.mark.slow)
+        for name, case in CASES.items()
+        if not case.model.factors and not isinstance(case.contract, rs.European)
+    ],
+)
 def test_reference_prices_by_default(case):
     assert isinstance(choose(case.model, case.contract, None), rs.Grid)
     result = rs.estimate(case.model, case.contract, case.spot)
@@ -141,8 +148,8 @@ def test_a_price_that_is_badly_off_warns():
     "knock",
     [
         "down-and-out",
-        "up-and-in",
-        pytest.param("up-and-out", marks=pytest.mark.slow),
+        "up-and-out",
+        pytest.param("up-and-in", marks=pytest.mark.slow),
         pytest.param("down-and-in", marks=pytest.mark.slow),
     ],
 )
@@ -165,6 +172,7 @@ def test_barriers_match_quantlib(knock, sigma, days):
         assert_allclose(result.price[..., -1], vanilla - crossed, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.003, 0.01])
 @pytest.mark.parametrize(("rate", "dividend"), [(0.05, 0), (-0.01, 0.02)])
 def test_barriers_where_drift_swamps_diffusion(sigma, rate, dividend):

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rsjax as rs
+from tests.cases import market_greeks
 from tests.methods.grid.closed_barriers import knock_out, paid_when_hit, survival
 
 MODEL = rs.Model(rs.BlackScholes(0.015), rate=0.4, dividend=0.05)
@@ -34,6 +35,7 @@ def draw(seed):
     return rs.Model(rs.BlackScholes(terms[1]), rate=rate, dividend=terms[3]), strike, levels, terms
 
 
+@pytest.mark.slow
 def test_a_touch_that_the_drift_just_reaches():
     assert_allclose(touch(), 0.550, atol=5e-4)
     assert_allclose(rs.price(MODEL, TOUCH, 30.0), touch(), atol=2e-5)
@@ -82,7 +84,7 @@ def test_the_greeks_match_the_closed_form():
         "rho": slope(lambda h: touch(spots, rate=0.4 + h), 1e-5),
         "theta": slope(lambda h: touch(spots, maturity=1 - h), 1e-5),
     }
-    found, error = rs.estimate_greeks(MODEL, TOUCH, spots)
+    found, error = market_greeks(MODEL, TOUCH, spots)
     for name, row in exact.items():
         miss, size = np.abs(getattr(found, name) - row), np.abs(row).max()
         assert np.all(miss <= np.minimum(2 * getattr(error, name) + 1e-4 * size, 5e-3 * size)), name

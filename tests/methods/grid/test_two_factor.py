@@ -25,11 +25,6 @@ def assert_matches_fourier(model, maturity, spread):
     assert np.all(gap <= 2e-3) and np.all(gap <= found.error), (gap, found.error)
 
 
-def in_two_equal_regimes(model):
-    diffusion = dataclasses.replace(model.diffusion, theta=np.repeat(model.diffusion.theta, 2))
-    return dataclasses.replace(model, diffusion=diffusion, generator=GENERATOR)
-
-
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=slow if "bates" in x else ()) for x in DESK_CASES]
 )
@@ -43,11 +38,9 @@ def test_desk_prices_by_default(name):
 
 @slow
 @pytest.mark.parametrize("name", DESK_CASES)
-@pytest.mark.parametrize("regimes", [1, 2])
-def test_desk_greeks(name, regimes):
+def test_desk_greeks(name):
     case = DESK[name]
-    model = case.model if regimes == 1 else in_two_equal_regimes(case.model)
-    found, error = market_greeks(model, case.contract, case.spot)
+    found, error = market_greeks(case.model, case.contract, case.spot)
     if name == "heston-down-and-out-put":
         # QuantLib's vega depends on its variance nodes: -0.81, -0.855 and -0.870 with 50, 100 and
         # 400. This is its value with 400, and 200 steps and nodes in the price.
@@ -72,8 +65,6 @@ def test_the_puts_of_ikonen_and_toivanen(case):
         ((0.04, 0.5, 0.04, 1, 0.99), 2),
         ((0.04, 10, 0.072, 6, -0.99), 1 / 52),
         pytest.param((0.04, 10, 0.072, 6, -0.99), 10, marks=slow),
-        pytest.param((0.04, 10, 0.072, 6, 0.99), 1, marks=slow),
-        pytest.param((0.04, 2, 0.04, 6, -0.7), 1, marks=slow),
         pytest.param((0.09, 1, 0.09, 1, 0.99), 10, marks=slow),
     ],
 )

@@ -28,8 +28,7 @@ class Coupling(NamedTuple):
         regimes, after_switch = len(law.rate), None
         if law.moves is not None and regimes > 1:
             rows, columns = (x.reshape(regimes, -1) for x in np.nonzero(1 - np.eye(regimes)))
-            moved = nodes.locate(nodes.x + law.moves[rows, columns][..., None])
-            index, weight = nodes.on_values(moved)
+            index, weight = nodes.locate(nodes.x + law.moves[rows, columns][..., None])
             after_switch = Points(
                 (index + columns[..., None] * len(nodes.x)),
                 (weight * law.switching[rows, columns][..., None]),
