@@ -39,7 +39,7 @@ def test_level_leverage_gives_fouriers_prices_within_the_stated_error():
 
 def test_a_separate_solver_agrees():
     expected = markov_chain.prices(regimes(SKEW), STRIKES, TIMES, SPOT)
-    np.testing.assert_allclose(rs.price(regimes(SKEW), CALLS, SPOT), expected, atol=4e-3)
+    np.testing.assert_allclose(rs.estimate(regimes(SKEW), CALLS, SPOT).price, expected, atol=4e-3)
 
 
 @pytest.mark.slow

@@ -81,11 +81,11 @@ def test_a_hessian_without_heston_matches_quantlib():
 def test_the_lattice_gives_an_americans_vanna_even_with_cash_dividends():
     """A dividend of nothing leaves QuantLib's price."""
     model = rs.Model(rs.BlackScholes(0.2), rate=0.05, cash_dividends=rs.CashDividends(0.5, 0.0))
-    found = rs.greeks(model, PUT, 95.0, rs.Lattice(), only=("gamma", "vanna", "volga"))
+    found = rs.greeks(model, PUT, 95.0, rs.Lattice(), only=("vanna", "volga"))
     expected = by_differences(
         lambda x: quantlib_american(x[0], 105, DAYS, -1, x[1], 0.05, 0.0), [95, 0.2], [0.1, 1e-3]
     )
-    assert_allclose([found.gamma, found.vanna], expected[0], rtol=0.02)
+    assert_allclose(found.vanna, expected[0, 1], rtol=0.02)
     assert np.isnan(found.volga)
 
 

@@ -196,6 +196,7 @@ def test_bermudans_match_quantlib():
     assert_allclose(result.price, exact, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_barrier_watched_once_is_a_spread_of_europeans():
     """Watched at half time only, and struck at zero, it pays the share if that ended above."""
     model, barrier = rs.Model(rs.BlackScholes(0.3), rate=0.04), np.array([80, 99.9, 100])

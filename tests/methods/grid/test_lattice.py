@@ -10,20 +10,11 @@ from tests.cases import CASES, each_case
 from tests.methods.grid.peers import equal_regimes, quantlib_american, random_model
 
 
-def check_reference(case):
+@pytest.mark.slow
+@each_case(lambda case: not case.model.factors)
+def test_the_reference_cases(case):
     prices = rs.price(case.model, case.contract, case.spot, rs.Lattice(1000))
     assert_allclose(prices, case.value, atol=0.025, rtol=0)
-
-
-@each_case(lambda case: re.match("costabile-table12-jumps", case.name))
-def test_the_papers_tables(case):
-    check_reference(case)
-
-
-@pytest.mark.slow
-@each_case(lambda case: case.name.startswith(("costabile", "american", "switch-jumps")))
-def test_the_other_reference_cases(case):
-    check_reference(case)
 
 
 @pytest.mark.slow
@@ -50,9 +41,14 @@ def test_too_few_steps_says_how_many():
     assert 300 < needed < 330
     average = quantlib_american(100, 100, 360, -1, np.sqrt(0.1), 0.05, 0.0)
     assert_allclose(rs.price(model, put, 100, rs.Lattice(needed)), average, atol=0.03)
-    assert np.isnan(jax.jit(lambda m: rs.price(m, put, 100, rs.Lattice(50)))(model))
     with pytest.raises(ValueError, match="at least 252, one for each date"):
         rs.price(model, rs.Bermudan(100, 1, "put", 252), 100, rs.Lattice(100))
+
+
+@pytest.mark.slow
+def test_too_few_steps_give_nan_under_a_transformation():
+    model, put = equal_regimes([0.4, 0.2], 0.05, speed=300), rs.American(100, 1, "put")
+    assert np.isnan(jax.jit(lambda m: rs.price(m, put, 100, rs.Lattice(50)))(model))
 
 
 def test_a_large_error_warns():

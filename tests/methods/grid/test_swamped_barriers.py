@@ -66,7 +66,7 @@ def test_without_volatility_the_rebate_is_paid_on_time(sigma):
     )
     calls = rs.DoubleBarrier(np.full(6, 100), 1.0, np.ones(6), 99.9, level, "out", rebate=2)
     exact = np.where(level < 100 * np.exp(0.1), 2 * 100 / level, 100 - 100 * np.exp(-0.1))
-    assert_allclose(rs.price(model, calls, 100), exact, atol=1e-3)
+    assert_allclose(rs.estimate(model, calls, 100).price, exact, atol=1e-3)
 
 
 @pytest.mark.slow

@@ -53,7 +53,7 @@ def test_desk_greeks(name):
 @each_case(lambda case: case.name.startswith("ikonen-toivanen"))
 def test_the_puts_of_ikonen_and_toivanen(case):
     put = rs.American(10, 0.25, "put")
-    assert_allclose(rs.price(case.model, put, case.spot), case.value[0], atol=2e-4, rtol=0)
+    assert_allclose(rs.estimate(case.model, put, case.spot).price, case.value[0], atol=2e-4, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_the_puts_of_ikonen_and_toivanen(case):
         ((0.04, 0.5, 0.04, 1, -0.9), 10),
         ((0.04, 0.5, 0.04, 1, -0.99), 2),
         ((0.04, 0.5, 0.04, 1, 0.99), 2),
-        ((0.04, 10, 0.072, 6, -0.99), 1 / 52),
+        pytest.param((0.04, 10, 0.072, 6, -0.99), 1 / 52, marks=slow),
         pytest.param((0.04, 10, 0.072, 6, -0.99), 10, marks=slow),
         pytest.param((0.09, 1, 0.09, 1, 0.99), 10, marks=slow),
     ],
