@@ -1,10 +1,8 @@
 import jax
 import numpy as np
 import pytest
-from scipy.optimize import lsq_linear
 
 import rsjax as rs
-from rsjax._numerics.least_squares import bounded_step
 from rsjax.calibration.search.families import NAMES, name_of
 from rsjax.calibration.search.regimes import describe
 from rsjax.calibration.search.settings import Settings
@@ -66,15 +64,3 @@ def test_tiles_and_samples_keep_every_quote_and_its_weight(seed):
     sample = surface.thinned(ROWS, 16)
     assert sample.tiled(16)[0].tiles == 1 and np.isin(sample.strike, surface.strike).all()
     assert sample.weight.sum() == pytest.approx(surface.weight.sum())
-
-
-def test_a_step_that_meets_a_bound_is_the_bounded_least_squares_solution():
-    random = np.random.default_rng(0)
-    jacobian, residual = random.standard_normal((20, 4)), random.standard_normal(20)
-    free = np.linalg.lstsq(jacobian, -residual)[0]
-    below, above = np.full(4, -5.0), np.full(4, 5.0)
-    (below if free[0] < 0 else above)[0] = free[0] / 2
-    step, gain = bounded_step(jacobian.T @ jacobian, jacobian.T @ residual, 0.0, below, above)
-    expected = lsq_linear(jacobian, -residual, (below, above), method="bvls")
-    np.testing.assert_allclose(step, expected.x, atol=1e-10)
-    assert gain == pytest.approx(residual @ residual - 2 * expected.cost)

@@ -1,22 +1,23 @@
-"""Levenberg-Marquardt on the host, for a leverage function's hundreds of unknowns.
+"""Levenberg-Marquardt for a leverage function's hundreds of unknowns, evaluated on the host.
 
-The sizes change from chain to chain, so nothing here is compiled. The damping adapts by Nielsen's
-(1999) rule. Leverage can stand in for the parameters, which makes long, curved valleys. So a step
-that misses what it promised is corrected from where it landed, with the same Jacobian.
+Leverage can stand in for the parameters, which makes long, curved valleys. So a step that misses
+its predicted gain is corrected from where it landed, with the same Jacobian.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
-from rsjax.execution import threads
+from rsjax._numerics import least_squares
+from rsjax._numerics.least_squares import Quadratic
+from rsjax.execution.compiling import jit
 
 # No unknown, each of which is a logarithm or like one, moves further in a step.
 _LONGEST_STEP = 1.0
 _CORRECTIONS = 3
-_TOGETHER = 8
+
+_next_step, _corrected = jit(least_squares.next_step), jit(least_squares.corrected)
 
 
 class Trial(NamedTuple):
@@ -47,87 +48,52 @@ def descend(
     precision: float,
     steps: int,
 ) -> Minimum:
-    """Go on from `start` until a step gains less than `precision` of the cost.
+    """Go on from `start`, for at most so many `steps`, to a minimum within `precision`.
 
     `penalty` is half the Hessian of the penalty.
     """
     point, damping, _ = start
-    best = evaluate(point)
+    best, gain, predicted = evaluate(point), 0.0, 0.0
     for _ in range(steps if np.isfinite(best.cost) else 0):
         blocks = best.jacobian()
-        gradient, normal = _gradient(blocks, best), normal_matrix(blocks, best.weight, penalty)
-        below, above = np.clip(np.subtract(bounds, point), -_LONGEST_STEP, _LONGEST_STEP)
-        negligible = precision * best.cost + 1e-12
+        normal = normal_matrix(blocks, best.weight, penalty)
+        room = np.clip(np.subtract(bounds, point), -_LONGEST_STEP, _LONGEST_STEP)
+        quadratic = Quadratic(best.cost, _gradient(blocks, best), normal, *room)
         while True:
-            ridge = damping * best.cost + 1e-12
-            step, solve = _step(normal, gradient, ridge, below, above)
-            promised = -step @ (2 * gradient + normal @ step)
-            tried = evaluate(point + step)
+            step, converged = _next_step(quadratic, damping, gain, predicted, precision)
+            damping, predicted = float(step.damping), float(step.predicted)
+            if converged or not np.isfinite(predicted):
+                return Minimum(point, damping, bool(converged))
+            tried = evaluate(point + np.asarray(step.move))
             for _ in range(_CORRECTIONS):
-                surprise = abs(best.cost - tried.cost - promised)
-                if not max(promised, negligible) / 4 < surprise < np.inf:
+                miss = abs(best.cost - tried.cost - predicted)
+                if not max(predicted, precision * best.cost) / 4 < miss < np.inf:
                     break
-                better = step - solve(_gradient(blocks, tried) + ridge * step)
-                better = np.clip(better, below, above)
-                if not (again := evaluate(point + better)).cost < tried.cost:
+                better = _corrected(quadratic, step, _gradient(blocks, tried))
+                if not (again := evaluate(point + np.asarray(better.move))).cost < tried.cost:
                     break
                 step, tried = better, again
             if (gain := best.cost - tried.cost) > 0:
                 break
-            if not abs(promised) > negligible:
-                return Minimum(point, start.damping, bool(np.isfinite(promised)))
-            damping *= 5
-        point, best = point + step, tried
-        damping *= max(1 - (2 * min(gain / abs(promised), 1) - 1) ** 3, 0.2)
-        if max(gain, promised) < negligible:
-            return Minimum(point, damping, True)
+        point, best = point + np.asarray(step.move), tried
     return Minimum(point, damping, False)
 
 
 def normal_matrix(blocks: list[np.ndarray], weight: np.ndarray, penalty: np.ndarray) -> np.ndarray:
     """Half the Gauss-Newton Hessian of the cost."""
-    roots = _by_block(blocks, np.sqrt(weight)[:, None])
-
-    # Adding to the matrix costs as much as a block's product, so several go together.
-    def product(first: int) -> np.ndarray:
-        group = blocks[first : first + _TOGETHER]
-        rows = np.zeros((sum(map(len, group)), group[-1].shape[1]))
-        for own, block, root in zip(_by_block(group, rows), group, roots[first:], strict=False):
-            np.multiply(root, block, out=own[:, : block.shape[1]])
-        return rows.T @ rows
-
     normal = penalty.copy()
-    for part in threads.mapped(product, range(0, len(blocks), _TOGETHER)[::-1]):
-        normal[: len(part), : len(part)] += part
+    for block, root in zip(blocks, _by_block(blocks, np.sqrt(weight)), strict=True):
+        rows, width = root[:, None] * block, block.shape[1]
+        normal[:width, :width] += rows.T @ rows
     return normal
 
 
 def _gradient(blocks: list[np.ndarray], trial: Trial) -> np.ndarray:
     gradient = trial.pull.copy()
-    for block, slope in zip(blocks, _by_block(blocks, trial.weight * trial.errors), strict=True):
-        gradient[: block.shape[1]] += slope @ block
+    for block, errors in zip(blocks, _by_block(blocks, trial.weight * trial.errors), strict=True):
+        gradient[: block.shape[1]] += errors @ block
     return gradient
 
 
 def _by_block(blocks: list[np.ndarray], values: np.ndarray) -> list[np.ndarray]:
     return np.split(values, np.cumsum([len(block) for block in blocks])[:-1])
-
-
-def _step(
-    normal: np.ndarray, gradient: np.ndarray, ridge: float, below: np.ndarray, above: np.ndarray
-) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """The damped step, and its solver. An unknown that would cross a bound is pinned there."""
-    step = np.zeros_like(gradient)
-    crossed = ((below >= 0) & (gradient >= 0)) | ((above <= 0) & (gradient <= 0))
-    pinned = np.zeros_like(crossed)
-    for _ in range(3):
-        pinned, matrix = pinned | crossed, normal.copy()
-        matrix[pinned], matrix[:, pinned] = 0, 0
-        np.fill_diagonal(matrix, normal.diagonal() * (1 + 1e-12) + ridge)
-        factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)
-        free = cho_solve(factor, gradient + normal @ (step * pinned), check_finite=False)
-        step = np.where(pinned, step, -free)
-        crossed, step = (step < below) | (step > above), np.clip(step, below, above)
-        if not crossed.any():
-            break
-    return step, lambda right: cho_solve(factor, right * ~pinned, check_finite=False)

@@ -38,7 +38,7 @@ def recover(model: Model, chain: Chain, folder: Path) -> Calibration:
         problem = Problem.of(chain, _space(model, settings), settings)
         tolerance = tolerance or fine_tolerance(problem, _evaluated(problem, 1e-9))
         outcome = _evaluated(problem, tolerance)
-        if _gain(problem.space, outcome) < _MOST_GAIN:
+        if abs(outcome.predicted) < _MOST_GAIN * max(outcome.evaluation.cost, _LEAST_COST) < np.inf:
             stage = check(problem, outcome._replace(converged=True), tolerance, 1, 1)
             fit = conclude(problem, run_stages([problem], [stage])[0], 0.0)
             guess = (
@@ -65,17 +65,7 @@ def _space(model: Model, settings: Settings) -> Space:
 
 def _evaluated(problem: Problem, tolerance: float) -> Outcome:
     table, space = problem.tiled[0], problem.space
-    once = {"most_nodes": POLISH_NODES, "evaluations": 1, "precision": 0}
+    once = {"most_nodes": POLISH_NODES, "evaluations": 1, "precision": 0, "damping": _DAMPING}
     descent = problem.descent(table, space.point(space.origin), tolerance=tolerance, **once)  # type: ignore[arg-type]
     descent = descent._replace(objective=descent.objective._replace(differentiate=True))
     return next(devices.run(space.family, [descent], table.tiles))
-
-
-def _gain(space: Space, outcome: Outcome) -> float:
-    """The share of the cost that a step of Levenberg and Marquardt promises to take off."""
-    values, found = space.origin[: space.family.size], outcome.evaluation
-    if not np.isfinite(found.cost):
-        return np.inf
-    free, cost = (values > space.lower) & (values < space.upper), max(found.cost, _LEAST_COST)
-    normal = found.normal[np.ix_(free, free)] + _DAMPING * cost * np.eye(free.sum())
-    return float(found.gradient[free] @ np.linalg.solve(normal, found.gradient[free]) / cost)

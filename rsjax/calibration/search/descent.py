@@ -1,8 +1,6 @@
 """One start's way down, wholly on the device: Adam, then Levenberg-Marquardt within bounds.
 
-Both phases are turns of one loop, so that the pricer is compiled once. The damping is a multiple
-of the cost (Yamashita and Fukushima 2001), which makes it a bound on the length of a step, and it
-adapts by Nielsen's (1999) rule.
+Both phases are iterations of one loop, so that the pricer is compiled once.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from rsjax._numerics.least_squares import NEGLIGIBLE, bounded_step
+from rsjax._numerics.least_squares import Quadratic, next_step
 from rsjax._numerics.optimizer import Optimizer
 from rsjax.calibration.search.families import Family
 from rsjax.calibration.search.objective import Evaluation, Objective, blank, evaluate
@@ -20,7 +18,6 @@ from rsjax.calibration.search.objective import Evaluation, Objective, blank, eva
 FIRST_DAMPING = 0.2
 
 _ADAM = optax.adam(0.2, b1=0.5)
-_LEAST_DAMPING = 1e-6
 
 
 class Descent(NamedTuple):
@@ -40,6 +37,13 @@ class Descent(NamedTuple):
     optimizer: Optimizer | None = None
     """The user's, in place of Levenberg-Marquardt."""
 
+    def quadratic(self, point: Array, evaluation: Evaluation) -> Quadratic:
+        """The Gauss-Newton model of the cost at a point."""
+        parameters = point[: self.lower.size]
+        normal = evaluation.normal + self.objective.penalty * jnp.eye(parameters.size)
+        room = self.lower - parameters, self.upper - parameters
+        return Quadratic(evaluation.cost, evaluation.gradient, normal, *room)
+
 
 class Outcome(NamedTuple):
     """The best point that a descent met. Its cost is infinite if none could be priced."""
@@ -49,62 +53,51 @@ class Outcome(NamedTuple):
     damping: Any
     evaluations: Any
     converged: Any
+    predicted: Any
+    """The gain of one more step, by the linear model."""
 
 
 class _State(NamedTuple):
     best: Outcome
     trial: Array
-    promised: Array
-    """The gain that the linear model expects of the trial; zero if Adam proposed it."""
     adam: Any
 
 
 def descend(family: Family, descent: Descent) -> Outcome:
     size, objective = family.size, descent.objective
 
-    def turn(state: _State) -> _State:
+    def iterate(state: _State) -> _State:
         best, count = state.best, state.best.evaluations + 1
         tried = evaluate(family, objective, state.trial)
-        gain = best.evaluation.cost - tried.cost
-        better = (gain > 0) & jnp.isfinite(tried.normal).all()
+        gain = jnp.where(jnp.isfinite(tried.normal).all(), best.evaluation.cost - tried.cost, 0)
         point, evaluation = jax.tree.map(
-            lambda new, old: jnp.where(better, new, old), (state.trial, tried), best[:2]
+            lambda new, old: jnp.where(gain > 0, new, old),
+            (state.trial, tried),
+            (best.point, best.evaluation),
         )
-
-        judged = state.promised != 0
-        agreement = jnp.where(better, gain / jnp.abs(state.promised), 0)
-        factor = jnp.where(better, jnp.maximum(1 - (2 * agreement - 1) ** 3, 0.2), 4)
-        damping = jnp.maximum(best.damping * jnp.where(judged, factor, 1), _LEAST_DAMPING)
-
-        room = descent.lower - point[:size], descent.upper - point[:size]
-        dampings = jnp.stack([damping, _LEAST_DAMPING]) * (evaluation.cost + NEGLIGIBLE)
-        normal = evaluation.normal + objective.penalty * jnp.eye(size)
-        steps, gains = jax.vmap(lambda d: bounded_step(normal, evaluation.gradient, d, *room))(
-            dampings
+        # Nothing was predicted of the start, nor of Adam's trials.
+        predicted = jnp.where(best.evaluations > descent.adam_steps, best.predicted, 0)
+        step, converged = next_step(
+            descent.quadratic(point, evaluation), best.damping, gain, predicted, descent.precision
         )
-        # Either no step is worth taking, or the linear model has just failed and no short one is.
-        small = jnp.abs(gains) <= descent.precision * evaluation.cost + NEGLIGIBLE
-        converged = small[0] & (small[1] | (judged & (agreement < 0.75)))
-
         nudge, adam = _ADAM.update(jnp.nan_to_num(tried.gradient), state.adam)
         warming = count <= descent.adam_steps
-        moved = jnp.where(warming, state.trial[:size] + nudge, point[:size] + steps[0])
+        moved = jnp.where(warming, state.trial[:size] + nudge, point[:size] + step.move)
         trial = point.at[:size].set(jnp.clip(moved, descent.lower, descent.upper))
-        best = Outcome(point, evaluation, damping, count, converged)
-        return _State(best, trial, jnp.where(warming, 0, gains[0]), adam)
+        best = Outcome(point, evaluation, step.damping, count, converged, step.predicted)
+        return _State(best, trial, adam)
 
     def unfinished(state: _State) -> Array:
         best = state.best
         hopeless = jnp.isinf(best.evaluation.cost) & (best.evaluations > descent.adam_steps)
         return ~best.converged & ~hopeless & (best.evaluations < descent.evaluations)
 
-    state = _State(
-        unpriced(family, descent), descent.point, jnp.zeros(()), _ADAM.init(descent.lower)
-    )
-    return lax.while_loop(unfinished, turn, state).best
+    state = _State(unpriced(family, descent), descent.point, _ADAM.init(descent.lower))
+    return lax.while_loop(unfinished, iterate, state).best
 
 
 def unpriced(family: Family, descent: Descent) -> Outcome:
     """The outcome before the first evaluation."""
     nothing = blank(family, descent.objective.table)._replace(cost=jnp.array(jnp.inf, float))
-    return Outcome(descent.point, nothing, descent.damping, jnp.zeros((), int), jnp.array(False))
+    count, converged, predicted = jnp.zeros((), int), jnp.array(False), jnp.zeros(())
+    return Outcome(descent.point, nothing, descent.damping, count, converged, predicted)

@@ -1,7 +1,7 @@
 """One start's way down by the user's optax optimiser, wholly on the device.
 
 The optimiser moves an unconstrained vector, which `box` maps into the bounds. Convergence means
-what it does for Levenberg-Marquardt: the Gauss-Newton model promises no gain worth a step.
+what it does for Levenberg-Marquardt: the Gauss-Newton model predicts no gain worth a step.
 """
 
 from typing import Any, NamedTuple
@@ -68,19 +68,16 @@ def descend_by(optimizer: Optimizer, family: Family, descent: Descent) -> Outcom
         point, evaluation, best_free = jax.tree.map(
             lambda new, old: jnp.where(gain > 0, new, old),
             (point, found, state.free),
-            (*state.best[:2], state.best_free),
+            (state.best.point, state.best.evaluation, state.best_free),
         )
         worthwhile = descent.precision * evaluation.cost + NEGLIGIBLE
         last_gain = jnp.where(gain > worthwhile / patience, count, state.last_gain)
         last_gain = jnp.where(count == 1, count, last_gain)
-        normal = evaluation.normal + objective.penalty * jnp.eye(size)
-        damping = _TEST_DAMPING * (evaluation.cost + NEGLIGIBLE)
-        room = (bound - point[:size] for bound in bounds)
-        promised = jnp.abs(bounded_step(normal, evaluation.gradient, damping, *room)[1])
+        predicted = bounded_step(descent.quadratic(point, evaluation), _TEST_DAMPING).predicted
         # An optimiser that has stalled this near the minimum has met the noise of the prices.
         allowed = worthwhile * jnp.where(count - last_gain >= patience, 100, 1)
-        converged = jnp.isfinite(evaluation.cost) & (promised <= allowed)
-        best = Outcome(point, evaluation, descent.damping, count, converged)
+        converged = jnp.isfinite(evaluation.cost) & (jnp.abs(predicted) <= allowed)
+        best = Outcome(point, evaluation, descent.damping, count, converged, predicted)
         free = jnp.where(jnp.isfinite(found.cost), state.free, best_free)
         value = jnp.where(jnp.isfinite(found.cost), found.cost, evaluation.cost)
         return _State(best, best_free, free, last_gain, state.optimizer), value, gradient
@@ -96,7 +93,7 @@ def descend_by(optimizer: Optimizer, family: Family, descent: Descent) -> Outcom
         stalled = best.evaluations - state.last_gain >= patience
         return ~best.converged & ~hopeless & ~stalled & (best.evaluations < steps)
 
-    def turn(state: _State) -> _State:
+    def iterate(state: _State) -> _State:
         count = state.best.evaluations + 1
         if searches:
             due = ((count - 1) % interval == 0) | (count == steps)
@@ -114,7 +111,7 @@ def descend_by(optimizer: Optimizer, family: Family, descent: Descent) -> Outcom
     first = _State(
         unpriced(family, descent), start, start, jnp.zeros((), int), optimizer.init(start)
     )
-    best = lax.while_loop(unfinished, turn, first).best
+    best = lax.while_loop(unfinished, iterate, first).best
     inside, gradient = best.point[:size], best.evaluation.gradient
     inside = jnp.where((inside - descent.lower < _NEAR) & (gradient > 0), descent.lower, inside)
     inside = jnp.where((descent.upper - inside < _NEAR) & (gradient < 0), descent.upper, inside)
