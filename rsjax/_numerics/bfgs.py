@@ -10,7 +10,7 @@ from jax import Array
 _MAX_ITERATIONS = 500
 _MAX_STEP = 1.0
 _PATIENCE = 40
-"""A start is given up once this many more steps at its recent pace would not make it the best."""
+"""A start is given up once this many more steps at its recent gain would not make it the best."""
 
 
 class _State(NamedTuple):
@@ -20,7 +20,7 @@ class _State(NamedTuple):
     inverse_hessian: Array
     step: Array
     """The share of the quasi-Newton step to try next."""
-    pace: Array
+    mean_gain: Array
     """A moving average of the gain per iteration."""
 
 
@@ -46,9 +46,9 @@ def minimise(
 
     def unfinished(carry: tuple[Array, _State]) -> Array:
         count, state = carry
-        promised = -0.5 * (state.gradient * jax.vmap(_direction)(state)).sum(axis=1)
-        moving = (promised > tolerance) & (state.step > 1e-8)
-        hopeful = state.value - _PATIENCE * state.pace < state.value.min() - tolerance
+        predicted = -0.5 * (state.gradient * jax.vmap(_direction)(state)).sum(axis=1)
+        moving = (predicted > tolerance) & (state.step > 1e-8)
+        hopeful = state.value - _PATIENCE * state.mean_gain < state.value.min() - tolerance
         return (count < 5) | ((count < _MAX_ITERATIONS) & (moving & hopeful).any())
 
     def begin(x: Array) -> _State:
@@ -88,5 +88,5 @@ def _update(state: _State, x: Array, value: Array, gradient: Array) -> _State:
         gradient=jnp.where(accepted, gradient, state.gradient),
         inverse_hessian=jnp.where(convex, updated, stretched),
         step=jnp.where(accepted, jnp.minimum(4 * state.step, 1), state.step / 4),
-        pace=jnp.where(accepted, 0.7 * state.pace + 0.3 * gain, state.pace),
+        mean_gain=jnp.where(accepted, 0.7 * state.mean_gain + 0.3 * gain, state.mean_gain),
     )

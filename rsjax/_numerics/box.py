@@ -4,18 +4,19 @@ A sigmoid would put a bound at infinity, and have no slope anywhere near it. The
 and turns a minimum there into an ordinary one. In the middle of the box, x moves as u does.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 
-def constrain(free: Array, lower: Array, upper: Array) -> Array:
+def constrain(free: Array, lower: Any, upper: Any) -> Array:
     """The point of the box for any `free`."""
     half = (upper - lower) / 2
     return lower + half * (1 + jnp.sin(free / jnp.where(half > 0, half, 1)))
 
 
-def unconstrain(point: Array, lower: Array, upper: Array, margin: ArrayLike) -> Array:
+def unconstrain(point: Any, lower: Any, upper: Any, margin: Any) -> Array:
     """The inverse, kept an angle of `margin` from the bounds, where the slope is zero."""
     half = (upper - lower) / 2
     angle = jnp.arcsin(jnp.clip((point - lower) / jnp.where(half > 0, half, 1) - 1, -1, 1))

@@ -1,13 +1,13 @@
 """Several models fitted to one chain."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from rsjax._core.checks import show
+from rsjax._core.comparison import Comparison
 from rsjax._core.progress import Progress
 from rsjax.calibration.fit import as_chain, part_of, solve
 from rsjax.calibration.results.result import Calibration, as_html, as_text
@@ -19,8 +19,7 @@ from rsjax.models import Model
 _MEASURES = ("rmse_vol", "held_out_rmse_vol", "max_error_vol", "inside_spread", "bic")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class ModelComparison(Mapping[str, Calibration]):
+class ModelComparison(Comparison[Calibration]):
     """The result of `compare_models`. Index it by name for one fit.
 
     >>> fits = rs.compare_models(rs.synthetic_chain(), ["black-scholes"])
@@ -28,18 +27,11 @@ class ModelComparison(Mapping[str, Calibration]):
     (['black-scholes'], True, ['black-scholes'])
     """
 
-    fits: Mapping[str, Calibration]
-
-    @property
-    def best(self) -> Calibration:
-        """The fit with the lowest BIC, which charges for parameters."""
-        return min(self.fits.values(), key=lambda fit: fit.bic)
-
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed of the quotes, and then each model's warnings."""
-        doubts = (f"{name}: {text}" for name, fit in self.items() for text in fit.warnings)
-        return (*self.best.chain.notes, *doubts)
+        warnings = (f"{name}: {text}" for name, fit in self.items() for text in fit.warnings)
+        return (*self.best.chain.notes, *warnings)
 
     def criteria(self) -> pd.DataFrame:
         """The same as `table`."""
@@ -51,33 +43,14 @@ class ModelComparison(Mapping[str, Calibration]):
             name: {"parameters": fit._unknowns()}
             | {key: getattr(fit, key) for key in (*_MEASURES, "converged", "seconds")}
             | ({} if fit.model.leverage is None else {"leverage": fit.model.leverage.kind})
-            for name, fit in self.fits.items()
+            for name, fit in self.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
         return table.astype(dict.fromkeys(_MEASURES, float))
 
-    def to_dict(self) -> dict[str, Any]:
-        """The best fit as plain data, with all of them by name under "fits"."""
-        return self.best.to_dict() | {"fits": {name: fit.to_dict() for name, fit in self.items()}}
-
     def to_text(self) -> str:
         """What printing shows."""
         return f"{as_text(self._shown())}\nBest by BIC: {self.best.name}"
-
-    def __getitem__(self, name: str) -> Calibration:
-        return self.fits[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.fits)
-
-    def __len__(self) -> int:
-        return len(self.fits)
-
-    # A mapping is unhashable and equal to any with the same items, which this has never been.
-    __eq__, __hash__ = object.__eq__, object.__hash__
-
-    def __repr__(self) -> str:
-        return self.to_text()
 
     def _repr_html_(self) -> str:
         return f"{as_html(self._shown())}<p>Best by BIC: {self.best.name}</p>"

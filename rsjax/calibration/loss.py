@@ -1,6 +1,5 @@
 """What `calibrate` minimises, as a pure function of a model, for a loop of the user's own."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from rsjax._core.checks import show
 from rsjax.calibration.fit import as_chain
 from rsjax.calibration.search import objective
 from rsjax.calibration.search.families import Family
+from rsjax.calibration.search.objective import TiledQuotes
 from rsjax.calibration.search.problem import require_double_precision
 from rsjax.calibration.search.settings import Settings
 from rsjax.calibration.search.surface import select, surface_of
@@ -70,31 +70,25 @@ def calibration_loss(
         raise ValueError(f"{chain.source}: the selection leaves none of {len(chain):,} quotes")
     surface, _ = surface_of(chosen, settings.weights)
     table, _ = surface.tiled(min(int(surface.expiries()[1].max()), _WIDEST_ROW))
-    rows = [np.concatenate(field) for field in table[:-1]]
-    moves = _squared_moves(start) if start is not None and settings.penalty else None
+    rows = TiledQuotes._make([*map(np.concatenate, table[:-1]), 1])
+    kind = np.int32(objective.LOSSES.index(settings.loss))
 
     def cost(model: Model) -> Array:
         if not isinstance(model, Model):
             raise ValueError(f"the loss takes a Model, such as build(point), got {show(model)}")
         # As probabilities and without curves, all models of a family share one program.
         bare = model._with(curves=None, cash_dividends=None, regime=model.probabilities)
-        error = _mean_loss(bare, *rows, objective.LOSSES.index(settings.loss), settings.loss_scale)
-        return error if moves is None else error + settings.penalty * moves(model)
+        error = _mean_loss(bare, rows, kind, settings.loss_scale)
+        if start is None or not settings.penalty:
+            return error
+        return error + settings.penalty * _squared_moves(model, start)
 
     return cost
 
 
-@functools.partial(jax.jit, static_argnames="loss")
-def _mean_loss(
-    model: Model,
-    maturity: Array,
-    strike: Array,
-    market: Array,
-    weight: Array,
-    escrow: Array,
-    loss: int,
-    loss_scale: float,
-) -> Array:
+@jax.jit
+def _mean_loss(model: Model, rows: TiledQuotes, loss: Any, loss_scale: float) -> Array:
+    maturity, strike, market, weight, escrow, _ = rows
     tolerance, most_nodes = _TIME_ORDERED if is_time_ordered(model) else _CLOSED_FORM
     price, _ = objective.forward_prices(model, maturity, strike, tolerance, most_nodes, escrow)
     both = objective.floored(jnp.stack([price, market]), strike, tolerance)
@@ -103,18 +97,9 @@ def _mean_loss(
     return (weight * objective.robust_loss(square, loss, loss_scale)[0]).sum()
 
 
-def _squared_moves(start: Model) -> Callable[[Model], Array]:
+def _squared_moves(model: Model, start: Model) -> Array:
     """The squared distance from `start`, in the coordinates of the search."""
     family = Family.of(start)
-
-    def point(model: Model) -> Array:
-        leaves = family.arrays(model)
-        values = jnp.stack([leaves[field][index] for field, index in family.parameters])
-        return jnp.arcsinh(values / family.units[: family.size])
-
-    def distance(model: Model) -> Array:
-        if Family.of(model).parameters != family.parameters:
-            raise ValueError("with a penalty, the model must have the same parameters as start")
-        return ((point(model) - point(start)) ** 2).sum()
-
-    return distance
+    if Family.of(model).parameters != family.parameters:
+        raise ValueError("with a penalty, the model must have the same parameters as start")
+    return ((family.coordinates(model) - family.coordinates(start)) ** 2).sum()

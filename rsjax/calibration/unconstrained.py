@@ -43,8 +43,8 @@ def trainable(
         raise ValueError(f"model must be a Model, got {show(model)}")
     space = Space.of(model, Settings(fix=fix or {}, bounds=bounds or {}, fit_regime=fit_regime))
     family, size = space.family, space.family.size
-    lower, upper = jnp.asarray(space.point(space.lower)), jnp.asarray(space.point(space.upper))
-    start = box.unconstrain(jnp.asarray(space.point(space.origin[:size])), lower, upper, _MARGIN)
+    lower, upper = space.box
+    start = box.unconstrain(space.anchor, lower, upper, _MARGIN)
     shapes, places = dict(family.leaves), {}
     for field in dict.fromkeys(entry.field for entry in family.parameters):
         if free := [place for place in family.where(field) if space.free[place]]:

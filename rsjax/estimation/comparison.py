@@ -1,17 +1,15 @@
 """Several models of one history, side by side."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
-
 import pandas as pd
 
+from rsjax._core.comparison import Comparison
 from rsjax.estimation.result import ReturnsFit, describe, figure, paragraphs
 
 _ORDER = ("mu", "sigma", "intensity", "jump_mean", "jump_std", "transition")
 _CRITERIA = ("log_likelihood", "aic", "bic")
 
 
-class ReturnsComparison(Mapping[str, ReturnsFit]):
+class ReturnsComparison(Comparison[ReturnsFit]):
     """The fits of one history, by model name.
 
     >>> sigma = np.tile(np.repeat([0.007, 0.02], [80, 40]), 4)  # Calm and turbulent spells.
@@ -21,33 +19,11 @@ class ReturnsComparison(Mapping[str, ReturnsFit]):
     (True, [6])
     """
 
-    def __init__(self, fits: Mapping[str, ReturnsFit]) -> None:
-        self._fits = dict(fits)
-
-    def __getitem__(self, model: str) -> ReturnsFit:
-        return self._fits[model]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._fits)
-
-    def __len__(self) -> int:
-        return len(self._fits)
-
-    @property
-    def fits(self) -> Mapping[str, ReturnsFit]:
-        """The fits by name."""
-        return dict(self._fits)
-
-    @property
-    def best(self) -> ReturnsFit:
-        """The fit with the lowest BIC."""
-        return min(self.values(), key=lambda fit: fit.bic)
-
     @property
     def notes(self) -> tuple[str, ...]:
         """The notes on the data, and then each model's."""
-        doubts = (f"{model}: {note}" for model, fit in self.items() for note in fit._doubts)
-        return (*self.best._history.notes, *doubts)
+        warnings = (f"{model}: {note}" for model, fit in self.items() for note in fit._warnings)
+        return (*self.best._history.notes, *warnings)
 
     def criteria(self) -> pd.DataFrame:
         """Each model's number of parameters, log-likelihood, AIC and BIC."""
@@ -65,10 +41,6 @@ class ReturnsComparison(Mapping[str, ReturnsFit]):
                 table.loc[name, (model, "estimate")] = getattr(fit, name)
         return table
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `rsjax fit-returns --json` prints with no model named: the best fit, and all."""
-        return self.best.to_dict() | {"fits": {name: fit.to_dict() for name, fit in self.items()}}
-
     def summary(self) -> str:
         """The table and the verdict as text. Printing adds the notes."""
         return "\n\n".join([self._heading(), _written(self).to_string(), verdict(self)])
@@ -76,9 +48,6 @@ class ReturnsComparison(Mapping[str, ReturnsFit]):
     def to_text(self) -> str:
         """What printing shows: the summary and the notes."""
         return "\n\n".join([self.summary(), "\n".join(self.notes)]).rstrip()
-
-    def __repr__(self) -> str:
-        return self.to_text()
 
     def _repr_html_(self) -> str:
         table = _written(self).to_html()

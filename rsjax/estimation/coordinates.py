@@ -5,13 +5,13 @@ of its map (a square or a cosh) and not an asymptote: a maximum on the bound is 
 maximum in the coordinates, which is reached as fast as any other.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax.estimation.likelihood import Process
+from rsjax.estimation.parameters import Parameters
 
 MAX_INTENSITY = 10.0
 """Jumps per period. Beyond this they cannot be told from the diffusion."""
@@ -35,18 +35,18 @@ class Layout:
     def size(self) -> int:
         return self.regimes * (self.rows + self.regimes - 1)
 
-    def process(self, x: Array, floor: Array | float) -> Process:
+    def process(self, x: Array, floor: Array | float) -> Parameters:
         """The parameters at `x`, with sigma at `floor` or above."""
         n = self.regimes
         rows = x[: self.rows * n].reshape(self.rows, n)
         # Entry (i, j) reads its coordinate from x; the diagonal's is never used.
         position = np.cumsum(1 - np.eye(n, dtype=int)).reshape(n, n) + self.rows * n - 1
         odds = jnp.where(np.eye(n, dtype=bool), 1, x[position] ** 2 + _NEVER)
-        process = Process(rows[0], floor * jnp.cosh(rows[1]), odds / odds.sum(1, keepdims=True))
+        process = Parameters(rows[0], floor * jnp.cosh(rows[1]), odds / odds.sum(1, keepdims=True))
         if not self.jumps:
             return process
         intensity = MAX_INTENSITY * jnp.sin(rows[2]) ** 2 + _NEVER
-        return process._replace(intensity=intensity, jump_mean=rows[3], jump_std=jnp.abs(rows[4]))
+        return replace(process, intensity=intensity, jump_mean=rows[3], jump_std=jnp.abs(rows[4]))
 
     def directions(self, shared_jumps: bool) -> np.ndarray:
         """The directions that a model may move in, as columns: one per free parameter."""

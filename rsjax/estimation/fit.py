@@ -10,10 +10,10 @@ import numpy as np
 from rsjax._core.checks import AccuracyWarning, choice, whole
 from rsjax.estimation.comparison import ReturnsComparison
 from rsjax.estimation.coordinates import Layout
-from rsjax.estimation.doubts import strike_out_errors
 from rsjax.estimation.maximum import Sample, maximise
 from rsjax.estimation.parameters import Parameters, moments
 from rsjax.estimation.result import ReturnsFit
+from rsjax.estimation.standard_errors import strike_out_errors
 from rsjax.market.history.read import TRADING_DAYS, Date, History, positive_number, read_history
 
 MODELS = ("rs", "lnj", "rsj1", "rsj2")
@@ -142,21 +142,19 @@ def _fit(
         maximum = maximise(layout, shared_jumps, sample, starts, seed)
 
     point = maximum.point
-    order = np.argsort(
-        moments(_in_units(point.process, np.arange(layout.regimes), scale))[1], kind="stable"
-    )
+    order = np.argsort(moments(point.process)[1], kind="stable")
     values = _in_units(point.process, order, scale)
     values["mu"] += centre
     errors = _in_units(maximum.errors, order, scale)
     filtered, smoothed = point.filtered[order, :count].T, point.smoothed[order, :count].T
 
-    doubts = strike_out_errors(values, errors, smoothed.sum(axis=0), floor, scale, shared_jumps)
+    notes = strike_out_errors(values, errors, smoothed.sum(axis=0), floor, scale, shared_jumps)
     if maximum.reached == 1 < starts:
-        doubts.append(f"Only one of {starts} starts found this maximum; more may find a higher.")
+        notes.append(f"Only one of {starts} starts found this maximum; more may find a higher.")
     if not maximum.converged:
-        doubts.append("The search did not converge, so the likelihood may have higher values.")
+        notes.append("The search did not converge, so the likelihood may have higher values.")
         errors = {name: np.full_like(error, np.nan) for name, error in errors.items()}
-        warnings.warn(f"{model}: {doubts[-1]}", AccuracyWarning, stacklevel=3)
+        warnings.warn(f"{model}: {notes[-1]}", AccuracyWarning, stacklevel=3)
     return ReturnsFit(
         model=model,
         log_likelihood=float(point.value - count * np.log(scale)),
@@ -168,7 +166,7 @@ def _fit(
         _history=history,
         _filtered=filtered,
         _smoothed=smoothed,
-        _doubts=tuple(doubts),
+        _warnings=tuple(notes),
     )
 
 
@@ -201,11 +199,10 @@ def _check_sample(history: History, model: str, layout: Layout, free: int, floor
         )
 
 
-def _in_units(process: Any, order: np.ndarray, scale: float) -> dict[str, np.ndarray]:
+def _in_units(process: Parameters, order: np.ndarray, scale: float) -> dict[str, np.ndarray]:
     """Standardised values in the units of the returns, with the regimes in `order`."""
     units = {"transition": 1.0, "intensity": 1.0}
     return {
         name: units.get(name, scale) * value[np.ix_(*[order] * value.ndim)]
-        for name, value in process._asdict().items()
-        if value is not None
+        for name, value in process.items()
     }

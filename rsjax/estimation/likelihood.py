@@ -8,7 +8,6 @@ that starts from its stationary distribution. Time is the last axis of every arr
 import functools
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +15,14 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-
-class Process(NamedTuple):
-    """Parameters per period, one per regime. The jumps' are None where there are no jumps."""
-
-    mu: Array
-    sigma: Array
-    transition: Array
-    intensity: Array | None = None
-    jump_mean: Array | None = None
-    jump_std: Array | None = None
+from rsjax.estimation.parameters import Parameters
 
 
-def log_densities(process: Process, returns: Array, terms: int) -> Array:
+def log_densities(process: Parameters, returns: Array, terms: int) -> Array:
     """ln f(return | regime), of shape (regimes, time), from `terms` terms of the Poisson sum."""
-    mu, sigma, _, intensity, jump_mean, jump_std = process
-    if intensity is None or jump_mean is None or jump_std is None:
+    mu, sigma = process.mu, process.sigma
+    intensity, jump_mean, jump_std = process.intensity, process.jump_mean, process.jump_std
+    if intensity is None:
         return _log_normal(returns, mu, sigma**2, 0.0)
     count = np.arange(terms)[:, None]
     log_factorial = np.cumsum(np.log(np.maximum(count, 1)), axis=0)

@@ -12,13 +12,8 @@ from scipy.special import gammainc, logsumexp
 
 from rsjax._numerics.bfgs import minimise
 from rsjax.estimation.coordinates import Layout
-from rsjax.estimation.likelihood import (
-    Process,
-    hamilton_filter,
-    kim_smoother,
-    log_densities,
-    log_likelihood,
-)
+from rsjax.estimation.likelihood import hamilton_filter, kim_smoother, log_densities, log_likelihood
+from rsjax.estimation.parameters import Parameters
 from rsjax.execution.compiling import jit
 
 TAIL_TOLERANCE = 1e-8
@@ -54,8 +49,8 @@ class Sample(NamedTuple):
 class Point(NamedTuple):
     """Everything about the likelihood at one point."""
 
-    process: Process
-    jacobian: Process
+    process: Parameters
+    jacobian: Parameters
     """The derivatives of `process` by the coordinates, along its first axis."""
     value: np.ndarray
     gradient: np.ndarray
@@ -67,7 +62,7 @@ class Point(NamedTuple):
 
 class Maximum(NamedTuple):
     point: Point
-    errors: Process
+    errors: Parameters
     """NaN where the likelihood is flat."""
     converged: bool
     reached: int
@@ -96,7 +91,7 @@ def _together(count: int, layout: Layout, terms: int, sample: Sample) -> int:
     return max(n for n in range(1, count + 1) if count % n == 0 and (n == 1 or n * each < _MEMORY))
 
 
-def _logs(process: Process, sample: Sample, terms: int) -> Array:
+def _logs(process: Parameters, sample: Sample, terms: int) -> Array:
     """A padded period has density one in every regime, which changes nothing before it."""
     used = jnp.arange(len(sample.returns)) < sample.count_used
     return jnp.where(used, log_densities(process, jnp.asarray(sample.returns), terms), 0)
@@ -115,16 +110,16 @@ def _search(layout: Layout, starts: Array, spread: Array, sample: Sample) -> tup
 
 @partial(jit, static_argnames=("layout", "terms"))
 def _examine(layout: Layout, terms: int, x: Any, sample: Sample) -> tuple:
-    def objective(x: Array) -> tuple[Array, tuple[Process, Array, Array]]:
+    def objective(x: Array) -> tuple[Array, tuple[Parameters, Array, Array]]:
         process = layout.process(x, sample.floor)
         evidence, filtered = hamilton_filter(process.transition, _logs(process, sample, terms))
         return evidence.sum(), (process, evidence, filtered)
 
-    def slopes(x: Array) -> tuple[tuple, tuple]:
+    def score(x: Array) -> tuple[tuple, tuple]:
         gradient, (process, *filter_output) = jax.grad(objective, has_aux=True)(x)
         return (gradient, process), tuple(filter_output)
 
-    (gradient, process), linear, (evidence, filtered) = jax.linearize(slopes, x, has_aux=True)
+    (gradient, process), linear, (evidence, filtered) = jax.linearize(score, x, has_aux=True)
     together = _together(layout.size, layout, terms, sample)
     hessian, jacobian = jax.lax.map(linear, jnp.eye(layout.size), batch_size=together)
     smoothed = kim_smoother(process.transition, filtered)
@@ -139,17 +134,17 @@ def _climb(
     damping = 1e-3
     for _ in range(_NEWTON_STEPS):
         curvatures, axes = _curvatures(point, directions)
-        slopes = point.gradient @ axes
-        promised = 0.5 * np.sum(slopes**2 / (np.abs(curvatures) + _FLAT))
-        if promised < 1e-8 or damping > 1e9:
+        gradient = point.gradient @ axes
+        predicted = 0.5 * np.sum(gradient**2 / (np.abs(curvatures) + _FLAT))
+        if predicted < 1e-8 or damping > 1e9:
             break
-        trial = x + axes @ (slopes / (np.abs(curvatures) + damping))
+        trial = x + axes @ (gradient / (np.abs(curvatures) + damping))
         candidate = Point(*jax.device_get(_examine(layout, terms, trial, sample)))
         if candidate.value > point.value and np.isfinite(candidate.hessian).all():
             x, point, damping = trial, candidate, damping / 4
         else:
             damping = max(10 * damping, 1.0)
-    return x, point, bool(promised < 1e-3)
+    return x, point, bool(predicted < 1e-3)
 
 
 def _curvatures(point: Point, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -161,14 +156,14 @@ def _curvatures(point: Point, directions: np.ndarray) -> tuple[np.ndarray, np.nd
 def _neglected(point: Point, terms: int, count: int) -> float:
     """The log of what the Poisson tail could add: its mass times its peak, over each density."""
     process = point.process
-    if process.intensity is None or process.jump_std is None:
+    if process.intensity is None:
         return -np.inf
     peak = (2 * np.pi * (process.sigma**2 + terms * process.jump_std**2)) ** -0.5
     density = max(np.max(gammainc(terms, process.intensity) * peak), 1e-300)
     return math.log(density) + float(logsumexp(-point.evidence[:count]))
 
 
-def _errors(point: Point, directions: np.ndarray) -> Process:
+def _errors(point: Point, directions: np.ndarray) -> Parameters:
     """The inverse of the observed information, carried to the parameters by the delta method."""
     curvatures, axes = _curvatures(point, directions)
     flat = curvatures < _FLAT

@@ -1,11 +1,14 @@
-"""The parameters of a fit, as users see them."""
+"""The parameters of a model of returns."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Parameters(Mapping[str, np.ndarray]):
     """Values per period with one entry per regime, by attribute or by key.
@@ -14,12 +17,12 @@ class Parameters(Mapping[str, np.ndarray]):
     jumps' attributes are None and their keys are absent.
     """
 
-    mu: np.ndarray
-    sigma: np.ndarray
-    transition: np.ndarray
-    intensity: np.ndarray | None = None
-    jump_mean: np.ndarray | None = None
-    jump_std: np.ndarray | None = None
+    mu: Any
+    sigma: Any
+    transition: Any
+    intensity: Any = None
+    jump_mean: Any = None
+    jump_std: Any = None
 
     def __getitem__(self, name: str) -> np.ndarray:
         if vars(self).get(name) is None:

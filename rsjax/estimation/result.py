@@ -42,7 +42,7 @@ class ReturnsFit:
     _history: History
     _filtered: np.ndarray
     _smoothed: np.ndarray
-    _doubts: tuple[str, ...]
+    _warnings: tuple[str, ...]
 
     @property
     def name(self) -> str:
@@ -77,8 +77,8 @@ class ReturnsFit:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was done to the data, and what is doubtful about the fit."""
-        return self._history.notes + self._doubts
+        """What was done to the data, and then the warnings about the fit."""
+        return self._history.notes + self._warnings
 
     @property
     def durations(self) -> np.ndarray:

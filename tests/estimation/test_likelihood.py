@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 from rsjax.estimation import likelihood as lk
+from rsjax.estimation.parameters import Parameters
 
-PROCESS = lk.Process(
+PROCESS = Parameters(
     mu=np.array([0.001, -0.002, 0.0]),
     sigma=np.array([0.005, 0.02, 0.01]),
     transition=np.array([[0.9, 0.07, 0.03], [0.2, 0.7, 0.1], [0.01, 0.3, 0.69]]),
@@ -52,7 +53,7 @@ def test_filter_and_smoother_match_a_sum_over_all_regime_paths():
 
 
 def test_a_crash_of_a_hundred_deviations_does_not_underflow():
-    process = lk.Process(np.zeros(2), np.array([0.001, 0.002]), np.array([[0.9, 0.1], [0.1, 0.9]]))
+    process = Parameters(np.zeros(2), np.array([0.001, 0.002]), np.array([[0.9, 0.1], [0.1, 0.9]]))
     plain, blocked, filtered, _ = infer(process, np.array([-0.229]))
     np.testing.assert_allclose([plain, blocked], stats.norm.logpdf(-0.229, 0, 0.002) - np.log(2))
     np.testing.assert_array_equal(filtered[:, 0], [0, 1])

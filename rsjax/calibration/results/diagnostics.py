@@ -1,4 +1,4 @@
-"""From a search's solution to a `Calibration`: errors, standard errors and grounds for doubt."""
+"""From a search's solution to a `Calibration`: errors, standard errors and warnings."""
 
 from dataclasses import replace
 
@@ -106,11 +106,11 @@ def _parameters(problem: Problem, solution: Solution, errors: np.ndarray) -> dic
     values = space.values(solution.point)[: space.family.size]
     at_bound = space.free & ((values == space.lower) | (values == space.upper))
     inner = space.free & ~at_bound
-    slope = space.stretch(solution.point)
+    jacobian = space.jacobian(solution.point)
 
     normal = solution.normal[np.ix_(inner, inner)]
     scale = max(np.trace(normal), 1e-6)
-    total = (slope * np.isin(np.arange(values.size), space.family.where("regime")))[inner]
+    total = (jacobian * np.isin(np.arange(values.size), space.family.where("regime")))[inner]
     # The probabilities of today's regime are held to a sum of one.
     inverse = np.linalg.inv(normal + scale * (np.outer(total, total) + 1e-14 * np.eye(len(normal))))
     spare = errors.size - min(space.unknowns, inner.sum())
@@ -119,11 +119,12 @@ def _parameters(problem: Problem, solution: Solution, errors: np.ndarray) -> dic
     classical = np.diag(inverse) * (weight @ errors**2) / errors.size
     white = np.diag(inverse @ solution.scatter[np.ix_(inner, inner)] @ inverse)
     spread = np.sqrt(np.maximum(classical, white) * errors.size / max(spare, 1))
-    doubt = np.maximum(spread, _LEAST_NOISE * np.sqrt(np.diag(inverse) / errors.size))
+    uncertainty = np.maximum(spread, _LEAST_NOISE * np.sqrt(np.diag(inverse) / errors.size))
 
     standard_error, loose = np.full(values.size, np.nan), np.zeros(values.size, bool)
-    standard_error[inner] = np.where((doubt < 100) & (spare > 0), spread * slope[inner], np.nan)
-    loose[inner] = ~(doubt < 1)
+    is_known = (uncertainty < 100) & (spare > 0)
+    standard_error[inner] = np.where(is_known, spread * jacobian[inner], np.nan)
+    loose[inner] = ~(uncertainty < 1)
     return {
         "value": values,
         "standard_error": standard_error,
@@ -147,7 +148,7 @@ def _warnings(
     bounded, loose = (", ".join(names[status == word]) for word in (AT_BOUND, UNIDENTIFIED))
     roughest = solution.quotes[1].max()
     forward = quotes["strike"].to_numpy(float) / surface.strike
-    doubts = [
+    warnings = [
         (fall, str(fall)),
         (not solution.converged, "The optimiser stopped before it converged."),
         (
@@ -189,4 +190,4 @@ def _warnings(
             "Quotes of one maturity have different forwards, and the model uses their mean.",
         ),
     ]
-    return tuple(sentence for applies, sentence in doubts if applies)
+    return tuple(sentence for applies, sentence in warnings if applies)

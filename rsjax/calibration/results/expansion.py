@@ -41,8 +41,8 @@ class Expansion(Node):
     held: Any
     """The rest of the family's vector."""
     residual: Any
-    slope: Any
-    curvature: Any
+    jacobian: Any
+    hessians: Any
     spot: Any
     growth: Any
     """The relative move of each forward, over that of the spot."""
@@ -72,16 +72,15 @@ class Expansion(Node):
                 _expand(family, point, table.tile(i), row, tolerance)
                 for i, row in enumerate(by_row)
             ]
-        residual, slope, curvature = (np.concatenate(x)[places] for x in zip(*tiles, strict=True))
+        residual, jacobian, hessians = (np.concatenate(x)[places] for x in zip(*tiles, strict=True))
         return cls(
             family,
             point[: family.size],
-            space.point(space.lower),
-            space.point(space.upper),
+            *space.box,
             point[family.size :],
             residual,
-            slope,
-            curvature,
+            jacobian,
+            hessians,
             np.float64(problem.chain.spot),
             growth,
             surface.maturity,
@@ -91,13 +90,13 @@ class Expansion(Node):
             *weight_powers(problem.chain, surface, settings.weights),
             np.int32(objective.LOSSES.index(settings.loss)),
             np.float64(settings.loss_scale),
-            space.point(space.origin[: family.size]),
+            space.anchor,
             np.float64(settings.penalty),
         )._settled()
 
     def model(self, point: Array, base: Model) -> Model:
         """The model at `point`, with the curves and dividends of `base`."""
-        model = self.family.model(self.family.units * jnp.sinh(jnp.append(point, self.held)))
+        model = self.family.at(jnp.append(point, self.held))
         fitted = {entry.field.partition(".")[0] for entry in self.family.parameters}
         parts = ("jumps", "rate", "generator", "switch_jumps", "regime")
         moved = {name: getattr(model, name) for name in parts if name in fitted}
@@ -105,7 +104,7 @@ class Expansion(Node):
 
     def cost(self, point: Array, base: Model | None, vols: Array, spot: Array) -> Array:
         move = jnp.append(point - self.point, spot / self.spot - 1)
-        rise = (self.slope + self.curvature @ move / 2) @ move
+        rise = (self.jacobian + self.hessians @ move / 2) @ move
         residual = self.residual + rise - POINTS * (vols - self.vol)
         strike = self.strike / (1 + self.growth * move[-1])
         vega, before = (
@@ -132,7 +131,7 @@ class Expansion(Node):
         values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
         damped = np.abs(values) + _DAMPING * cost + 1e-10 * values.max(initial=1)
         step = -vectors @ (gradient[free] @ vectors / damped)
-        settled = self.residual + self.slope[:, :-1][:, free] @ step
+        settled = self.residual + self.jacobian[:, :-1][:, free] @ step
         return self._with(residual=settled)
 
 
@@ -163,7 +162,7 @@ def _expand(
         return POINTS * objective.black_vols(price, tile.maturity, strike).ravel()
 
     def vols(move: Array) -> tuple[Array, Array]:
-        model = family.model(family.units * jnp.sinh(point.at[: family.size].add(move[:-1])))
+        model = family.at(point.at[: family.size].add(move[:-1]))
         forward = 1 + growth * move[-1]
         strike, escrow = tile.strike / forward[:, None], tile.escrow / forward
         terms = tile.maturity, strike, accuracy, _MOST_NODES, escrow
@@ -171,9 +170,10 @@ def _expand(
         return found, found
 
     def along(direction: Array) -> tuple[Array, Array, Array]:
-        jacobian = jax.jacfwd(vols, has_aux=True)
-        return jax.jvp(jacobian, (jnp.zeros(size),), (direction,), has_aux=True)
+        first = jax.jacfwd(vols, has_aux=True)
+        return jax.jvp(first, (jnp.zeros(size),), (direction,), has_aux=True)
 
     # One direction at a time keeps the memory to that of the fit's own Jacobian.
-    slope, curvature, vol = lax.map(along, jnp.eye(size))
-    return vol[0] - volatility(tile.price, tile.strike), slope[0], jnp.moveaxis(curvature, 0, -1)
+    jacobian, hessians, vol = lax.map(along, jnp.eye(size))
+    residual = vol[0] - volatility(tile.price, tile.strike)
+    return residual, jacobian[0], jnp.moveaxis(hessians, 0, -1)

@@ -49,7 +49,7 @@ def check_folder(
     keep: Keep = lambda name: False,
     fit: Calibration | None = None,
 ) -> dict[str, str]:
-    """The checksums of the older results, or a refusal if they or a user's file are in the way."""
+    """The checksums of the older results, or an error if they or a user's file are in the way."""
     check_place(folder)
     transaction.recover(folder)
     older = _older(folder, names, keep, fit)

@@ -80,8 +80,8 @@ class Response:
     @functools.cached_property
     def linearised(self) -> tuple[Model, list[Array | None]]:
         """The model, and the derivative of each leaf that moves, with the unknowns in front."""
-        model, slopes = _model_slopes(self.stages, self.base, self.at.point)
-        return model, [x if np.asarray(x).any() else None for x in jax.tree.leaves(slopes)]
+        model, jacobian = _model_jacobian(self.stages, self.base, self.at.point)
+        return model, [x if np.asarray(x).any() else None for x in jax.tree.leaves(jacobian)]
 
     def by_quote(self, gradient: np.ndarray, *, rough: bool = False) -> np.ndarray:
         """dV/dq from V_x, in two rows. With `rough`, Gauss-Newton's Hessian may serve."""
@@ -160,7 +160,7 @@ def _model(stages: tuple[Any, ...], base: Model, point: Array) -> tuple[Model, A
 
 
 @compiling.jit
-def _model_slopes(stages: tuple[Any, ...], base: Model, point: Array) -> tuple[Model, Model]:
+def _model_jacobian(stages: tuple[Any, ...], base: Model, point: Array) -> tuple[Model, Model]:
     model, linear = jax.linearize(lambda x: _model(stages, base, x)[0], point)
     return model, jax.vmap(linear)(jnp.eye(point.size))
 

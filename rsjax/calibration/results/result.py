@@ -37,7 +37,7 @@ class Calibration:
         starts: How many starts were tried.
         starts_at_best: How many came within 1% of the best cost before they were dropped.
         held_out_rmse_vol: The error of a second fit on the quotes that it did not see.
-        warnings: Every ground for doubt, as a sentence.
+        warnings: Every reason to distrust the fit, as a sentence.
         seconds: The time taken, with any compilation.
         without_leverage: Where leverage was fitted, the fit before it. A saved fit keeps only its
             errors, which `to_dict` gives.
@@ -172,17 +172,17 @@ class Calibration:
     def to_text(self) -> str:
         """What printing shows."""
         blocks = ["\n".join(self._headlines()), *map(as_text, self._tables())]
-        doubts = (textwrap.fill(f"- {w}", 100, subsequent_indent="  ") for w in self.warnings)
-        return "\n\n".join([*blocks, "\n".join(doubts)]).rstrip()
+        warnings = (textwrap.fill(f"- {w}", 100, subsequent_indent="  ") for w in self.warnings)
+        return "\n\n".join([*blocks, "\n".join(warnings)]).rstrip()
 
     def __repr__(self) -> str:
         return self.to_text()
 
     def _repr_html_(self) -> str:
         title, *lines = map(html.escape, self._headlines())
-        doubts = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
+        warnings = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
         tables = "".join(map(as_html, self._tables()))
-        return f"<p><b>{title}</b><br>{'<br>'.join(lines)}</p>{tables}<ul>{doubts}</ul>"
+        return f"<p><b>{title}</b><br>{'<br>'.join(lines)}</p>{tables}<ul>{warnings}</ul>"
 
     @functools.cached_property
     def _response(self) -> Response:

@@ -80,9 +80,9 @@ def descend(family: Family, descent: Descent) -> Outcome:
         step, converged = next_step(
             descent.quadratic(point, evaluation), best.damping, gain, predicted, descent.precision
         )
-        nudge, adam = _ADAM.update(jnp.nan_to_num(tried.gradient), state.adam)
+        update, adam = _ADAM.update(jnp.nan_to_num(tried.gradient), state.adam)
         warming = count <= descent.adam_steps
-        moved = jnp.where(warming, state.trial[:size] + nudge, point[:size] + step.move)
+        moved = jnp.where(warming, state.trial[:size] + update, point[:size] + step.move)
         trial = point.at[:size].set(jnp.clip(moved, descent.lower, descent.upper))
         best = Outcome(point, evaluation, step.damping, count, converged, step.predicted)
         return _State(best, trial, adam)

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from rsjax.models import (
     CIR,
@@ -166,6 +168,16 @@ class Family:
         leaves = [vector[at] * (at >= 0) if at.ndim == 2 else vector[at] for at in self._slots]
         model = jax.tree.unflatten(self.tree, leaves)
         return model._nearest_valid() if self.projects else model
+
+    def at(self, point: Array) -> Model:
+        """The model at a point, which holds asinh(value / unit) for each entry."""
+        return self.model(self.units * jnp.sinh(point))
+
+    def coordinates(self, model: Model) -> Array:
+        """The point of a model's parameters, as a pure function."""
+        leaves = self.arrays(model)
+        values = jnp.stack([leaves[field][index] for field, index in self.parameters])
+        return jnp.arcsinh(values / self.units[: self.size])
 
     def relabelling(self, order: np.ndarray) -> np.ndarray:
         """The index into a vector that puts its regimes in `order`."""

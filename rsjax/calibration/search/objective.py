@@ -86,14 +86,14 @@ def blank(family: Family, table: TiledQuotes) -> Evaluation:
 
 
 def evaluate(family: Family, objective: Objective, point: Array) -> Evaluation:
-    """The objective at `point`, which holds asinh(value / unit) for each entry of the family."""
+    """The objective at a point of the family."""
 
     def add_tile(index: Array, sums: Evaluation) -> Evaluation:
         tile = objective.table.tile(index)
         weight = tile.weight
         residual, jacobian, quotes = _residuals(family, objective, point, tile)
-        loss, slope = robust_loss(residual**2, objective.loss, objective.loss_scale)
-        weighted = jacobian * (weight * slope).ravel()
+        loss, reweighting = robust_loss(residual**2, objective.loss, objective.loss_scale)
+        weighted = jacobian * (weight * reweighting).ravel()
         shares = weighted * residual.ravel()
         return Evaluation(
             sums.cost + (weight * loss).sum(),
@@ -115,12 +115,12 @@ def _residuals(
     family: Family, objective: Objective, point: Array, tile: TiledQuotes
 ) -> tuple[Array, Array, Array]:
     """One tile's volatility errors, their Jacobian as (parameters, quotes), and its prices."""
-    maturity, strike, market, _, escrow, _ = tile
+    maturity, strike, market, escrow = tile.maturity, tile.strike, tile.price, tile.escrow
     share = jnp.clip(jnp.sqrt(_SHORT / maturity), objective.least_share, 1)
     most_nodes = (objective.most_nodes * share).astype(int)
 
     def prices(parameters: Array) -> tuple[Array, Array]:
-        model = family.model(family.units * jnp.sinh(point.at[: family.size].set(parameters)))
+        model = family.at(point.at[: family.size].set(parameters))
         return forward_prices(model, maturity, strike, objective.tolerance, most_nodes, escrow)
 
     def volatility(price: Array) -> tuple[Array, Array]:
@@ -134,8 +134,9 @@ def _residuals(
         lambda: jax.vmap(linear)(jnp.eye(family.size)),
         lambda: jnp.zeros((family.size, *price.shape)),
     )
-    residual, slope, vol = jax.jvp(volatility, (price,), (jnp.ones_like(price),), has_aux=True)
-    return residual, (derivatives * slope).reshape(family.size, -1), jnp.stack([price, error, vol])
+    residual, by_price, vol = jax.jvp(volatility, (price,), (jnp.ones_like(price),), has_aux=True)
+    jacobian = (derivatives * by_price).reshape(family.size, -1)
+    return residual, jacobian, jnp.stack([price, error, vol])
 
 
 def forward_prices(
@@ -175,10 +176,10 @@ def _out_of_the_money(strike: Array) -> Array:
 
 
 def robust_loss(square: Array, loss: Any, scale: Any) -> tuple[Array, Array]:
-    """The loss of a squared residual, and its slope, which reweights the least squares."""
+    """The loss of a squared residual, and its derivative, which reweights the least squares."""
     loss_scale = scale**2
     excess = jnp.sqrt(jnp.maximum(square / loss_scale, 1))
     huber = jnp.where(square > loss_scale, loss_scale * (2 * excess - 1), square)
     losses = square, huber, loss_scale * jnp.log1p(square / loss_scale)
-    slopes = jnp.ones_like(square), 1 / excess, 1 / (1 + square / loss_scale)
-    return lax.select_n(loss, *losses), lax.select_n(loss, *slopes)
+    derivatives = jnp.ones_like(square), 1 / excess, 1 / (1 + square / loss_scale)
+    return lax.select_n(loss, *losses), lax.select_n(loss, *derivatives)

@@ -45,12 +45,12 @@ def descend_by(optimizer: Optimizer, family: Family, descent: Descent) -> Outcom
     @jax.jit
     def examine(free: Array) -> tuple[Array, Evaluation, Array]:
         """The point, its evaluation, and the gradient by `free`."""
-        inside, slope = jax.jvp(lambda u: box.constrain(u, *bounds), (free,), (jnp.ones(size),))
+        inside, stretch = jax.jvp(lambda u: box.constrain(u, *bounds), (free,), (jnp.ones(size),))
         point = descent.point.at[:size].set(inside)
         found = evaluate(family, objective, point)
         priced = jnp.isfinite(found.cost) & jnp.isfinite(found.normal).all()
         found = found._replace(cost=jnp.where(priced, found.cost, jnp.inf))
-        return point, found, jnp.where(priced, 2 * found.gradient * slope, 0)
+        return point, found, jnp.where(priced, 2 * found.gradient * stretch, 0)
 
     @jax.custom_jvp
     def cost(free: Array) -> Array:

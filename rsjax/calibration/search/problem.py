@@ -116,13 +116,11 @@ class Problem:
     ) -> Descent:
         """A descent from `point`. With a single evaluation, it only prices the table."""
         space, settings = self.space, self.settings
-        anchor = space.point(space.origin[: space.family.size])
         loss = np.int32(LOSSES.index(settings.loss)), settings.loss_scale
         pricing = tolerance, most_nodes, least_share, evaluations > 1
-        objective = Objective(table, *loss, anchor, settings.penalty, *pricing)
-        bounds = space.point(space.lower), space.point(space.upper)
+        objective = Objective(table, *loss, space.anchor, settings.penalty, *pricing)
         budget = adam_steps, evaluations, precision
-        return Descent(objective, point, *bounds, damping, *budget, self.optimizer)
+        return Descent(objective, point, *space.box, damping, *budget, self.optimizer)
 
 
 def optimizer_of(space: Space, settings: Settings) -> Optimizer | None:

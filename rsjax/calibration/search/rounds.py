@@ -79,9 +79,9 @@ def search(problem: Problem) -> Stage:
     warm = space.warm_starts()[: settings.starts]
     count = settings.starts or len(warm) or default_starts(space)
     fresh, draw = count - len(warm), (surface.level(), settings.seed)
-    bent = fresh // 2 if space.family.regimes > 1 else 0
-    points = warm + (space.random_starts(fresh - bent, *draw) if fresh else [])
-    points += scenario_starts(space, bent, *draw) if bent else []
+    scenarios = fresh // 2 if space.family.regimes > 1 else 0
+    points = warm + (space.random_starts(fresh - scenarios, *draw) if fresh else [])
+    points += scenario_starts(space, scenarios, *draw) if scenarios else []
 
     outcomes = yield from _explore(problem, points, len(warm))
     ranked = _ranked(problem, outcomes)

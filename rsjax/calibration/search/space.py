@@ -86,6 +86,16 @@ class Space:
         """How many numbers the quotes must determine. Probabilities sum to one."""
         return int(self.free.sum()) - int(self.family.parameters[-1].field == "regime")
 
+    @property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds, as points."""
+        return self.point(self.lower), self.point(self.upper)
+
+    @property
+    def anchor(self) -> np.ndarray:
+        """The point of the starting model's parameters, from which a penalty measures moves."""
+        return self.point(self.origin[: self.family.size])
+
     def point(self, values: np.ndarray) -> np.ndarray:
         """The point of a vector of values, or of its parameters alone."""
         return np.arcsinh(values / self.family.units[: values.shape[-1]])
@@ -103,18 +113,18 @@ class Space:
             parameters[reached] = bound[reached]
         return values
 
-    def stretch(self, point: np.ndarray) -> np.ndarray:
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
         """The derivative of each parameter by its coordinate, at a fixed sum of probabilities."""
         units, today = self.family.units, self.family.where("regime")
-        slopes = units * np.cosh(point)
-        slopes[today] /= (units * np.sinh(point))[today].sum()
-        return slopes[: self.family.size]
+        jacobian = units * np.cosh(point)
+        jacobian[today] /= (units * np.sinh(point))[today].sum()
+        return jacobian[: self.family.size]
 
     def model(self, values: np.ndarray, curves: Curves | None = None) -> Model:
         model = self.family.model(values)
         today = np.asarray(model.regime)
         generator = model.generator - np.diag(model.generator.sum(axis=1))
-        model, certain = _on_device(model._with(generator=generator)), today.max() == 1
+        model, certain = jax.device_put(model._with(generator=generator)), today.max() == 1
         regime = Count(today.argmax()) if certain else model.regime
         return model._with(regime=regime, curves=jax.device_put(curves))
 
@@ -147,12 +157,13 @@ class Space:
         strata = random.permuted(np.tile(np.arange(count), (family.size, 1)), axis=1).T
         points = low + (high - low) * (strata + random.random(strata.shape)) / max(count, 1)
         today, starts = family.where("regime"), []
-        for turn, point in enumerate(points):
+        held = self.origin[today]
+        certain = held.max() == 1 or today[0] < family.size
+        for index, point in enumerate(points):
             values = self.origin.copy()
             values[: family.size] = family.units[: family.size] * np.sinh(point)
             values = values[family.relabelling(calmest_first(family.model(values)))]
-            certain = self.origin[today].max() == 1 or today[0] < family.size
-            values[today] = np.eye(today.size)[turn % today.size] if certain else self.origin[today]
+            values[today] = np.eye(today.size)[index % today.size] if certain else held
             starts.append(self._inside(values))
         return starts
 
@@ -185,12 +196,6 @@ class Space:
                     model_to_dict(self.family.model(values))
             except ValueError as error:
                 raise ValueError(f"fix and bounds must leave a valid model: {error}") from None
-
-
-@jax.jit
-def _on_device(model: Model) -> Model:
-    """`jax.device_put`, in a fifth of the time."""
-    return model
 
 
 def _example(model: str | Model, settings: Settings) -> tuple[str, Model]:

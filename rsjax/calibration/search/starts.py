@@ -1,4 +1,4 @@
-"""Starts that tell a story about the regimes.
+"""Starts from scenarios for the regimes.
 
 A model with regimes has three sources of jumps: today's regime, the switch, and the other regime.
 Its local minima differ in which source takes the small, frequent jumps and which the rare crash,
@@ -74,18 +74,18 @@ SCENARIOS = {
 
 
 def scenario_starts(space: Space, count: int, level: float, seed: int) -> list[np.ndarray]:
-    """Random starts at the volatility `level`, bent to each scenario in turn."""
+    """Random starts at the volatility `level`, adapted to each scenario in turn."""
     random, scenarios = np.random.default_rng([seed, 1]), list(SCENARIOS.values())
     # A Latin hypercube for each scenario.
     each, fields = -(-count // len(scenarios)), len(Scenario._fields)
     strata = random.permuted(np.tile(np.arange(each), (len(scenarios), fields, 1)), axis=2)
     shares = (strata + random.random(strata.shape)) / max(each, 1)
     starts, own_seed = [], int(random.integers(2**32))
-    for turn, point in enumerate(space.random_starts(count, level, own_seed)):
-        sample, which = divmod(turn, len(scenarios))
+    for index, point in enumerate(space.random_starts(count, level, own_seed)):
+        sample, which = divmod(index, len(scenarios))
         drawn = map(_between, scenarios[which], shares[which, :, sample])
-        story = dict(zip(Scenario._fields, drawn, strict=True))
-        starts.append(space.start_at(_bent(space, space.values(point), level, story)))
+        scenario = dict(zip(Scenario._fields, drawn, strict=True))
+        starts.append(space.start_at(_adapted(space, space.values(point), level, scenario)))
     return starts
 
 
@@ -94,21 +94,21 @@ def _between(ends: Between, share: float) -> float:
     return low * (high / low) ** share if low > 0 else low + (high - low) * share
 
 
-def _bent(space: Space, values: np.ndarray, level: float, story: dict[str, float]) -> np.ndarray:
+def _adapted(space: Space, values: np.ndarray, level: float, drawn: dict[str, float]) -> np.ndarray:
     """The values with a scenario's in their place, as far as the family has those parameters."""
     family = space.family
     today = int(values[family.where("regime")].argmax())
     other = (today + 1) % family.regimes
     wanted = {
-        Entry("generator", (today, other)): story["leaving"],
-        Entry("generator", (other, today)): story["returning"],
-        Entry("switch_jumps", (today, other)): story["move_out"],
-        Entry("switch_jumps", (other, today)): story["move_back"],
-        Entry("theta", (today,)): story["long_run_variance"] * level**2,
+        Entry("generator", (today, other)): drawn["leaving"],
+        Entry("generator", (other, today)): drawn["returning"],
+        Entry("switch_jumps", (today, other)): drawn["move_out"],
+        Entry("switch_jumps", (other, today)): drawn["move_back"],
+        Entry("theta", (today,)): drawn["long_run_variance"] * level**2,
     }
     jumps = {
-        today: (story["intensity"], level * np.sqrt(story["jump_share"] / story["intensity"])),
-        other: (story["other_intensity"], story["other_size"]),
+        today: (drawn["intensity"], level * np.sqrt(drawn["jump_share"] / drawn["intensity"])),
+        other: (drawn["other_intensity"], drawn["other_size"]),
     }
     for regime, (intensity, size) in jumps.items():
         if Entry("jumps.intensity", (regime,)) in family.parameters:
@@ -125,5 +125,5 @@ def _bent(space: Space, values: np.ndarray, level: float, story: dict[str, float
             }
             norm = np.linalg.norm(list(sizes.values())) + 1e-12
             wanted |= {entry: value * size / norm for entry, value in sizes.items()}
-    bent = [wanted.get(entry, value) for entry, value in zip(family.entries, values, strict=True)]
-    return np.array(bent)
+    found = [wanted.get(entry, value) for entry, value in zip(family.entries, values, strict=True)]
+    return np.array(found)
