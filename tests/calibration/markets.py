@@ -13,6 +13,17 @@ import rsjax as rs
 HESTON = {"v0": 0.05, "kappa": 2.0, "theta": 0.07, "xi": 0.7, "rho": -0.6}
 SPOT, RATE, DIVIDEND = 250.0, 0.03, 0.01
 DAYS = (21, 60, 120, 240, 480, 730)
+TWO_REGIMES = {
+    "generator": [[-1.5, 1.5], [3.0, -3.0]],
+    "switch_jumps": [[0, -0.07], [0.03, 0]],
+    "rate": 0.02,
+}
+
+
+def two_regimes(sigma, regime):
+    """Of the default family, whose program these tests share."""
+    jumps = rs.MertonJumps([0.5, 0.5], [-0.1, -0.1], [0.1, 0.1])
+    return rs.Model(rs.BlackScholes(sigma), regime=regime, jumps=jumps, **TWO_REGIMES)
 
 
 @functools.cache

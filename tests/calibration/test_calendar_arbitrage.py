@@ -35,10 +35,11 @@ def test_variance_that_rises_is_never_blamed():
         assert worst_fall(chain(dict(zip(times, vols, strict=True))).quotes) is None
 
 
-def test_the_fit_blames_the_arbitrage_and_not_overfitting(shared):
+@pytest.mark.parametrize("leverage", [None, pytest.param("local", marks=pytest.mark.slow)])
+def test_the_fit_blames_the_arbitrage_and_not_overfitting(shared, leverage):
     path = shared / "market/awkward/made_calendar_arbitrage.csv"
     quotes = rs.read_chain(path, spot=100, rate=0.03, dividend=0.01)
-    fit = rs.calibrate(quotes, "black-scholes", leverage="local")
+    fit = rs.calibrate(quotes, "black-scholes", leverage=leverage)
     warnings = " ".join(fit.warnings)
     assert "total variance falls from the maturity 0.25 to 0.5" in warnings
     assert "overfitting" not in warnings

@@ -1,6 +1,5 @@
 import dataclasses
 
-import jax
 import numpy as np
 import pytest
 
@@ -8,13 +7,15 @@ import rsjax as rs
 from rsjax.calibration.search import devices
 from rsjax.calibration.search.families import Family
 from rsjax.calibration.synthetic import two_regime_market
-from tests.calibration.markets import HESTON, SPOT, heston_chain, heston_quotes, repriced_errors
-
-TWO_REGIMES = {
-    "generator": [[-1.5, 1.5], [3.0, -3.0]],
-    "switch_jumps": [[0, -0.07], [0.03, 0]],
-    "rate": 0.02,
-}
+from tests.calibration.markets import (
+    HESTON,
+    SPOT,
+    TWO_REGIMES,
+    heston_chain,
+    heston_quotes,
+    repriced_errors,
+    two_regimes,
+)
 
 
 @pytest.fixture(scope="module")
@@ -69,11 +70,10 @@ def test_the_demo_market_is_recovered_within_its_standard_errors():
     assert fit.regimes()["duration"].to_list() == pytest.approx([1, 0.25], rel=0.1)
 
 
-@pytest.mark.slow
 def test_the_calmest_regime_comes_first_whatever_the_start_called_it():
-    truth = rs.Model(rs.BlackScholes([0.35, 0.14]), regime=0, **TWO_REGIMES)
+    truth = two_regimes([0.35, 0.14], regime=0)
     fit = rs.calibrate(rs.synthetic_chain(truth, noise=0), truth)
-    assert fit.name == "rs-black-scholes" and fit.model.regime == 1
+    assert fit.name == "rs-merton" and fit.model.regime == 1
     np.testing.assert_allclose(fit.model.diffusion.sigma, [0.14, 0.35], rtol=1e-5)
     np.testing.assert_allclose(fit.model.generator, [[-3, 3], [1.5, -1.5]], rtol=1e-4)
     np.testing.assert_allclose(fit.model.switch_jumps, [[0, 0.03], [-0.07, 0]], atol=1e-5)
@@ -81,7 +81,7 @@ def test_the_calmest_regime_comes_first_whatever_the_start_called_it():
 
 
 def test_a_fixed_regime_keeps_its_label():
-    truth = rs.Model(rs.BlackScholes([0.14, 0.35]), regime=1, **TWO_REGIMES)
+    truth = two_regimes([0.14, 0.35], regime=1)
     chain = rs.synthetic_chain(truth, noise=0)
     fit = rs.calibrate(chain, truth, fix={"sigma[1]": 0.35}, starts=8)
     assert values(fit)["sigma[1]"] == 0.35 and fit.model.regime == 1 and fit.rmse_vol < 1e-3
@@ -195,21 +195,14 @@ def test_selection_is_counted(noisy):
     }
 
 
-def test_a_large_ragged_chain_needs_no_new_program(fit, monkeypatch):
+def test_a_large_ragged_chain_needs_no_new_program(noisy, monkeypatch):
     days = tuple(range(20, 720, 35))
     quotes = heston_quotes(strikes=70, days=days).sample(frac=0.7, random_state=0)
-    shapes, stack, told = set(), devices.stack, []
-
-    def noting_shapes(*arguments):
-        stacked = stack(*arguments)
-        shapes.add(tuple(x.shape for x in jax.tree.leaves(stacked)))
-        return stacked
-
-    monkeypatch.setattr(devices, "stack", noting_shapes)
-    rs.calibrate(fit.chain, "heston")
+    rs.calibrate(noisy, "heston")
+    monkeypatch.delattr(devices, "descend")
+    told = []
     large = rs.calibrate(quotes, "heston", progress=lambda _, share: told.append(share))
     assert values(large) == pytest.approx(HESTON, rel=1e-4) and large.max_error_vol < 1e-3
-    assert len(shapes) == 1
     assert told == sorted(told) and (told[0], told[-1]) == (0, 1)
 
 

@@ -11,6 +11,7 @@ from rsjax.calibration.search.surface import ROWS, Surface
 from rsjax.models.file import model_from_dict, model_to_dict
 
 
+@pytest.mark.filterwarnings("ignore:v0 is")
 @pytest.mark.parametrize("name", NAMES)
 def test_every_start_of_every_family_is_a_valid_model_within_bounds(name):
     space = Space.of(name, Settings(regimes=3 if name.startswith("rs-") else None))

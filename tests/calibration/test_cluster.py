@@ -39,6 +39,7 @@ def run_on(disks, command):
         port = probe.getsockname()[1]
     shared = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1", "PYTHONPATH": str(ROOT)}
     shared["XDG_CACHE_HOME"] = str(disks[0].parent / "cache")
+    shared["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # The fits are tiny.
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     jobs = [
         subprocess.Popen(command(port, rank), cwd=disk, env=os.environ | shared, **pipes)

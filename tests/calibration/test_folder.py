@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import rsjax as rs
+from rsjax.calibration.search import devices
 from tests.calibration.markets import heston_chain
 
 START = rs.Model(rs.Heston(v0=0.1, kappa=1.0, theta=0.1, xi=0.5, rho=-0.5))
@@ -58,9 +59,10 @@ def test_each_date_of_a_batch_opens_and_the_batch_itself_says_which(chain, tmp_p
     [{}, {"weights": "vega"}, {"loss": "cauchy"}, {"fix": {"kappa": 3}, "loss": "huber"}],
     ids=["plain", "vega", "cauchy", "fixed"],
 )
-def test_options_that_were_not_saved_are_recovered(chain, tmp_path, options):
+def test_options_that_were_not_saved_are_recovered(chain, tmp_path, options, monkeypatch):
     rs.save_fit(fit := rs.calibrate(chain, "heston", **options), tmp_path)
     (tmp_path / "fit.json").unlink()
+    monkeypatch.delattr(devices, "descend")  # No new program is traced.
     again = rs.load_fit(tmp_path)
     np.testing.assert_allclose(objective(again)[0], objective(fit)[0], rtol=1e-12)
     assert objective(again)[1] == objective(fit)[1] and "are assumed" in again.warnings[-1]

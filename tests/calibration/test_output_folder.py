@@ -179,8 +179,8 @@ def test_each_command_replaces_what_another_wrote(copy_of, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     out, shown = copy_of("0.1.0/comparison"), {*FIT, "report.html"}
     heston_quotes(days=(60,)).to_csv("vols.csv", index=False)
-    np.savetxt("returns.txt", np.random.default_rng(0).normal(0, 0.01, 200))
-    returns = "fit-returns returns.txt --returns log --model lnj --starts 1"
+    np.savetxt("returns.txt", np.random.default_rng(0).normal(0, 0.01, 2000))
+    returns = "fit-returns returns.txt --returns log --model rs"
     batch = "calibrate vols.csv missing.csv --model black-scholes"
     for command, names in {
         returns: {"model.json", "probabilities.csv", "report.html"},
@@ -290,6 +290,7 @@ def test_a_file_put_there_after_a_kill_is_the_users(fit, copy_of, monkeypatch):
         assert (out / "quotes.csv").read_text() == OWN["quotes.csv"]
 
 
+@pytest.mark.slow
 def test_a_killed_batch_never_mixes_its_table_and_its_dates(days, copy_of, monkeypatch):
     def run():
         return rs.calibrate_batch(days[:1], "heston", out=out, starts=1, holdout=0)

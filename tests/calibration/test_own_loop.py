@@ -8,9 +8,9 @@ import pytest
 
 import rsjax as rs
 from rsjax._numerics.optimizer import Optimizer
-from rsjax.calibration.search.families import NAMES, template
+from rsjax.calibration.search.families import template
 from rsjax.models.file import model_from_dict, model_to_dict
-from tests.calibration.markets import HESTON, SPOT, heston_chain, repriced_errors
+from tests.calibration.markets import HESTON, SPOT, heston_chain, repriced_errors, two_regimes
 from tests.models.laws import Gamma
 
 START = rs.Model(rs.Heston(v0=0.1, kappa=1.0, theta=0.1, xi=0.5, rho=-0.5))
@@ -46,7 +46,6 @@ def fit(chain):
     return rs.calibrate(chain, "heston")
 
 
-@pytest.mark.slow
 def test_the_loss_is_the_mean_squared_error_whatever_the_curves(chain, fit):
     loss, expected = rs.calibration_loss(chain), repriced_errors(fit.model, chain.quotes, SPOT)
     for changes in ({}, {"curves": None, "rate": 0.2}, {"curves": CURVES}):
@@ -66,6 +65,7 @@ def test_calibrate_ends_at_the_minimum_of_the_loss(chain, options):
     assert loss(fitted) < min(loss(build(one)) for one in moved)
 
 
+@pytest.mark.slow
 def test_the_loss_selects_as_calibrate_does(chain):
     fit = rs.calibrate(chain, "heston", min_delta=0.1, max_maturity=1)
     loss = rs.calibration_loss(chain, min_delta=0.1, max_maturity=1)
@@ -94,7 +94,7 @@ def test_build_gives_the_model_back(name):
         np.testing.assert_allclose(new, old, rtol=1e-8, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", [*AWKWARD, *(name for name in NAMES if name.startswith("rs-"))])
+@pytest.mark.parametrize("name", [*AWKWARD, "rs-vg", "rs-nig", "rs-hybrid"])
 def test_every_point_is_a_valid_model_with_the_rest_untouched(name):
     model = AWKWARD.get(name) or template(name, 2, True)
     (point, build), random = rs.trainable(model), np.random.default_rng(0)
@@ -107,8 +107,9 @@ def test_every_point_is_a_valid_model_with_the_rest_untouched(name):
 
 def test_a_parameter_that_starts_on_a_bound_can_leave_it():
     point, build = rs.trainable(AWKWARD["at bounds"])
-    slopes = jax.grad(lambda point: build(point).jumps.intensity[0] - build(point).diffusion.kappa)
-    assert slopes(point)["jumps.intensity"][0] > 1e-7 and slopes(point)["kappa"] < -1e-7
+    gap = jax.grad(lambda point: build(point).jumps.intensity[0] - build(point).diffusion.kappa)
+    gradient = jax.jit(gap)(point)
+    assert gradient["jumps.intensity"][0] > 1e-7 and gradient["kappa"] < -1e-7
 
 
 def test_trainable_takes_the_options_of_calibrate():
@@ -157,8 +158,7 @@ def test_optimisers_are_equal_if_they_compute_the_same():
 
 
 def test_a_fit_keeps_its_objective_with_the_start_in_its_own_order():
-    chain = {"generator": [[-1.5, 1.5], [3, -3]], "switch_jumps": [[0, -0.07], [0.03, 0]]}
-    start = rs.Model(rs.BlackScholes([0.35, 0.14]), **chain)
+    start = two_regimes([0.35, 0.14], regime=0)
     problem = rs.calibrate(rs.synthetic_chain(start), start, penalty=0.5)._problem
     assert problem.settings.penalty == 0.5 and problem.surface.weight.sum() == pytest.approx(1)
     assert problem.space.origin[:2].tolist() == [0.14, 0.35]

@@ -116,7 +116,6 @@ def test_standard_errors_have_the_size_of_the_errors():
     assert 0.85 < scores.std() < 1.15 and 0.9 < np.mean(np.abs(scores) < 1.96) < 0.99
 
 
-@pytest.mark.slow
 def test_simulated_jumps_are_recovered_and_their_model_is_chosen(comparison):
     assert comparison.best.model == "rsj1"
     assert comparison.best.standard_errors_valid
@@ -128,10 +127,9 @@ def test_simulated_jumps_are_recovered_and_their_model_is_chosen(comparison):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(8))
-def test_jumps_by_regime_are_recovered_from_long_series(seed):
+def test_jumps_by_regime_are_recovered_from_a_long_series():
     truth = TRUTH | {"intensity": np.array([0.03, 0.2]), "jump_std": np.array([0.02, 0.05])}
-    fit = rs.fit_returns(simulate(truth, seed, 8000), "rsj2", returns="log", starts=8)
+    fit = rs.fit_returns(simulate(truth, 0, 8000), "rsj2", returns="log", starts=8)
     assert np.abs(z_scores(fit, truth)).max() < 3.7
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,8 @@ def _space(model: Model, settings: Settings) -> Space:
 
 def _evaluated(problem: Problem, tolerance: float) -> Outcome:
     table, space = problem.tiled[0], problem.space
-    once = {"most_nodes": POLISH_NODES, "evaluations": 1, "precision": 0, "damping": _DAMPING}
-    descent = problem.descent(table, space.point(space.origin), tolerance=tolerance, **once)  # type: ignore[arg-type]
+    fine: dict[str, Any] = {"tolerance": tolerance, "most_nodes": POLISH_NODES, "damping": _DAMPING}
+    point = space.point(space.origin)
+    descent = problem.descent(table, point, evaluations=1, precision=0.0, **fine)
     descent = descent._replace(objective=descent.objective._replace(differentiate=True))
     return next(devices.run(space.family, [descent], table.tiles))
