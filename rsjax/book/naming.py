@@ -47,7 +47,7 @@ def symbols_of(table: Table, columns: Sequence[int]) -> list[Symbol | None]:
         for text, terms in zip(texts, frame.to_dict("records"), strict=True):
             root = "/" * text.startswith(("/", "./")) + terms["root"].strip()
             expiry = None if pd.isna(terms["expiry"]) else terms["expiry"].date()
-            kind, doubt = "call" if terms["sign"] > 0 else "put", bool(terms["doubt"])
+            kind, doubt = "call" if terms["sign"] > 0 else "put", bool(terms["ambiguous"])
             read[text] = Symbol(text, root, expiry, kind, terms["strike"], doubt)
         for position, text in enumerate(table.text(column)):
             old, new = found[position], read.get(text)

@@ -71,7 +71,7 @@ def read_book(
     >>> rs.read_book(pd.DataFrame({"kind": ["C", "P"], "strike": 100, "tenor": "6M", "qty": 5}))
     Book: 2 trades from the DataFrame (2 european)
     """
-    sheets = read_sheets(source, sheet=sheet, names=columns)
+    sheets = read_sheets(source, sheet=sheet)
     mapped, (today, quoted_years) = mapping_of(columns), _clock(date)
     found = find_table(name_of(source), sheets, mapped, decimal=decimal, day_first=day_first)
     table, roles, symbols, names, unreadable, unpriced, left_out = _trades_in(

@@ -37,7 +37,7 @@ def guarded(command: Callable[[], object]) -> int:
     except KeyboardInterrupt:
         code = INTERRUPTED
     except BrokenPipeError:
-        _abandon_output()
+        _flush_or_abandon_output()
         return FAILED
     except (ValueError, OSError) as error:
         note(describe(error), "error")
@@ -75,13 +75,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _flush_or_abandon_output() -> None:
+    """Keep Python from failing once more when it flushes standard output on its way out."""
     try:
         sys.stdout.flush()
     except OSError:
-        _abandon_output()
-
-
-def _abandon_output() -> None:
-    """Keep Python from failing once more when it flushes standard output on its way out."""
-    with contextlib.suppress(OSError):
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        with contextlib.suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -45,11 +45,9 @@ def quote_time(listing: Listing, given: dt.datetime | None) -> dt.datetime | Non
         time = closing_time(time.date(), listing.zone)
     if downloaded:
         return _last_open(listing, time)
-    return (
-        min(time, closing_time(time.date(), NEW_YORK))
-        if traded and listing.zone == NEW_YORK
-        else time
-    )
+    if traded and listing.zone == NEW_YORK:
+        return min(time, closing_time(time.date(), NEW_YORK))
+    return time
 
 
 def _last_open(listing: Listing, download: dt.datetime) -> dt.datetime:

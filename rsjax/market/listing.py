@@ -82,18 +82,34 @@ class Listing:
         blanks = {"root": "", **dict.fromkeys(_NUMBERS, np.nan)}
         blanks |= dict.fromkeys(_TIMES, np.datetime64("NaT", "s"))
         absent = {name: blank for name, blank in blanks.items() if name not in self.options}
-        self.options = self.options.reset_index(drop=True).assign(**absent)
+        options = self.options.reset_index(drop=True)
+        self.options = pd.concat([options, pd.DataFrame(absent, options.index)], axis=1)
 
     @property
     def exercise_cash(self) -> Dividends:
         return self.guessed_cash or self.cash
 
-    def has(self, column: str) -> bool:
-        return bool(pd.notna(self.options[column].to_numpy()).any())
+    @property
+    def discounts(self) -> pd.Series:
+        """By maturity."""
+        return self.options.groupby("maturity")["discount"].median()
+
+    @property
+    def nearest(self) -> pd.Series:
+        """An option of the first expiry."""
+        return self.options.loc[self.options["maturity"].idxmin()]
+
+    def has(self, *columns: str) -> bool:
+        """Whether any of these columns has a value."""
+        return any(pd.notna(self.options[column].to_numpy()).any() for column in columns)
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
             self.notes.append(sentence)
+
+    def scale_prices(self, factor: pd.Series) -> None:
+        for column in ("bid", "ask", "price"):
+            self.options[column] *= factor
 
     def drop(self, unwanted: pd.Series | np.ndarray, reason: str) -> None:
         """Leave out some options, and count them. It is an error to be left with none."""
@@ -106,7 +122,7 @@ class Listing:
                 raise ValueError(f"{self.name} has no usable quotes (dropped: {counts})")
 
     def require(self, holds: pd.Series | np.ndarray, column: str, rule: str) -> None:
-        """Refuse the file, naming the first row at which a column breaks a rule."""
+        """Raise an error that names the first row at which a column breaks a rule."""
         broken = self.options[~np.asarray(holds, dtype=bool)]
         if len(broken):
             first = broken.loc[broken["row"].idxmin()]

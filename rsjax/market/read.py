@@ -5,7 +5,7 @@ import datetime as dt
 import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
 
@@ -15,6 +15,8 @@ from rsjax.market.cleaning.quotes import clean
 from rsjax.market.layouts import Day, days_in
 from rsjax.market.options import DateLike, Options
 from rsjax.tables.files import Source, name_of
+
+_ONE_SOURCE = str | pd.DataFrame | pd.Series
 
 
 def read_chain(
@@ -71,22 +73,8 @@ def read_chain(
     0    95.0   put   101.04         0.20
     1   105.0  call   101.04         0.19
     """
-    given = Options(
-        spot=spot,
-        rate=rate,
-        dividend=dividend,
-        date=date,
-        columns=columns,
-        exercise=exercise,
-        underlying=underlying,
-        sheet=sheet,
-        decimal=decimal,
-        day_first=day_first,
-        expiry=expiry,
-        cash_dividends=cash_dividends,
-        delta_convention=delta_convention,
-    )
-    days = _chosen(days_in(source, given), given, name_of(source))
+    given = Options(**{name: value for name, value in locals().items() if name != "source"})
+    days = _chosen(source, given)
     if len(days) > 1:
         raise ValueError(
             f"{name_of(source)} holds {_list_dates(days)}; pick one with date (--date), "
@@ -126,14 +114,12 @@ def read_chains(sources: Source | Iterable[Source], **options: Any) -> list[Pend
     [('2024-03-14', 1), ('2024-03-15', 1)]
     """
     given = Options(**options)
-    single = isinstance(sources, str | pd.DataFrame | pd.Series) or not isinstance(
-        sources, Iterable
-    )
-    listed = [sources] if single else list(cast(Iterable[Source], sources))
+    several = isinstance(sources, Iterable) and not isinstance(sources, _ONE_SOURCE)
+    listed: list[Any] = list(sources) if several else [sources]  # type: ignore[arg-type]
 
     @functools.lru_cache(maxsize=1)  # A year of daily files need not fit in memory together.
     def days_of(index: int) -> list[Day]:
-        return _chosen(days_in(listed[index], given), given, name_of(listed[index]))
+        return _chosen(listed[index], given)
 
     def read(index: int, position: int) -> Chain:
         return clean(days_of(index)[position].listing(), given)
@@ -146,20 +132,18 @@ def read_chains(sources: Source | Iterable[Source], **options: Any) -> list[Pend
             if len(dates) == 1:
                 time = clock.quote_time(days_of(index)[0].listing(), given.moment())
                 dates = [time.date() if time else None]
-        for position, date in enumerate(dates):
-            pending.append(
-                PendingChain(name_of(source), date, functools.partial(read, index, position))
-            )
+        for at, date in enumerate(dates):
+            pending.append(PendingChain(name_of(source), date, functools.partial(read, index, at)))
     return sorted(pending, key=lambda entry: entry.date or dt.date.max)
 
 
-def _chosen(days: list[Day], given: Options, name: str) -> list[Day]:
-    moment = given.moment()
+def _chosen(source: Source, given: Options) -> list[Day]:
+    days, moment = days_in(source, given), given.moment()
     if moment is None or len(days) == 1:
         return days
     if chosen := [day for day in days if day.date == moment.date()]:
         return chosen
-    raise ValueError(f"date is {moment.date()}, but {name} holds {_list_dates(days)}")
+    raise ValueError(f"date is {moment.date()}, but {name_of(source)} holds {_list_dates(days)}")
 
 
 def _list_dates(days: list[Day]) -> str:

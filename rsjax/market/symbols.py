@@ -50,22 +50,23 @@ _Terms = tuple[str, str, float, float]
 def parse_symbols(symbols: np.ndarray, day_first: bool | None = None) -> pd.DataFrame:
     """The root, expiry, sign and strike in each symbol; missing where it is not one.
 
-    `is_sure` is false where the day and the month could be the other way round. `doubt` has the
-    symbol where nothing shows which order is meant.
+    `is_sure` is false where the day and the month could be the other way round. `ambiguous` has
+    the symbol where nothing shows which order is meant.
     """
     codes, distinct = pd.factorize(symbols)
-    frame = _parse(distinct, turned=False)
-    slashed, doubt = not frame["is_sure"].all(), False
+    frame = _parse(distinct, swapped=False)
+    slashed, is_ambiguous = not frame["is_sure"].all(), False
     if slashed and day_first is not None:
-        frame = _parse(distinct, turned=True) if day_first else frame
+        frame = _parse(distinct, swapped=True) if day_first else frame
     elif slashed or _likely(frame, distinct) < frame["sign"].count():
-        other = _parse(distinct, turned=True)
+        other = _parse(distinct, swapped=True)
         ours, theirs = (
             (each["expiry"].count(), _likely(each, distinct)) for each in (frame, other)
         )
-        doubt = slashed and ours == theirs and not frame["expiry"].equals(other["expiry"])
+        is_ambiguous = slashed and ours == theirs and not frame["expiry"].equals(other["expiry"])
         frame = other if theirs > ours else frame
-    return frame.assign(doubt=distinct if doubt else "").iloc[codes].reset_index(drop=True)
+    frame["ambiguous"] = distinct if is_ambiguous else ""
+    return frame.iloc[codes].reset_index(drop=True)
 
 
 def _likely(frame: pd.DataFrame, symbols: np.ndarray) -> int:
@@ -79,10 +80,10 @@ def _likely(frame: pd.DataFrame, symbols: np.ndarray) -> int:
     return int((expiry.notna() & ~weekend & ~early).sum())
 
 
-def _parse(symbols: np.ndarray, turned: bool) -> pd.DataFrame:
-    """`turned` reads the dates in the less usual order."""
+def _parse(symbols: np.ndarray, swapped: bool) -> pd.DataFrame:
+    """`swapped` reads the dates in the less usual order."""
     blank = ("", "", np.nan, np.nan)
-    terms = [_terms(symbol.upper(), turned) or blank for symbol in symbols]
+    terms = [_terms(symbol.upper(), swapped) or blank for symbol in symbols]
     frame = pd.DataFrame(terms, columns=["root", "expiry", "sign", "strike"])
     expiry = pd.to_datetime(frame["expiry"], format="%Y-%m-%d", errors="coerce")
     expiry += pd.to_timedelta(8 * frame["root"].isin(COINS), "h")
@@ -104,14 +105,14 @@ def _plain(symbol: str) -> str:
     return _REMARKS.sub("", _SERIES.sub(r"\2", symbol))
 
 
-def _terms(symbol: str, turned: bool) -> _Terms | None:
+def _terms(symbol: str, swapped: bool) -> _Terms | None:
     if len(symbol) > 60:
         return None
     if match := _OCC.fullmatch(symbol):
         root, gap, day, kind, strike = match.groups()
         scale = 1000 if len(strike) >= 6 and strike.isdigit() else 1
         # TD Ameritrade's MSFT_052121P215 has the month first, unless that gives no date.
-        month_first = (gap == "_" and scale == 1) != turned
+        month_first = (gap == "_" and scale == 1) != swapped
         return root, _six_digits(day, month_first), _sign(kind), float(strike) / scale
     if match := _CBOE.search(symbol):
         root, year, day, letter, strike = match.groups()
@@ -124,14 +125,11 @@ def _terms(symbol: str, turned: bool) -> _Terms | None:
         return f"{root} ", str(expiry), 1 - 2 * put, float(strike)
     plain = _plain(symbol)
     for match in filter(None, (form.fullmatch(plain) for form in _SPELLED)):
-        if (day := _day(match["day"], turned)) is not None:
+        if (day := _day(match["day"], swapped)) is not None:
             part = match.groupdict()
-            is_weekly = (part.get("weekly") or "(WEEKLY" in symbol) and part["root"] in (
-                "SPX",
-                "RUT",
-            )
+            is_weekly = part.get("weekly") or "(WEEKLY" in symbol
             strike = (part.get("after") or part["strike"]).replace("D", ".").replace(",", "")
-            root = part["root"] + "W" * bool(is_weekly)
+            root = part["root"] + "W" * bool(is_weekly and part["root"] in ("SPX", "RUT"))
             return root, day, _sign(part.get("letter") or part["kind"]), float(strike)
     return None
 
@@ -146,11 +144,11 @@ def _six_digits(day: str, month_first: bool) -> str:
 
 
 @functools.lru_cache(maxsize=4096)
-def _day(text: str, turned: bool) -> str | None:
+def _day(text: str, swapped: bool) -> str | None:
     """An ISO date; empty for a month alone, as in Bloomberg's HSI 1/24 C13500; None for neither."""
     if re.fullmatch(r"\d{6}", text):
-        return _six_digits(text, turned)
+        return _six_digits(text, swapped)
     if readings := date_readings(text):
-        moment = readings.get(("." in text) != turned)
+        moment = readings.get(("." in text) != swapped)
         return str(moment.date()) if moment else ""
     return "" if re.fullmatch(r"(?:\d\d?(?:/\d\d)?)?", text) else None

@@ -51,9 +51,8 @@ def is_european(ticker: str) -> bool:
 
 def is_stock(ticker: str) -> bool:
     """Whether a ticker has the form of a stock's or a fund's: SPY, BRK.B or SAP.DE."""
-    return bool(re.fullmatch(r"[A-Z]{1,5}(?:[./ -][A-Z]{1,2})?", ticker)) and not is_european(
-        ticker
-    )
+    form = re.fullmatch(r"[A-Z]{1,5}(?:[./ -][A-Z]{1,2})?", ticker)
+    return form is not None and not is_european(ticker)
 
 
 def future_root(ticker: str) -> str | None:

@@ -5,8 +5,8 @@ None changes a matplotlib setting.
 """
 
 from rsjax.plot.dynamics import exercise_boundary, paths, regimes
+from rsjax.plot.leverage_function import leverage
 from rsjax.plot.risk import quote_risk
-from rsjax.plot.speed import leverage
 from rsjax.plot.style import COLOURS
 from rsjax.plot.volatility import fit, smile, surface, term_structure
 

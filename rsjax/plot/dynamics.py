@@ -129,13 +129,10 @@ def _forecast(model: Model, horizon: float | None, steps: int = 200) -> pd.DataF
     if horizon is None:
         decays = -np.linalg.eigvals(generator).real
         horizon = min(4 / decays[decays > 1e-9].min(initial=np.inf), 30) or 1.0
-    years = sources.positive("horizon", horizon)[0]
-    step = expm(generator * years / steps)
-    today = model.regime
-    rows = [np.eye(model.regimes)[today] if isinstance(today, int) else np.asarray(today)]
-    for _ in range(steps):
-        rows.append(rows[-1] @ step)
-    return pd.DataFrame(rows, pd.Index(np.linspace(0, years, steps + 1), name="years from today"))
+    times = np.linspace(0, sources.positive("horizon", horizon)[0], steps + 1)
+    today = np.eye(model.regimes)[model.regime] if isinstance(model.regime, int) else model.regime
+    rows = np.asarray(today) @ expm(times[:, None, None] * generator)
+    return pd.DataFrame(rows, pd.Index(times, name="years from today"))
 
 
 def exercise_boundary(boundary: Any, *, ax: Axes | None = None) -> Axes:

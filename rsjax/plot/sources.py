@@ -1,18 +1,16 @@
 """Implied volatilities to draw, from a model or from quotes."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rsjax._core.checks import Numbers, number
-from rsjax.contracts import European
 from rsjax.execution.compiling import jit
 from rsjax.market.volatility import vols_of
 from rsjax.models import Model
 from rsjax.plot.style import tenor
-from rsjax.pricing.prices import estimate
+from rsjax.pricing.volatility import model_vol
 from rsjax.transform.characteristic import forwards
 from rsjax.transform.escrow import escrow
 
@@ -39,36 +37,28 @@ def any_spot(model: Model) -> float:
     return 1.0
 
 
-def forward_and_discount(model: Model, maturity: float, spot: float) -> tuple[float, float]:
-    bond, prepaid = (float(x) for x in _forwards(model, np.asarray(maturity))[:2])
+def forward(model: Model, maturity: float, spot: float) -> float:
+    market = _forwards(model, np.asarray(maturity))
     today, later = np.asarray(_escrow(model, np.array([0, maturity]), np.asarray(maturity)))
-    return (spot - today) * np.exp(prepaid - bond) + later, np.exp(bond)
+    return (spot - today) * np.exp(float(market.prepaid) - float(market.bond)) + later
 
 
 def model_vols(model: Model, maturity: float, strikes: np.ndarray, spot: float) -> np.ndarray:
     """Implied volatilities at one maturity; NaN where the price is too small to tell one."""
-    forward, discount = forward_and_discount(model, maturity, spot)
     blocks = np.pad(strikes, (0, -len(strikes) % POINTS), "edge").reshape(-1, POINTS)
-    signs = np.where(blocks >= forward, 1.0, -1.0)
-    options = (European(k, maturity, sign) for k, sign in zip(blocks, signs, strict=True))
-    results = np.hstack([np.asarray(estimate(model, option, spot)) for option in options])
-    price, error = results
-    terms = {"forward": forward, "maturity": maturity, "discount": discount}
-    frame = pd.DataFrame({"strike": blocks.ravel(), "sign": signs.ravel(), **terms})
-    return vols_of(np.where(price > 100 * error, price, np.nan), frame)[: len(strikes)]
+    return np.hstack([model_vol(model, block, maturity, spot) for block in blocks])[: len(strikes)]
 
 
 def model_level(model: Model, maturity: float, spot: float) -> float:
     """The implied volatility at the forward."""
-    forward, _ = forward_and_discount(model, maturity, spot)
-    return model_vols(model, maturity, np.array([forward]), spot)[0]
+    return model_vols(model, maturity, np.array([forward(model, maturity, spot)]), spot)[0]
 
 
 def usual_strikes(model: Model, maturity: float, spot: float) -> np.ndarray:
     """From 2.5 standard deviations below the forward to 2 above."""
     deviation = np.nan_to_num(model_level(model, maturity, spot), nan=0.2) * np.sqrt(maturity)
-    forward, _ = forward_and_discount(model, maturity, spot)
-    return forward * np.exp(min(deviation, 0.6) * np.linspace(-2.5, 2, POINTS))
+    steps = min(deviation, 0.6) * np.linspace(-2.5, 2, POINTS)
+    return forward(model, maturity, spot) * np.exp(steps)
 
 
 def quotes_of(source: Any, *, fitted: bool = False) -> pd.DataFrame:
@@ -85,13 +75,9 @@ def quotes_of(source: Any, *, fitted: bool = False) -> pd.DataFrame:
     return quotes
 
 
-def expiries(quotes: pd.DataFrame) -> Iterator[tuple[float, pd.DataFrame]]:
-    """Each maturity with its quotes in order of strike."""
-    maturity, strike = quotes["maturity"].to_numpy(), quotes["strike"].to_numpy()
-    order = np.lexsort((strike, maturity))
-    times, starts = np.unique(maturity[order], return_index=True)
-    for time, rows in zip(times, np.split(order, starts[1:]), strict=True):
-        yield float(time), quotes.iloc[rows]
+def expiries(quotes: pd.DataFrame) -> list[pd.DataFrame]:
+    """The quotes of each maturity, in order of strike."""
+    return [rows for _, rows in quotes.sort_values("strike", kind="stable").groupby("maturity")]
 
 
 def expiry_name(rows: pd.DataFrame) -> str:

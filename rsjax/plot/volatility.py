@@ -41,9 +41,7 @@ def smile(
     """
     if isinstance(source, Model):
         maturities = sources.positive("maturity", 1.0 if maturity is None else maturity)
-        level = float(
-            sources.positive("spot", sources.any_spot(source) if spot is None else spot)[0]
-        )
+        level = sources.positive("spot", sources.any_spot(source) if spot is None else spot)[0]
         given = None if strikes is None else np.sort(sources.positive("strikes", strikes))
         ax = style.axes(ax, "strike / spot" if level == 1 else "strike", "implied volatility")
         colours = style.line_colours(ax, len(maturities), color)
@@ -52,7 +50,7 @@ def smile(
             name = _joined(label, style.tenor(time), len(maturities))
             ax.plot(where, sources.model_vols(source, time, where, level), color=colour, label=name)
     else:
-        _refuse_for_quotes(spot=spot, strikes=strikes)
+        _reject_for_quotes(spot=spot, strikes=strikes)
         chosen = _nearest(sources.quotes_of(source), maturity)
         ax = style.axes(ax, "strike", "implied volatility")
         for rows, colour in zip(chosen, style.line_colours(ax, len(chosen), color), strict=True):
@@ -70,17 +68,17 @@ def _joined(label: str | None, expiry: str, count: int) -> str:
     return f"{label}, {expiry}" if label and count > 1 else label
 
 
-def _refuse_for_quotes(**options: Any) -> None:
+def _reject_for_quotes(**options: Any) -> None:
     for name, value in options.items():
         if value is not None:
             raise ValueError(f"{name} applies only to a Model, since quotes have their own")
 
 
 def _nearest(quotes: pd.DataFrame, maturity: Numbers) -> list[pd.DataFrame]:
-    times, groups = zip(*sources.expiries(quotes), strict=True)
+    times, groups = np.unique(quotes["maturity"]), sources.expiries(quotes)
     if maturity is None:
         return [groups[i] for i in style.spread_out(len(groups), 4)]
-    distance = np.abs(sources.positive("maturity", maturity)[:, None] - np.array(times))
+    distance = np.abs(sources.positive("maturity", maturity)[:, None] - times)
     return [groups[i] for i in np.unique(distance.argmin(axis=1))]
 
 
@@ -128,10 +126,9 @@ def term_structure(
         times = usual if maturities is None else np.sort(sources.positive("maturities", maturities))
         market, model = None, [sources.model_level(source, time, spot) for time in times]
     else:
-        _refuse_for_quotes(maturities=maturities)
+        _reject_for_quotes(maturities=maturities)
         quotes = sources.quotes_of(source)
-        listed, groups = zip(*sources.expiries(quotes), strict=True)
-        times = np.array(listed)
+        times, groups = np.unique(quotes["maturity"]), sources.expiries(quotes)
         market = [sources.quoted_level(rows, "implied_vol") for rows in groups]
         model = [sources.quoted_level(rows, "model_vol") for rows in groups if "model_vol" in rows]
     ax = style.axes(ax, "maturity", "volatility at the forward")
@@ -165,26 +162,21 @@ def surface(
     ratios = np.linspace(0.7, 1.3, sources.POINTS)
     if isinstance(source, Model):
         usual, spot = np.geomspace(1 / 12, 2, 20), sources.any_spot(source)
-        times = np.unique(
-            sources.positive("maturities", usual if maturities is None else maturities)
+        times = (
+            usual if maturities is None else np.unique(sources.positive("maturities", maturities))
         )
-        strikes = [ratios * sources.forward_and_discount(source, time, spot)[0] for time in times]
+        strikes = [ratios * sources.forward(source, time, spot) for time in times]
         vols = [sources.model_vols(source, t, k, spot) for t, k in zip(times, strikes, strict=True)]
     else:
-        _refuse_for_quotes(maturities=maturities)
+        _reject_for_quotes(maturities=maturities)
         quotes = sources.quotes_of(source)
         quotes = quotes.assign(ratio=quotes["strike"] / quotes["forward"])
         first, last = quotes["ratio"].quantile([0.02, 0.98])
         ratios = np.linspace(first, last, sources.POINTS)
         column = "model_vol" if "model_vol" in quotes else "implied_vol"
-        listed, groups = zip(*sources.expiries(quotes), strict=True)
-        times = np.array(listed)
+        times, groups = np.unique(quotes["maturity"]), sources.expiries(quotes)
         vols = [np.interp(ratios, g["ratio"], g[column], left=np.nan, right=np.nan) for g in groups]
-    if (
-        len(times) < 2
-        or np.isfinite(np.array(vols)).sum() < 2 * len(times)
-        or ratios[0] == ratios[-1]
-    ):
+    if len(times) < 2 or np.isfinite(vols).sum() < 2 * len(times) or ratios[0] == ratios[-1]:
         raise ValueError("a surface needs two maturities or more, each with a range of strikes")
     ax = style.axes(ax, "strike / forward", "maturity", grid=False)
     # A flat surface would otherwise be drawn as a map of its rounding errors.
@@ -206,8 +198,7 @@ def fit(source: "Calibration | pd.DataFrame", *, ax: Axes | None = None) -> Axes
 
     >>> ax = rs.plot.fit(rs.calibrate(rs.synthetic_chain(), "black-scholes"))
     """
-    quotes = sources.quotes_of(source, fitted=True)
-    _, groups = zip(*sources.expiries(quotes), strict=True)
+    groups = sources.expiries(sources.quotes_of(source, fitted=True))
     cells, errors = zip(*(_cells(rows, row) for row, rows in enumerate(groups)), strict=True)
     error = np.concatenate(errors)
     limit = max(float(np.nanquantile(np.abs(error), 0.98)), 0.01)

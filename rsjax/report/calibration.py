@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from markupsafe import Markup
@@ -10,12 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from rsjax import plot
+from rsjax.calibration import Calibration, ModelComparison
 from rsjax.plot import sources, style
 from rsjax.report import wording
 from rsjax.report.page import default_style, figure, image, render
-
-if TYPE_CHECKING:
-    from rsjax.calibration import Calibration, ModelComparison
 
 # Smiles past the first number are folded away, and past the second left out.
 SMILES_IN_VIEW, MOST_SMILES = 12, 100
@@ -23,7 +21,7 @@ _WITHOUT: Any = {"color": style.COLOURS[1], "linewidth": 1}
 
 
 @default_style()
-def render_report(fit: "Calibration", comparison: "ModelComparison | None" = None) -> str:
+def render_report(fit: Calibration, comparison: ModelComparison | None = None) -> str:
     """One self-contained HTML page on `fit`, with the other models of `comparison` beside it."""
     by_expiry = fit.by_expiry()
     others = comparison if comparison is not None and len(comparison.fits) > 1 else None
@@ -59,7 +57,7 @@ def _picture(alt: str, draw: Callable[..., Any], source: Any) -> Markup:
     return image(drawing, alt)
 
 
-def _leverage(fit: "Calibration", by_expiry: pd.DataFrame) -> list[Markup]:
+def _leverage(fit: Calibration, by_expiry: pd.DataFrame) -> list[Markup]:
     if fit.model.leverage is None:
         return []
     pictures = [_picture("The leverage function", plot.leverage, fit)]
@@ -70,17 +68,17 @@ def _leverage(fit: "Calibration", by_expiry: pd.DataFrame) -> list[Markup]:
     return pictures
 
 
-def _surface(fit: "Calibration") -> Markup | None:
+def _surface(fit: Calibration) -> Markup | None:
     try:
         return _picture("The fitted volatility surface", plot.surface, fit)
     except ValueError:  # One expiry, or one strike at each, makes no surface.
         return None
 
 
-def _smiles(fit: "Calibration", by_expiry: pd.DataFrame) -> list[dict[str, Any]]:
+def _smiles(fit: Calibration, by_expiry: pd.DataFrame) -> list[dict[str, Any]]:
     plain = fit.without_leverage
     quotes = fit.quotes if plain is None else fit.quotes.assign(plain=plain.quotes["model_vol"])
-    groups = [rows for _, rows in sources.expiries(quotes)]
+    groups = sources.expiries(quotes)
     drawn = style.spread_out(len(groups), MOST_SMILES)
     in_view = {drawn[i] for i in style.spread_out(len(drawn), SMILES_IN_VIEW)}
     # Making axes and their ticks takes longer than drawing on them, so one set serves all.
@@ -104,14 +102,14 @@ def _smiles(fit: "Calibration", by_expiry: pd.DataFrame) -> list[dict[str, Any]]
     return smiles
 
 
-def _error_map(fit: "Calibration", expiries: int) -> Markup:
+def _error_map(fit: Calibration, expiries: int) -> Markup:
     left = 1.6 if fit.quotes["expiry"].any() else 0.6
     drawing = figure(12, min(max(1.2 + 0.1 * expiries, 3.2), 6), margins=(left, 0.52, 0.5, 0.1))
     plot.fit(fit, ax=drawing.subplots())
     return image(drawing, "The error of each quote, by delta and expiry")
 
 
-def _errors_by_model(comparison: "ModelComparison", ax: Axes) -> None:
+def _errors_by_model(comparison: ModelComparison, ax: Axes) -> None:
     style.axes(ax, "maturity", "error, volatility points").set_xscale("log")
     for index, (name, fit) in enumerate(comparison.fits.items()):
         table = fit.by_expiry()

@@ -95,7 +95,7 @@ def _ladders(risk: BookRisk) -> list[Ladder]:
         if vol_move:
             group, name = "Volatility", f"Volatility {100 * vol_move:+g} points"
         elif horizon:
-            group, name = "Time", f"After {_span(horizon)}"
+            group, name = "Time", f"After {wording.duration(horizon)}"
         elif not pd.isna(regime) and regime != todays_regime(model):
             jump = switch_move(model, int(regime)) - 1
             further = f", with its jump of {jump:+.1%}" if abs(jump) >= 5e-4 else ""
@@ -146,14 +146,6 @@ def _amounts(values: Any, digits: int = 4) -> Any:
     sizes = [abs(x) for x in pd.Series(values, dtype=float) if math.isfinite(x)]
     decimals = min(max(digits - 1 - math.floor(math.log10(max(sizes, default=0) or 1)), 0), 8)
     return lambda x: f"{x:z,.{decimals}f}" if math.isfinite(x) else MISSING
-
-
-def _span(years: float) -> str:
-    """In the largest unit of which it is a whole number, if there is one."""
-    for unit, length in (("year", 1), ("month", 1 / 12), ("week", 7 / 365), ("day", 1 / 365)):
-        if math.isclose(years / length, count := round(years / length)):
-            return f"{count} {unit}{'s' * (count > 1)}"
-    return wording.duration(years)
 
 
 def _move(share: float) -> str:

@@ -1,21 +1,20 @@
 """A calibration in plain words: how good the fit is, and what its regimes are like."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from rsjax.calibration import Calibration
 from rsjax.models import Heston, Levy, Model, NormalInverseGaussian, VarianceGamma
 from rsjax.plot.sources import expiries, expiry_name
-
-if TYPE_CHECKING:
-    from rsjax.calibration import Calibration
 
 # The error as a share of the median volatility: at 20%, these are 0.5 and 1.5 points.
 CLOSE, ROUGH = 0.025, 0.075
 # With this share of prices inside the spread, the quotes can ask for little more.
 INSIDE = 0.8
 
+_UNITS = {"year": 1, "month": 1 / 12, "week": 7 / 365, "day": 1 / 365}
 _MEANINGS = {
     "sigma": "volatility",
     "v0": "variance today",
@@ -62,8 +61,8 @@ class Verdict(NamedTuple):
     reason: str
 
 
-def verdict(fit: "Calibration") -> Verdict:
-    """Good only if the fit is close and nothing casts doubt on it."""
+def verdict(fit: Calibration) -> Verdict:
+    """Good only if the fit is close and has no warnings."""
     level = 100 * float(np.median(fit.quotes["implied_vol"]))
     share, inside = fit.rmse_vol / level, fit.inside_spread
     reason = (
@@ -72,9 +71,9 @@ def verdict(fit: "Calibration") -> Verdict:
     )
     if inside is not None:
         reason += f" It prices {percent(inside)} of them between the bid and the ask."
-    if len(groups := list(expiries(fit.quotes))) > 1 and share > CLOSE:
+    if len(groups := expiries(fit.quotes)) > 1 and share > CLOSE:
         errors = fit.by_expiry()["rmse_vol"]
-        worst = expiry_name(groups[errors.argmax()][1])
+        worst = expiry_name(groups[errors.argmax()])
         reason += f" The worst expiry is {worst}, with {errors.max():.2f} points."
     close = share <= CLOSE or (inside or 0) >= INSIDE
     if not (close or share <= ROUGH):
@@ -88,7 +87,7 @@ def verdict(fit: "Calibration") -> Verdict:
     return Verdict("good", "A close fit", reason)
 
 
-def regime_stories(fit: "Calibration") -> list[str]:
+def regime_stories(fit: Calibration) -> list[str]:
     """A few sentences for each regime."""
     model = fit.model
     rates = np.asarray(model.generator) * (1 - np.eye(model.regimes))
@@ -127,12 +126,14 @@ def _exits(rates: np.ndarray, moves: np.ndarray | None) -> str:
 
 
 def duration(years: float) -> str:
-    """A length of time in the unit that suits it."""
-    units = ("year", 1.0), ("month", 1 / 12), ("week", 7 / 365), ("day", 1 / 365)
-    name, length = next((u for u in units if years >= 2 * u[1]), ("hour", 1 / 8760))
-    count = years / length
+    """In the largest unit of which it is a whole number, or else of which it is two or more."""
+    counts = {unit: years / length for unit, length in _UNITS.items()}
+    whole = (unit for unit, count in counts.items() if math.isclose(count, round(count)))
+    ample = (unit for unit, count in counts.items() if count >= 2)
+    unit = next(whole, None) or next(ample, "hour")
+    count = counts.get(unit, 8760 * years)
     text = f"{count:,.0f}" if count >= 10 else f"{count:.2g}"
-    return f"{text} {name}{'' if text == '1' else 's'}"
+    return f"{text} {unit}{'' if text == '1' else 's'}"
 
 
 def percent(share: float) -> str:

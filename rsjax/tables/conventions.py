@@ -33,7 +33,7 @@ class Conventions:
     _shown: dict[Callable, set] = field(default_factory=dict)
 
     def numbers(self, texts: list[str], typed: Iterable[int] = ()) -> list:
-        """The cells at the positions `typed` were numbers in the source, so are not in doubt."""
+        """The cells at the positions `typed` were numbers in the source, so have one reading."""
         readings = [number_readings(text) for text in texts]
         for index in typed:
             if "." in readings[index]:

@@ -22,6 +22,11 @@ _TRANSLATIONS = (
     (r"(\d+) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]", r"\1-\2-\3 "),
     (r"(?:下午|晚上|午後|오후) ?(\d+:[\d:]+)", r" \1 pm"),
 )
+_MONTH_FORMS = (
+    (r"(1\d{3}|20\d\d)(?:[-/M]|(?=\d\d))(\d\d?)", r"\1/\2/1"),
+    (r"(\d\d?)/(\d{4})", r"\2/\1/1"),
+    (r"[^\W\d]{3,}\W*(?:\d\d){1,2}", r"1 \g<0>"),
+)
 # Windows says "standard" in the summer too.
 _US_ZONE = re.compile(r"\b(eastern|central|mountain|pacific) (?:standard |daylight )?time$")
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)
@@ -53,6 +58,15 @@ def date_readings(text: str) -> dict[bool, dt.datetime]:
         except (ValueError, OverflowError):
             continue
     return readings
+
+
+def month_of(text: str) -> dt.date | None:
+    """The first day of a month that is written as 2020-01, 202001, 01/2020, Jan 2020 or Jan-20."""
+    for pattern, template in _MONTH_FORMS:
+        if match := re.fullmatch(pattern, text):
+            first = date_readings(match.expand(template)).get(True)
+            return first.date() if first else None
+    return None
 
 
 def find_date(text: str) -> re.Match[str] | None:

@@ -33,7 +33,7 @@ def read_delimited(text: str, name: str) -> Sheet:
     if separator == " ":
         text = re.sub(r"(?m)^ +| +$", "", text)
     lines = text.split("\n")
-    _refuse_if_cut_short(lines, separator, name)
+    _reject_if_cut_short(lines, separator, name)
     width = max(line.count(separator) for line in lines) + 1
     if width > MAX_COLUMNS or width * len(lines) > MAX_CELLS:
         raise ValueError(
@@ -92,7 +92,7 @@ def _separator(lines: list[str]) -> str:
     return " " if spaced and agreement(" ") > 2 * agreement(best) else best
 
 
-def _refuse_if_cut_short(lines: list[str], separator: str, name: str) -> None:
+def _reject_if_cut_short(lines: list[str], separator: str, name: str) -> None:
     """A download that broke off ends in the first part of a row, as a rule without a line end."""
     ended = not lines[-1].strip()
     count = len(lines) - ended

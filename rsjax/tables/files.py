@@ -6,7 +6,6 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import TypeAlias
@@ -42,13 +41,8 @@ def name_of(source: Source) -> str:
     return Path(source).name or os.fspath(source)
 
 
-def read_sheets(
-    source: Source, *, sheet: str | None = None, names: Mapping[str, str] | str | None = None
-) -> list[Sheet]:
-    """The cells of a source: one `Sheet`, or one for each worksheet (or the one named).
-
-    `names` is what the user calls a column, or several, and so shows the language of a text.
-    """
+def read_sheets(source: Source, *, sheet: str | None = None) -> list[Sheet]:
+    """The cells of a source: one `Sheet`, or one for each worksheet (or the one named)."""
     name = name_of(source)
     if isinstance(source, pd.DataFrame | pd.Series):
         return [_from_frame(pd.DataFrame(source), name, first_row=0)]
@@ -66,8 +60,7 @@ def read_sheets(
     except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
         raise ValueError(f"{name} is a damaged or cut-short workbook or archive") from error
     _check_size(len(data), name)
-    words = [*names, *names.values()] if isinstance(names, Mapping) else [names]
-    return [as_first_saved(cells) for cells in _from_bytes(data, name, sheet, words)]
+    return [as_first_saved(cells) for cells in _from_bytes(data, name, sheet)]
 
 
 def _check_size(size: int, name: str) -> None:
@@ -91,7 +84,7 @@ def _unpack(data: bytes, name: str) -> bytes:
     return archive.read(files[0])
 
 
-def _from_bytes(data: bytes, name: str, sheet: str | None, words: Iterable[object]) -> list[Sheet]:
+def _from_bytes(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
     for magic, kind in _FOREIGN.items():
         if data.startswith(magic):
             raise ValueError(f"{name} is {kind}; rsjax reads CSV, xlsx, xls, Parquet and JSON")
@@ -99,7 +92,7 @@ def _from_bytes(data: bytes, name: str, sheet: str | None, words: Iterable[objec
         return read_workbook(data, name, sheet)
     if data.startswith(b"PAR1"):
         return [_from_parquet(data, name)]
-    text = decode(data, words)
+    text = decode(data)
     if text is None or "\0" in text:
         raise ValueError(f"{name} is not text, an xlsx workbook or a Parquet file")
     if wrapped := re.match(r"(?:\s*(?:```|//).*\n)+(?=\s*[\[{]\s*[\[{\"])", text):

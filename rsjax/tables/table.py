@@ -5,7 +5,7 @@ import datetime as dt
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -41,6 +41,26 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
+def listed(names: Iterable[str], most: int = 30) -> str:
+    """The first of the names that are not empty, for a message."""
+    shown = [quoted(name) for name in names if name]
+    return ", ".join(shown[:most]) + ", ..." * (len(shown) > most)
+
+
+def mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
+
+
+def texts_of(cells: pd.DataFrame) -> list[list[str]]:
+    """Each row as text."""
+    return [[*map(text_of, row)] for row in cells.to_numpy(dtype=object)]
+
+
+def filled_cells(rows: pd.DataFrame) -> dict[int, list[str]]:
+    """By row number, the cells that are not empty."""
+    return {at: [*filter(None, row)] for at, row in zip(rows.index, texts_of(rows), strict=True)}
+
+
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """Cells as the source holds them, indexed by row number.
@@ -57,8 +77,7 @@ class Sheet:
 
     def top(self) -> list[list[str]]:
         """The first rows as text, among which the header must be."""
-        rows = self.cells.head(_HEADER_DEPTH).to_numpy(dtype=object)
-        return [*self.labels, *([text_of(cell) for cell in row] for row in rows)]
+        return [*self.labels, *texts_of(self.cells.head(_HEADER_DEPTH))]
 
     def table(
         self,
@@ -82,9 +101,7 @@ class Sheet:
         top = self.top()
         body = self.cells.iloc[max(position + 1 - len(self.labels), 0) :]
         is_data, is_aside = _sort_rows(body, top[position])
-        some = body[is_aside].head(_MOST_ASIDES)
-        cells = ([*filter(None, map(text_of, row))] for row in some.to_numpy(dtype=object))
-        asides = dict(zip(some.index, cells, strict=True))
+        asides = filled_cells(body[is_aside].head(_MOST_ASIDES))
         body = body[is_data]
         conventions = Conventions(body, self.separator, decimal, day_first)
         keys = [key_of(name) for name in top[position]]
@@ -165,9 +182,19 @@ class Table:
     @functools.cached_property
     def sample(self) -> list[list[str]]:
         """For each column, the cells that are not blank in a few evenly spread rows."""
-        rows = np.unique(np.linspace(0, len(self) - 1, min(len(self), 9)).astype(int))
-        columns = self.body.iloc[rows].to_numpy(dtype=object).T
-        return [[text for text in map(text_of, cells) if not is_blank(text)] for cells in columns]
+        columns = (map(text_of, cells) for cells in self.spread(9).body.to_numpy(dtype=object).T)
+        return [[text for text in cells if not is_blank(text)] for cells in columns]
+
+    def holds(self, column: int, test: Callable[[str], object]) -> bool:
+        """Whether most of a column's `sample` passes a test. A bad cell is met later."""
+        return mostly(test, self.sample[column])
+
+    def holding(
+        self, test: Callable[[str], object], among: Iterable[int] | None = None
+    ) -> list[int]:
+        """The columns, of all or of some, whose cells mostly pass a test."""
+        among = range(len(self.keys)) if among is None else among
+        return [column for column in among if self.holds(column, test)]
 
     def find(self, *keys: str) -> int | None:
         """The column of the first of these keys that the header has."""
@@ -176,6 +203,16 @@ class Table:
     def take(self, rows: np.ndarray) -> "Table":
         """The table of some rows, by mask or by position."""
         return replace(self, body=self.body.iloc[rows])
+
+    def spread(self, count: int) -> "Table":
+        """The table of at most so many evenly spread rows."""
+        return self.take(np.linspace(0, len(self) - 1, min(len(self), count)).astype(int))
+
+    def with_key(self, column: int, key: str) -> "Table":
+        return replace(self, keys=[*self.keys[:column], key, *self.keys[column + 1 :]])
+
+    def without_keys(self, keys: Collection[str]) -> "Table":
+        return replace(self, keys=["" if key in keys else key for key in self.keys])
 
     def with_column(self, name: str, cells: object) -> "Table":
         """The table with one more column, for what the source says outside its columns."""
@@ -202,6 +239,12 @@ class Table:
     def where(self, column: int, test: Callable[[str], object]) -> np.ndarray:
         """A mask of the rows whose text passes a test."""
         return self.mapped(column, lambda text: bool(test(text)))
+
+    def require(self, column: int, holds: Callable[[str], object], fault: str) -> None:
+        """Raise an error that names the first cell to fail a test, and its `fault`."""
+        for position in np.flatnonzero(~self.where(column, holds)).tolist():
+            cell = quoted(self.text(column)[position])
+            raise self.error(position, f"{self._label(column)} is {cell}, {fault}")
 
     def numbers(self, column: int, flags: re.Pattern[str] | None = None) -> np.ndarray:
         """A column as floats, NaN where blank. A percentage becomes a fraction.

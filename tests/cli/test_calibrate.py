@@ -17,6 +17,13 @@ def calibrate(line):
     return rsjax("calibrate", *line.split())
 
 
+def test_with_no_file_it_says_so():
+    _, out, err = calibrate("--model black-scholes")
+    assert "synthetic" in err and "nothing was saved" in err
+    assert out.startswith("black-scholes fitted")
+
+
+@pytest.mark.slow
 def test_with_no_file_it_shows_off_regimes_and_says_so(folder):
     _, out, err = calibrate("--out demo")
     assert "synthetic" in err and out.startswith("rs-merton fitted") and "duration" in out

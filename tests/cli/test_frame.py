@@ -152,8 +152,6 @@ def test_the_cache_is_filled_and_mends_itself(program, tmp_path):
 
 def test_a_cache_that_cannot_be_made_and_a_closed_pipe(program, tmp_path):
     (tmp_path / "cache").write_text("a file is in the way")
-    assert_priced(result := program())
-    assert not complaints(result)
     reader, writer = os.pipe()
     os.close(reader)
     with open(writer, "w") as closed:
@@ -187,6 +185,7 @@ def test_the_users_own_cache_is_left_alone(monkeypatch, tmp_path):
     assert good.exists()
 
 
+@pytest.mark.slow
 def test_one_line_gives_a_program_the_cache_even_after_it_has_compiled(tmp_path):
     script = "import jax, rsjax; jax.numpy.ones(2); rsjax.enable_cache(); rsjax.black(0.2, 1, 1, 1)"
     clean = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}

@@ -7,7 +7,7 @@ import pytest
 
 from rsjax import CashDividends, read_chain
 from rsjax.market.cleaning.american import exercise_premium
-from tests.market.samples import CLOSING, black, market
+from tests.market.samples import CLOSING, black, market, slow
 
 ql = pytest.importorskip("QuantLib")
 
@@ -137,7 +137,7 @@ def test_a_dividend_that_is_not_given_is_noted():
     ("cash", "rate", "half_spread"),
     [
         (LARGE, 0.05, 0.02),
-        (LARGE, 0.05, 0.15),
+        pytest.param(LARGE, 0.05, 0.15, marks=pytest.mark.slow),
         pytest.param(((40, 3.0),), None, 0.02, marks=pytest.mark.slow),
         pytest.param(((80, 4.0), (445, 4.0)), None, 0.02, marks=pytest.mark.slow),
     ],
@@ -164,7 +164,7 @@ def test_a_table_that_names_no_underlying_is_american_if_its_prices_are():
     np.testing.assert_allclose(quotes.implied_vol, skew(quotes.strike), atol=5e-4)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *slow(1, 2)])
 def test_noise_does_not_make_european_prices_american(seed):
     frame = market(CLOSING)[["maturity", "strike", "kind", "bid", "ask"]]
     shift = (frame.ask - frame.bid) * np.random.default_rng(seed).normal(0, 0.5, len(frame))

@@ -64,12 +64,19 @@ def test_the_typed_grid_is_the_long_form(shared):
 
 
 TRUTHS = SHARED / "market" / "awkward" / "truths.json"
+# Their layouts have small samples in `shapes.py`.
+LARGE = (
+    *("ameritrade_msft.json", "barchart_es.csv", "barchart_spy.csv", "bloomberg_hsi.xlsx"),
+    *("broker_ups.csv", "datashop_vix.csv", "thinkorswim_spy.csv"),
+)
 
 
 @pytest.mark.parametrize(
     "truth",
-    json.loads(TRUTHS.read_text()) if TRUTHS.exists() else [{"file": "absent"}],
-    ids=lambda truth: truth["file"],
+    [
+        pytest.param(truth, id=truth["file"], marks=[pytest.mark.slow] * (truth["file"] in LARGE))
+        for truth in (json.loads(TRUTHS.read_text()) if TRUTHS.exists() else [{"file": "absent"}])
+    ],
 )
 def test_the_awkward_files(shared, truth):
     folder = shared / "market" / "awkward"

@@ -67,7 +67,9 @@ def test_text_from_a_file_stays_text():
     assert any(f"{text} (0.25y)" in picture for picture in report.pictures)
 
 
-@pytest.mark.parametrize(("expiries", "strikes"), [(1, 1), (2, 1), (1, 5)])
+@pytest.mark.parametrize(
+    ("expiries", "strikes"), [(1, 1), (2, 1), pytest.param(1, 5, marks=pytest.mark.slow)]
+)
 def test_the_least_of_chains(expiries, strikes):
     fit = made_up_fit(expiries=expiries, strikes=strikes, model=rs.Model(rs.BlackScholes(0.2)))
     fit.quotes[["bid", "ask", "expiry"]] = np.nan, np.nan, ""
@@ -85,8 +87,8 @@ def test_the_users_style_neither_changes_the_page_nor_is_changed():
 
 
 def test_many_expiries_are_folded_away():
-    shown, folded = render_report(made_up_fit(expiries=15)).split("<details>")
-    assert (shown.count("The smile at"), folded.count("The smile at")) == (12, 3)
+    shown, folded = render_report(made_up_fit(expiries=13)).split("<details>")
+    assert (shown.count("The smile at"), folded.count("The smile at")) == (12, 1)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from tests.models.laws import Gamma
 @pytest.fixture(scope="module")
 def results():
     fit, rival = made_up_fit(warnings=("A doubt.",)), made_up_fit(name="heston", miss=0.02)
-    sigma = np.tile(np.repeat([0.007, 0.02], [80, 40]), 4)
+    sigma = np.tile(np.repeat([0.007, 0.02], [80, 40]), 10)
     returns = rs.fit_returns(100 * np.exp(np.random.default_rng(0).normal(0, sigma).cumsum()))
     return {
         "calibration": fit,
@@ -27,8 +27,8 @@ def results():
     [
         ("calibration", "<h1>rs-black-scholes fitted"),
         ("models", "The rest of this page is about <b>rs-black-scholes"),
-        ("returns", "479 returns"),
-        ("histories", "479 returns"),
+        ("returns", "1,199 returns"),
+        ("histories", "1,199 returns"),
     ],
 )
 def test_every_result_has_its_page_and_the_shared_names(results, kind, words, tmp_path):

@@ -9,6 +9,7 @@ import pytest
 
 from rsjax import read_book
 from rsjax.tables import files
+from rsjax.tables.dates import month_of
 from rsjax.tables.files import read_sheets
 
 
@@ -177,6 +178,7 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         (b'a,b\n1,2\n3,"4\n5,6\n', "quotation mark"),
         (b'{"result": [{"a": 1}, {"a"', "cut short or is not valid JSON"),
         (b'{"error": "not found"}', "no list of records"),
+        (b"\xd0\xcf\x11\xe0 and no more", "damaged workbook"),
         (b"PAR1 and no more", "Parquet"),
         (zipped(b"a,b\n1,2\n")[:40], "cut-short workbook or archive"),
         (gzip.compress(b"a,b\n1,2\n")[:15], "cut-short workbook or archive"),
@@ -187,6 +189,27 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 def test_the_wrong_kind_of_file(table, content, cause):
     with pytest.raises(ValueError, match=f"table.csv.*{cause}"):
         table(content)
+
+
+def test_the_sheets_of_a_workbook(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as writer:
+        pd.DataFrame().to_excel(writer, sheet_name="Blank")
+        cells = pd.DataFrame({"a": [1, "NA", "#N/A", 2.5], "b": dt.date(2024, 3, 15)})
+        cells.to_excel(writer, sheet_name="Data", index=False, startrow=2)
+    (sheet,) = read_sheets(path)
+    found = sheet.table(lambda keys: "a" in keys)
+    assert (sheet.name, found.rows.tolist()) == ("book.xlsx, sheet 'Data'", [4, 5, 6, 7])
+    np.testing.assert_array_equal(found.numbers(0), [1, np.nan, np.nan, 2.5])
+    assert set(found.dates(1)) == {np.datetime64("2024-03-15", "s")}
+    for name, cause in ("blank", "is empty"), ("Other", "has only 'Blank', 'Data'"):
+        with pytest.raises(ValueError, match=cause):
+            read_sheets(path, sheet=name)
+
+
+@pytest.mark.parametrize("text", ["2024-03", "202403", "2024M3", "03/2024", "Mar 2024", "MAR24"])
+def test_a_month_alone(text):
+    assert month_of(text) == dt.date(2024, 3, 1)
+    assert month_of("2024-13") is month_of("240315") is None
 
 
 def test_what_is_not_a_file(tmp_path):

@@ -104,11 +104,9 @@ def premiums(options: pd.DataFrame, spot: float, cash: Dividends) -> np.ndarray:
     return np.maximum(premium, 0)
 
 
-def near_the_money(pairs: pd.DataFrame, options: pd.DataFrame) -> pd.DataFrame:
+def near_the_money(pairs: pd.DataFrame) -> pd.DataFrame:
     """Up to nine pairs an expiry, spread over the strikes at which both options have time value."""
-    cheaper = np.minimum(*(options["price"][pairs[leg]].to_numpy() for leg in ("call", "put")))
-    cheaper = pd.Series(cheaper, pairs.index)
-    near = pairs[cheaper >= 0.2 * cheaper.groupby(pairs["maturity"]).transform("max")]
+    near = pairs[pairs["cheaper"] >= 0.2 * pairs.groupby("maturity")["cheaper"].transform("max")]
     groups = near.groupby("maturity").indices.values()
     picks = [
         np.unique(rows[np.linspace(0, len(rows) - 1, 9).round().astype(int)]) for rows in groups
@@ -118,7 +116,6 @@ def near_the_money(pairs: pd.DataFrame, options: pd.DataFrame) -> pd.DataFrame:
 
 def european_pairs(
     pairs: pd.DataFrame,
-    options: pd.DataFrame,
     discounts: pd.Series,
     spot: float,
     cash: Dividends | Callable[[pd.Series], Dividends],
@@ -130,8 +127,7 @@ def european_pairs(
     legs take the volatility of the cheaper, which is the better determined. Dividends that
     are not known may be a function of the forwards.
     """
-    cheaper = np.where(pairs["gap"] < 0, pairs["call"], pairs["put"])
-    legs = options.loc[cheaper, ["maturity", "strike", "sign", "price"]].reset_index(drop=True)
+    legs = pairs.assign(sign=np.where(pairs["gap"] < 0, 1.0, -1.0), price=pairs["cheaper"])
     legs["discount"] = legs["maturity"].map(discounts)
     european, own = pairs, np.zeros(len(legs))
     for _ in range(iterations):
@@ -144,9 +140,7 @@ def european_pairs(
     return european
 
 
-def implied_rate(
-    pairs: pd.DataFrame, options: pd.DataFrame, spot: float, cash: Dividends
-) -> float | None:
+def implied_rate(pairs: pd.DataFrame, spot: float, cash: Dividends) -> float | None:
     """The flat rate at which the converted prices best obey parity; None if too few can tell.
 
     The slope of American parity is no discount factor: the put's premium grows with the strike
@@ -159,8 +153,8 @@ def implied_rate(
     pairs = pairs[pairs["maturity"].isin(maturities)]
 
     def misses(rate: float) -> np.ndarray:
-        discounts = pd.Series(np.exp(-rate * maturities), maturities)
-        european = european_pairs(pairs, options, discounts, spot, cash)
+        discounts = parity.flat_discounts(rate, maturities)
+        european = european_pairs(pairs, discounts, spot, cash)
         return np.nan_to_num(parity.misses(european, discounts))
 
     # The misses are nearly linear in the rate, so each step searches along their secant.

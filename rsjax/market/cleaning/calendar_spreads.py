@@ -54,9 +54,5 @@ def worst_fall(quotes: pd.DataFrame) -> Fall | None:
     if not (fall := worst(vol, vol)) or quotes["bid"].isna().all():
         return fall
     options = quotes.assign(sign=np.where(quotes["kind"] == "put", -1.0, 1.0))
-    return worst(
-        *(
-            np.where(options[side].isna(), vol, vols_of(options[side], options))
-            for side in ("bid", "ask")
-        )
-    )
+    bid, ask = (vols_of(options[side], options) for side in ("bid", "ask"))
+    return worst(np.where(quotes["bid"].isna(), vol, bid), np.where(quotes["ask"].isna(), vol, ask))

@@ -42,7 +42,7 @@ def paid(listing: Listing, maturity: pd.Series | np.ndarray | float) -> np.ndarr
     return listing.cash.present_value(maturity, options["maturity"], options["discount"].fillna(1))
 
 
-def unexplained(listing: Listing, prepaid: pd.Series) -> tuple[float, float, float] | None:
+def _unexplained(listing: Listing, prepaid: pd.Series) -> tuple[float, float, float] | None:
     """The first step in the discounted forwards that looks like a dividend: its size and span.
 
     `prepaid` is by maturity. With the known dividends added back, it should be about level.
@@ -65,21 +65,20 @@ def guessed_dividend(listing: Listing, pairs: pd.DataFrame, spot: float) -> Divi
     """The first dividend that American quotes show, half-way between the expiries around it.
 
     Calls that are exercised before it mask part of it, so it and their premiums are iterated.
+    Unlike `implied_dividends`, this needs no good rate to start from.
     """
-    maturities = np.unique(pairs["maturity"])
-    discounts = pd.Series(np.exp(-_USUAL_RATE * maturities), maturities)
+    discounts = parity.flat_discounts(_USUAL_RATE, pairs["maturity"])
 
     def prepaid(pairs: pd.DataFrame) -> pd.Series:
-        forwards = parity.implied_forwards(pairs, discounts)["forward"]
-        return pd.concat([pd.Series({0.0: spot}), (forwards * discounts).dropna()])
+        return pd.concat([pd.Series({0.0: spot}), parity.prepaid_forwards(pairs, discounts)])
 
-    if not (step := unexplained(listing, prepaid(pairs))):
+    if not (step := _unexplained(listing, prepaid(pairs))):
         return None
     amount, start, end = step
     around = pairs[pairs["maturity"].isin([start, end])]
     for _ in range(6):
         guess = Dividends(np.array([(start + end) / 2]), np.array([amount]))
-        level = prepaid(american.european_pairs(around, listing.options, discounts, spot, guess))
+        level = prepaid(american.european_pairs(around, discounts, spot, guess))
         last, amount = amount, level.get(start, np.nan) - level.get(end, np.nan)
         if not amount > 1.02 * last:
             break
@@ -92,7 +91,7 @@ def note_unexplained(listing: Listing, spot: float | None) -> None:
     # Days away, a gap to the spot is more likely that it was taken at another moment.
     if spot is not None and prepaid.index[0] > 0.03:
         prepaid = pd.concat([pd.Series({0.0: spot}), prepaid])
-    if step := unexplained(listing, prepaid):
+    if step := _unexplained(listing, prepaid):
         days = expiries["expiry"].dt.strftime("%Y-%m-%d").dropna().to_dict() | {0.0: "today"}
         start, end = (days.get(time, f"{time:.3g} years") for time in step[1:])
         listing.note(

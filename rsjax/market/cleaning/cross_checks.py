@@ -1,4 +1,4 @@
-"""A chain says most things twice. These compare the two, and note or refuse what disagrees."""
+"""A chain says most things twice. These compare the two, and note or reject what disagrees."""
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ def check_smiles(listing: Listing, *, forward_is_guessed: bool) -> None:
         for maturity, smile in listing.options.groupby("maturity")
         if (step := step_at_the_money(smile)) is not None
     }
-    broken = {maturity: size for maturity, (size, doubt) in steps.items() if abs(size) > doubt}
+    broken = {maturity: size for maturity, (size, noise) in steps.items() if abs(size) > noise}
     if not broken:
         return
     maturity = max(broken, key=lambda time: abs(broken[time]))
@@ -41,7 +41,7 @@ def step_at_the_money(smile: pd.DataFrame) -> tuple[float, float] | None:
     forward, maturity, discount = smile[["forward", "maturity", "discount"]].to_numpy()[0]
     strike, vol, sign = smile[["strike", "implied_vol", "sign"]].to_numpy().T
     x, spread = np.log(strike / forward), (smile["ask"] - smile["bid"]).fillna(0).to_numpy()
-    ends, doubt = [], _STEP
+    ends, noise = [], _STEP
     for side in 1, -1:
         rows = np.flatnonzero((sign == side) & (side * x >= 0) & (vol > 0))
         rows = rows[np.argsort(np.abs(x[rows]))[:3]]
@@ -50,8 +50,8 @@ def step_at_the_money(smile: pd.DataFrame) -> tuple[float, float] | None:
         slope, level = np.polyfit(x[rows], vol[rows], 1)
         ends.append(level)
         vega = 0.4 * discount * forward * np.sqrt(maturity)
-        doubt += np.median(spread[rows]) / vega / 2 + abs(slope * x[rows[0]]) / 4
-    return ends[0] - ends[1], doubt
+        noise += np.median(spread[rows]) / vega / 2 + abs(slope * x[rows[0]]) / 4
+    return ends[0] - ends[1], noise
 
 
 def check_vendor_vols(listing: Listing, given: Options, *, unit_is_known: bool) -> None:
@@ -104,7 +104,7 @@ def check_stated_discounts(listing: Listing, pairs: pd.DataFrame) -> None:
     maturities = np.unique(pairs["maturity"])
     if (implied := parity.implied_discounts(pairs, maturities)) is None:
         return
-    stated = listing.options.groupby("maturity")["discount"].median()[maturities]
+    stated = listing.discounts[maturities]
     ours, theirs = -np.log([implied[-1], stated.iloc[-1]]) / maturities[-1]
     if abs(ours - theirs) < 0.02:
         return
@@ -120,7 +120,7 @@ def check_stated_discounts(listing: Listing, pairs: pd.DataFrame) -> None:
         )
 
 
-def refuse_a_mixture(listing: Listing) -> None:
+def reject_a_mixture(listing: Listing) -> None:
     """Two spots at one moment, or two prices for most contracts, are two underlyings or days."""
     if not (seen := _two_spots(listing.options) or _two_prices(listing.options)):
         return

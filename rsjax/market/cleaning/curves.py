@@ -26,8 +26,8 @@ def set_curves(listing: Listing, given: Options, pairs: pd.DataFrame, early: flo
     parity. `early` is the spot by which to convert the pairs, if they are American.
     """
     if early is not None:
-        pairs = american.near_the_money(pairs, listing.options)
-    stated = given.rate is not None or listing.has("rate") or listing.has("discount")
+        pairs = american.near_the_money(pairs)
+    stated = given.rate is not None or listing.has("rate", "discount")
     _set_discounts(listing, given, pairs, early)
     if stated and early is None and not listing.undiscounted:
         cross_checks.check_stated_discounts(listing, pairs)
@@ -36,14 +36,10 @@ def set_curves(listing: Listing, given: Options, pairs: pd.DataFrame, early: flo
         if given.cash_dividends is None:
             pairs = implied_dividends.european_pairs(listing, pairs, early, rate_is_known=stated)
         else:
-            discounts = listing.options.groupby("maturity")["discount"].median()
-            pairs = american.european_pairs(
-                pairs, listing.options, discounts, early, listing.exercise_cash
-            )
+            pairs = american.european_pairs(pairs, listing.discounts, early, listing.exercise_cash)
     _set_forwards(listing, given, pairs)
     listing.drop(listing.options["forward"].isna(), "no forward")
-    options, spot = listing.options, stated_spot(listing, given)
-    first = options.loc[options["maturity"].idxmin()]
+    options, first, spot = listing.options, listing.nearest, stated_spot(listing, given)
     implied = float(first["forward"] * first["discount"] + cash.paid(listing, first["maturity"]))
     if spot is None:
         spot = levels.as_spot(listing, implied)
@@ -120,12 +116,12 @@ def _set_discounts(
 
 
 def _american_rate(listing: Listing, pairs: pd.DataFrame, spot: float) -> float | None:
-    rate = american.implied_rate(pairs, listing.options, spot, listing.cash)
+    rate = american.implied_rate(pairs, spot, listing.cash)
     # Calls that are worth exercising before a dividend make the rate look negative.
     if rate == american.LOWEST_RATE and not len(listing.cash.times):
         listing.guessed_cash = cash.guessed_dividend(listing, pairs, spot)
     if guess := listing.guessed_cash:
-        rate = american.implied_rate(pairs, listing.options, spot, guess)
+        rate = american.implied_rate(pairs, spot, guess)
         listing.note(
             "With dividends paid continuously no plausible rate fits, so early exercise allows "
             f"for one of {guess.amounts[0]:.3g} in about {365 * guess.times[0]:.0f} days."
@@ -150,8 +146,7 @@ def _set_forwards(listing: Listing, given: Options, pairs: pd.DataFrame) -> None
         options["forward"] = _filled(listing, "forward")
     elif given.dividend is None and len(pairs):
         forward = _by_maturity(options, "forward")
-        discounts = options.groupby("maturity")["discount"].median()
-        found = parity.implied_forwards(pairs, discounts)
+        found = parity.implied_forwards(pairs, listing.discounts)
         if not listing.undiscounted:  # Those prices were converted at the stated forward.
             forward = _unrefuted(listing, given, forward, found, pairs)
         if forward.isna().any():
@@ -205,15 +200,11 @@ def _unrefuted(
         return forward
     worst = refuted.abs().idxmax()
     kept = given.maps("forward")
+    use = "They are used, as mapped." if kept else "To keep them, map them (--column forward=NAME)."
     listing.note(
         f"The file's forwards break put-call parity at {len(refuted)} of {len(miss)} expiries: at "
         f"{worst:.3g} years it has {firm[worst] + miss[worst]:.6g}, and the quotes imply "
-        f"{firm[worst]:.6g}. "
-        + (
-            "They are used, as mapped."
-            if kept
-            else "To keep them, map them (--column forward=NAME)."
-        )
+        f"{firm[worst]:.6g}. {use}"
     )
     return forward if kept else forward.mask(maturity.isin(firm.index))
 
@@ -240,9 +231,8 @@ def _completed(listing: Listing, found: pd.DataFrame, spot: float | None) -> pd.
     logs = np.log(firm.to_numpy() + listing.cash.until(times).sum(axis=1))
     if spot is not None:
         times, logs = np.r_[0, times], np.r_[np.log(spot), logs]
-    between = np.exp(np.interp(maturities, times, logs)) - listing.cash.until(maturities).sum(
-        axis=1
-    )
+    paid = listing.cash.until(maturities).sum(axis=1)
+    between = np.exp(np.interp(maturities, times, logs)) - paid
     between[(maturities < times[0] - 3 / 365) | (maturities > times[-1] + 3 / 365)] = np.nan
     # A dividend can move the forward by a percent from the line through its neighbours.
     distance = np.abs(np.subtract.outer(maturities, times)).min(axis=1)

@@ -76,17 +76,16 @@ def _spot(listing: Listing, given: Options, forwards: pd.Series) -> float:
 def _break_parity_as_americans(
     listing: Listing, given: Options, pairs: pd.DataFrame, discounts: pd.Series, forwards: pd.Series
 ) -> bool:
-    """Early exercise bends call minus put, which no forward and no rate can straighten."""
-    options = listing.options
-    near = american.near_the_money(pairs, options)
+    """Early exercise curves call minus put, which no forward and no rate can straighten."""
+    near = american.near_the_money(pairs)
     near = near[near.groupby("maturity")["strike"].transform("size") >= 5]
     miss = parity.misses(near, discounts).abs().mean()
     if not miss > 0.2 or forwards.empty:
         return False
     spot = _spot(listing, given, forwards)
-    rate = american.implied_rate(near, options, spot, listing.cash)
-    flat = pd.Series(np.exp(-(rate or 0) * discounts.index), discounts.index)
-    european = american.european_pairs(near, options, flat, spot, listing.cash)
+    rate = american.implied_rate(near, spot, listing.cash)
+    flat = parity.flat_discounts(rate or 0, discounts.index)
+    european = american.european_pairs(near, flat, spot, listing.cash)
     return bool(parity.misses(european, flat).abs().mean() < miss / 3)
 
 
@@ -96,9 +95,8 @@ def _cheaper_than_exercise(
     """Only pairs that obey European parity count, since a stale quote can be too cheap as well."""
     sound = pairs[parity.misses(pairs, discounts).abs() <= 1]
     options = listing.options.loc[np.r_[sound["call"], sound["put"]]]
-    shortfall = options["sign"] * (spot - options["strike"]) - options["ask"].fillna(
-        options["price"]
-    )
+    ask = options["ask"].fillna(options["price"])
+    shortfall = options["sign"] * (spot - options["strike"]) - ask
     # At the shortest expiries a shortfall can only be an error in the spot.
     short = options["maturity"] < 0.05
     margin = 1e-3 * spot + 2 * max(shortfall[short].max() if short.any() else 0, 0)

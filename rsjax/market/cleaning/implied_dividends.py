@@ -19,22 +19,17 @@ def european_pairs(
     listing: Listing, pairs: pd.DataFrame, spot: float, *, rate_is_known: bool
 ) -> pd.DataFrame:
     """The converted pairs. Any dividends go into `guessed_cash`, and the rate follows them."""
-    options = listing.options
-
-    def discounts() -> pd.Series:
-        return options.groupby("maturity")["discount"].median()
-
-    european = american.european_pairs(pairs, options, discounts(), spot, listing.exercise_cash)
-    if not _suspects(european, discounts(), spot, 0.0, spot):
+    european = american.european_pairs(pairs, listing.discounts, spot, listing.exercise_cash)
+    if not _suspects(european, listing.discounts, spot, 0.0, spot):
         return european
     found, rate = NONE, None
     for _ in range(4):
-        if not len((cash := _implied(pairs, options, discounts(), spot)).times):
+        if not len((cash := _implied(pairs, listing.discounts, spot)).times):
             break
         found, last = cash, rate
-        if rate_is_known or (rate := american.implied_rate(pairs, options, spot, cash)) is None:
+        if rate_is_known or (rate := american.implied_rate(pairs, spot, cash)) is None:
             break
-        options["discount"] = np.exp(-rate * options["maturity"])
+        listing.options["discount"] = np.exp(-rate * listing.options["maturity"])
         if last is not None and abs(rate - last) < 2e-3:
             break
     if found is NONE:
@@ -47,47 +42,44 @@ def european_pairs(
         f"Put-call parity holds far better with cash dividends of {' and '.join(paid)}, so early "
         "exercise allows for them." + (f" The rate is then {rate:.2%}." if rate is not None else "")
     )
-    return american.european_pairs(pairs, options, discounts(), spot, found)
+    return american.european_pairs(pairs, listing.discounts, spot, found)
 
 
 def _suspects(
     european: pd.DataFrame, discounts: pd.Series, spot: float, start: float, level: float
 ) -> bool:
     """Whether the discounted forwards fall steeply from `level`, or fall where parity fails."""
-    prepaid = (parity.implied_forwards(european, discounts)["forward"] * discounts).dropna()
+    prepaid = parity.prepaid_forwards(european, discounts)
     fall = -np.diff(prepaid, prepend=level) / spot
     steep = fall > 0.01 + 0.03 * np.diff(prepaid.index, prepend=start)
-    doubtful = european[european["maturity"].isin(prepaid.index[fall > 0.0025])]
-    misses = parity.misses(doubtful, discounts).abs().groupby(doubtful["maturity"]).mean()
+    falling = european[european["maturity"].isin(prepaid.index[fall > 0.0025])]
+    misses = parity.misses(falling, discounts).abs().groupby(falling["maturity"]).mean()
     return bool(steep.any() or (misses > 0.5).any())
 
 
-def _implied(
-    pairs: pd.DataFrame, options: pd.DataFrame, discounts: pd.Series, spot: float
-) -> Dividends:
-    """Those that explain the pairs much better than a continuous yield does."""
+def _implied(pairs: pd.DataFrame, discounts: pd.Series, spot: float) -> Dividends:
+    """The dividends that explain the pairs much better than a continuous yield does."""
     cash, start, level = NONE, 0.0, spot
-    smooth = american.european_pairs(pairs, options, discounts, spot, NONE)
+    smooth = american.european_pairs(pairs, discounts, spot, NONE)
     for maturity, own in pairs.groupby("maturity"):
         if len(own) < _FEWEST:
             continue
         european = smooth.loc[own.index]
         if len(cash.times):
-            european = american.european_pairs(own, options, discounts, spot, cash)
+            european = american.european_pairs(own, discounts, spot, cash)
         if _suspects(european, discounts, spot, start, level):
             times = start + (maturity - start) * np.array(_PLACES)
-            trials = [_with_dividend(own, options, discounts, spot, cash, t, level) for t in times]
+            trials = [_with_dividend(own, discounts, spot, cash, t, level) for t in times]
             best = min(trials, key=lambda trial: _miss(trial[0], discounts))
             if _miss(best[0], discounts) < _miss(european, discounts) / 2:
                 european, cash = best
-        if np.isfinite(prepaid := _prepaid(european, discounts)):
+        if np.isfinite(prepaid := parity.prepaid_forwards(european, discounts).max()):
             start, level = maturity, prepaid
     return cash
 
 
 def _with_dividend(
     pairs: pd.DataFrame,
-    options: pd.DataFrame,
     discounts: pd.Series,
     spot: float,
     cash: Dividends,
@@ -103,12 +95,8 @@ def _with_dividend(
         amount = fall / discount ** (time / maturity)
         return Dividends(np.append(cash.times, time), np.append(cash.amounts, amount))
 
-    european = american.european_pairs(pairs, options, discounts, spot, schedule, iterations=10)
+    european = american.european_pairs(pairs, discounts, spot, schedule, iterations=10)
     return european, schedule(parity.implied_forwards(european, discounts)["forward"])
-
-
-def _prepaid(pairs: pd.DataFrame, discounts: pd.Series) -> float:
-    return float((parity.implied_forwards(pairs, discounts)["forward"] * discounts).max())
 
 
 def _miss(pairs: pd.DataFrame, discounts: pd.Series) -> float:

@@ -11,9 +11,7 @@ _NEAR, _AGREES = 0.1, 0.005
 
 def as_spot(listing: Listing, implied: float) -> float | None:
     """The one price for all expiries that agrees with the spot that the quotes imply."""
-    options = listing.options
-    first = options.loc[options["maturity"].idxmin()]
-    found = {}
+    first, found = listing.nearest, {}
     for level in listing.unread_prices:
         prices = _by_maturity(listing, level)
         miss = abs(prices.median() / implied - 1)
@@ -32,8 +30,7 @@ def as_spot(listing: Listing, implied: float) -> float | None:
 
 
 def note_unread(listing: Listing) -> None:
-    first = listing.options.loc[listing.options["maturity"].idxmin()]
-    near = []
+    first, near = listing.nearest, []
     for level in listing.unread_prices:
         prices = _by_maturity(listing, level)
         is_used = prices.median() == first["spot"]
@@ -44,7 +41,7 @@ def note_unread(listing: Listing) -> None:
 
 
 def advice(listing: Listing) -> str:
-    """For a refusal of a file that seems to have no spot."""
+    """For the error about a file that seems to have no spot."""
     levels = sorted(listing.unread_prices, key=lambda level: not level.role)
     return f". Or it may be in {_advice(listing, levels[:5])}" if levels else ""
 

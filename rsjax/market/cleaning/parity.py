@@ -1,5 +1,7 @@
 """Forwards and discount factors from put-call parity, C - P = D (F - K)."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -10,7 +12,7 @@ def pairs_of(options: pd.DataFrame) -> pd.DataFrame:
     """One row for each strike with a call and a put.
 
     `gap` is C - P, `noise` is the most that it can be off if both spreads hold the true price,
-    and `call` and `put` are the labels of the two options.
+    `cheaper` is the lower of the two prices, and `call` and `put` are the options' labels.
     """
     legs = options[["maturity", "strike", "price"]].assign(
         label=options.index, noise=(options["ask"] - options["bid"]) / 2
@@ -22,6 +24,7 @@ def pairs_of(options: pd.DataFrame) -> pd.DataFrame:
     pairs = both[["maturity", "strike"]].assign(
         gap=gap,
         noise=np.maximum(noise, 1e-5 * both["strike"]),
+        cheaper=np.minimum(both["price_x"], both["price_y"]),
         call=both["label_x"],
         put=both["label_y"],
     )
@@ -61,8 +64,8 @@ def implied_discounts(pairs: pd.DataFrame, maturities: np.ndarray) -> np.ndarray
         weights = inverse @ rates
         # Each rate is judged by what the others predict for it, lest a precise outlier hide.
         surprise = weights / np.diag(inverse)
-        doubt = np.maximum(1 / np.diag(inverse) - variance * inflation, 0)
-        excess = np.maximum(surprise**2 / 9 - doubt - variance, 0)
+        uncertainty = np.maximum(1 / np.diag(inverse) - variance * inflation, 0)
+        excess = np.maximum(surprise**2 / 9 - uncertainty - variance, 0)
         inflation = 1 + (inflation - 1 + 9 * excess / variance) / 2
     # Beyond the last slope the rate stays flat, where the process would drift back to its mean.
     curve = _rate_covariance(np.minimum(maturities, times.max()), times) @ weights
@@ -70,7 +73,7 @@ def implied_discounts(pairs: pd.DataFrame, maturities: np.ndarray) -> np.ndarray
 
 
 def _rate_covariance(times: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """A level of any size, bends of about 1% over a year or two, and ripples of 0.05%."""
+    """A level of any size, humps of about 1% over a year or two, and ripples of 0.05%."""
     distance = np.subtract.outer(np.sqrt(times), np.sqrt(others))
     return 0.1**2 + 0.01**2 * np.exp(-(distance**2) / 2) + 5e-4**2 * np.exp(-8 * distance**2)
 
@@ -81,11 +84,21 @@ def implied_forwards(pairs: pd.DataFrame, discounts: pd.Series) -> pd.DataFrame:
     for maturity, (strike, gap, noise) in _by_expiry(pairs):
         each = strike + gap / discounts[maturity]
         # An error in the discount factor matters in proportion to the distance from the forward.
-        doubt = np.hypot(noise, 2e-3 * np.sqrt(maturity) * gap)
-        (forward,), _ = _robust_fit(np.ones((len(each), 1)), each, doubt)
+        error = np.hypot(noise, 2e-3 * np.sqrt(maturity) * gap)
+        (forward,), _ = _robust_fit(np.ones((len(each), 1)), each, error)
         if forward > 0:
-            found[maturity] = (forward, np.sum(np.abs(each - forward) <= 2 * doubt))
+            found[maturity] = (forward, np.sum(np.abs(each - forward) <= 2 * error))
     return pd.DataFrame.from_dict(found, "index", float, columns=["forward", "support"])
+
+
+def prepaid_forwards(pairs: pd.DataFrame, discounts: pd.Series) -> pd.Series:
+    """By maturity, the discounted forwards."""
+    return (implied_forwards(pairs, discounts)["forward"] * discounts).dropna()
+
+
+def flat_discounts(rate: float, maturities: Any) -> pd.Series:
+    times = np.unique(maturities)
+    return pd.Series(np.exp(-rate * times), times)
 
 
 def misses(pairs: pd.DataFrame, discounts: pd.Series) -> pd.Series:
@@ -115,9 +128,8 @@ def _robust_fit(
         anchors[np.transpose(np.triu_indices(len(anchors), 1))] if size == 2 else anchors[:, None]
     )
     starts = np.linalg.solve(design[subsets], values[subsets][..., None])[..., 0]
-    misses = np.sort(np.abs(starts @ design.T - values), axis=1)[
-        :, min((count + size) // 2, count - 1)
-    ]
+    median = min((count + size) // 2, count - 1)
+    misses = np.sort(np.abs(starts @ design.T - values), axis=1)[:, median]
     best = starts[misses.argmin()]
     cut = max(7 * misses.min(), 0.5)
     for _ in range(5):

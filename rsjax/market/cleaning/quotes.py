@@ -40,7 +40,7 @@ def clean(listing: Listing, given: Options) -> Chain:
         )
     listing.drop(maturity <= (0 if listing.as_given else _LAST_HOUR), "expired")
     if not listing.as_given:
-        cross_checks.refuse_a_mixture(listing)
+        cross_checks.reject_a_mixture(listing)
     if listing.has("implied_vol"):
         _from_vols(listing, given)
     else:
@@ -103,7 +103,7 @@ def _from_prices(listing: Listing, given: Options) -> None:
     _drop_unquoted(listing)
     _drop_duplicates(listing)
     if listing.undiscounted and given.rate is not None:
-        _scale_prices(listing, np.exp(-given.rate * listing.options["maturity"]))
+        listing.scale_prices(np.exp(-given.rate * listing.options["maturity"]))
     pairs = parity.pairs_of(listing.options)
     if (slope := parity.usual_slope(pairs)) is not None and not 0.2 < slope < 2:
         raise ValueError(
@@ -129,7 +129,7 @@ def _from_prices(listing: Listing, given: Options) -> None:
     options = listing.options
     if early is not None:
         premiums = american.premiums(options, early, listing.exercise_cash)
-        _scale_prices(listing, 1 - premiums / options["price"])
+        listing.scale_prices(1 - premiums / options["price"])
     options["implied_vol"] = vols_of(options["price"], options)
     listing.drop(options["implied_vol"].isna(), "no implied volatility")
     chosen = given.dividend is not None or given.cash_dividends is not None or given.maps("forward")
@@ -138,14 +138,9 @@ def _from_prices(listing: Listing, given: Options) -> None:
     cross_checks.check_vendor_vols(listing, given, unit_is_known=slope is not None)
 
 
-def _scale_prices(listing: Listing, factor: pd.Series) -> None:
-    for column in ("bid", "ask", "price"):
-        listing.options[column] *= factor
-
-
 def _drop_unquoted(listing: Listing) -> None:
     """Leave each option with a positive `price`: the mid, where the file has bids and asks."""
-    if not listing.has("bid") and not listing.has("ask"):
+    if not listing.has("bid", "ask"):
         listing.require(~(listing.options["price"] < 0), "price", "cannot be negative")
         listing.drop(~(listing.options["price"] > 0), "no price")
         return

@@ -1,6 +1,7 @@
 """Finding the dates and the prices in a table, however its vendor laid it out."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -8,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rsjax.market.history import tickers
-from rsjax.tables.dates import date_readings
+from rsjax.tables.dates import date_readings, month_of
 from rsjax.tables.headers import folded
 from rsjax.tables.numerals import is_blank, number_readings
-from rsjax.tables.table import Sheet, Table, key_of, quoted
+from rsjax.tables.table import Sheet, Table, key_of, listed, mostly, quoted
 
 # Each list is in order of preference.
 _DATES = (
@@ -72,7 +73,7 @@ def find_columns(
         if i != date
         and cells
         and table.keys[i] != _TICKER
-        and (table.keys[i] in _PRICES or _mostly_numbers(cells))
+        and (table.keys[i] in _PRICES or mostly(number_readings, cells))
     ]
     value = _value_column(table, labels, numeric, column, returns)
     dates = None if date is None else _dates(table, date, samples[date])
@@ -88,21 +89,22 @@ def _one_ticker(
     column: str | None,
 ) -> tuple[Table, str, str | None]:
     """The rows of the ticker that `column` names, that ticker, and what is left of `column`."""
-    words = [i for i, cells in enumerate(samples) if i != date and not _mostly_numbers(cells)]
+    words = [
+        i for i, cells in enumerate(samples) if i != date and not mostly(number_readings, cells)
+    ]
     at = tickers.ticker_column(table, date, words)
     if column is not None and not _named(labels, column):
         for each in words if at is None else [at]:
             if found := tickers.pick(table, each, column):
-                keys = [_TICKER if i == each else key for i, key in enumerate(table.keys)]
-                rows = tickers.rows_of(table, each, found[0])
-                return replace(table.take(rows), keys=keys), *found
-    if at is None or len(names := tickers.listed(table, at)) < 2:
+                return tickers.rows_of(table, each, found[0]).with_key(each, _TICKER), *found
+    if at is None or len(names := [*tickers.spellings(table, at).values()]) < 2:
         return table, "", column
     if tickers.are_one_series(table, date) and (column is None or _named(labels, column)):
-        return table, f"of {', then '.join(names[:4])}" + ", ..." * (len(names) > 4), column
+        in_turn = ", then ".join(map(quoted, names[:4])) + ", ..." * (len(names) > 4)
+        return table, f"of {in_turn}", column
     raise ValueError(
         ("" if column is None else f"column is {column!r}, but ")
-        + f"{table.name} has the histories of {', '.join(names[:12])}{', ...' * (len(names) > 12)} "
+        + f"{table.name} has the histories of {listed(names, 12)} "
         f"under {quoted(' '.join(labels[at]))}; choose one with column= (--column), followed by "
         "the name of its prices if need be"
     )
@@ -162,7 +164,7 @@ def _header_score(row: list[str]) -> tuple[int, int]:
 
 
 def _is_written_date(text: str) -> bool:
-    return not number_readings(text) and bool(date_readings(text) or _month(text))
+    return not number_readings(text) and bool(date_readings(text) or month_of(text))
 
 
 def _is_data(row: list[str]) -> bool:
@@ -181,8 +183,14 @@ def _with_whole_dates(table: Table) -> Table:
         return table
     columns = [table.keys.index(key) for key in ("year", "month", "day")]
     parts = ([text.removesuffix(".0") for text in table.text(column)] for column in columns)
+    return _with_cells(
+        table, columns[2], [" ".join(day).strip() for day in zip(*parts, strict=True)]
+    )
+
+
+def _with_cells(table: Table, column: int, cells: list[str]) -> Table:
     body = table.body.copy()
-    body.isetitem(columns[2], [" ".join(day).strip() for day in zip(*parts, strict=True)])
+    body.isetitem(column, cells)
     return replace(table, body=body)
 
 
@@ -191,10 +199,6 @@ def _samples(table: Table) -> list[list[str]]:
     sample = table.take(np.arange(0, len(table), len(table) // 200 + 1))
     filled = ([t for t in sample.text(i) if not is_blank(t)] for i in range(len(table.names)))
     return [cells[:: len(cells) // 20 + 1] for cells in filled]
-
-
-def _mostly_numbers(cells: list[str]) -> bool:
-    return 2 * sum(bool(number_readings(cell)) for cell in cells) > len(cells)
 
 
 def _refuse_split_numbers(table: Table) -> None:
@@ -211,38 +215,25 @@ def _date_column(table: Table, samples: list[list[str]]) -> int | None:
     def holds_dates(column: int) -> bool:
         # A bare number may be a price or a count, unless its column's name says otherwise.
         named = table.keys[column] in (*_TIMES, *_DATES)
-        dates = sum(
-            _is_written_date(text)
-            or bool((named or re.fullmatch(r"\d{8}", text)) and date_readings(text))
-            for text in samples[column]
-        )
-        return 2 * dates > len(samples[column]) and len(samples) > 1
+
+        def is_date(text: str) -> object:
+            may_be_bare = named or re.fullmatch(r"\d{8}", text)
+            return _is_written_date(text) or (may_be_bare and date_readings(text))
+
+        return mostly(is_date, samples[column]) and len(samples) > 1
 
     named = [table.find(key) for key in (*_DATES, *_TIMES)]
     order = [column for column in (*named, *range(len(samples))) if column is not None]
     return next(filter(holds_dates, order), table.find("date"))
 
 
-def _month(text: str) -> str | None:
-    """The first day of a month written as 2020-01, 202001, 01/2020, Jan 2020 or Jan 20."""
-    if match := re.fullmatch(r"(\d{4})(?:[-/M]|(?=0[1-9]|1[0-2]))(\d\d?)", text):
-        return f"{match[1]}-{match[2]:0>2}-01"
-    if match := re.fullmatch(r"(\d\d?)/(\d{4})", text):
-        return f"{match[2]}-{match[1]:0>2}-01"
-    if re.fullmatch(r"[^\W\d]{3,}\W+(?:\d\d){1,2}", text) and date_readings(f"1 {text}"):
-        return f"1 {text}"
-    return None
-
-
 def _dates(table: Table, column: int, sample: list[str]) -> np.ndarray:
-    if sample and all(map(_month, sample)):
+    if sample and all(map(month_of, sample)):
         texts = table.text(column)
         # Jan 20 followed by Jan 21 are days, which lack their year.
         words = [text[:-2] for text in texts if re.fullmatch(r"\D+\d\d", text)]
         if 2 * sum(one == other for one, other in pairwise(words)) <= len(words):
-            body = table.body.copy()
-            body.isetitem(column, [_month(text) or text for text in texts])
-            table = replace(table, body=body)
+            table = _with_cells(table, column, [str(month_of(text) or text) for text in texts])
     return table.dates(column, is_series=True)
 
 
@@ -257,15 +248,14 @@ def _value_column(
     # Copied from Yahoo's page, the name runs on into its explanation.
     keys = [own | {key[:8] for key in own if key.startswith("adjcloseadjusted")} for own in keys]
 
-    def listed(columns: list[int]) -> str:
-        names = [quoted(" ".join(labels[i])) for i in columns]
-        return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    def shown(columns: Iterable[int]) -> str:
+        return listed((" ".join(labels[i]) for i in columns), 12)
 
     if column is not None:
         named = _named(labels, column)
         named = named or [i for i, own in enumerate(keys) if key_of(column) == "adjclose" in own]
         if not named:
-            raise ValueError(f"column is {column!r}, but {table.name} has only {listed(numeric)}")
+            raise ValueError(f"column is {column!r}, but {table.name} has only {shown(numeric)}")
         candidates = [i for i in named if i in numeric] or named
     else:
         candidates = [i for i in numeric if keys[i].isdisjoint(_NEVER_PRICES)]
@@ -284,10 +274,8 @@ def _value_column(
         return found[0]
     what = "returns" if returns else "prices"
     if not found:
-        raise ValueError(
-            f"{table.name} has no column of {what} among {listed(list(range(len(labels))))}"
-        )
+        raise ValueError(f"{table.name} has no column of {what} among {shown(range(len(labels)))}")
     raise ValueError(
-        f"{table.name} has several columns that could be the {what}: {listed(found)}; "
+        f"{table.name} has several columns that could be the {what}: {shown(found)}; "
         "choose one with column= (--column)"
     )

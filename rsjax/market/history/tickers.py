@@ -1,10 +1,9 @@
 """One ticker's rows, from a history that lists several under one another."""
 
-import numpy as np
 import pandas as pd
 
 from rsjax.tables.headers import folded
-from rsjax.tables.table import Table, quoted
+from rsjax.tables.table import Table
 
 _NAMES = ("symbol", "ticker", "tic", "ric", "permno", "isin", "asset", "security", "name")
 
@@ -13,23 +12,20 @@ def ticker_column(table: Table, date: int | None, words: list[int]) -> int | Non
     """The column that tells apart the rows of one date, or else one that is named as tickers."""
     named = table.find(*_NAMES)
     body = table.body
-    if date is None or body.iloc[:, date].duplicated().mean() < 0.1:
-        return named if named in words else None
-    # Codes may be numbers, as in Tokyo, but unlike prices they are few.
-    for column in dict.fromkeys(
-        [*([] if named is None else [named]), *words, *range(body.shape[1])]
-    ):
-        few = column != date and 1 < body.iloc[:, column].nunique() <= len(body) / 10
-        if few and body.iloc[:, [date, column]].duplicated().mean() < 0.05:
-            return column
+    if date is not None and body.iloc[:, date].duplicated().mean() >= 0.1:
+        # Codes may be numbers, as in Tokyo, but unlike prices they are few.
+        for column in dict.fromkeys([named, *words, *range(body.shape[1])]):
+            few = (
+                column not in (None, date) and 1 < body.iloc[:, column].nunique() <= len(body) / 10
+            )
+            if few and body.iloc[:, [date, column]].duplicated().mean() < 0.05:
+                return column
     return named if named in words else None
 
 
-def pick(table: Table, column: int, wanted: str | None) -> tuple[str, str | None] | None:
+def pick(table: Table, column: int, wanted: str) -> tuple[str, str | None] | None:
     """The ticker in `wanted`, and what else that says, as in "AAA Open"."""
-    if wanted is None:
-        return None
-    tickers = _tickers(table, column)
+    tickers = spellings(table, column)
     if _code(wanted) in tickers:
         return tickers[_code(wanted)], None
     words = wanted.split()
@@ -41,12 +37,8 @@ def pick(table: Table, column: int, wanted: str | None) -> tuple[str, str | None
     return None
 
 
-def rows_of(table: Table, column: int, ticker: str) -> np.ndarray:
-    return table.where(column, lambda text: _code(text) == _code(ticker))
-
-
-def listed(table: Table, column: int) -> list[str]:
-    return list(map(quoted, _tickers(table, column).values()))
+def rows_of(table: Table, column: int, ticker: str) -> Table:
+    return table.take(table.where(column, lambda text: _code(text) == _code(ticker)))
 
 
 def are_one_series(table: Table, date: int | None) -> bool:
@@ -54,7 +46,7 @@ def are_one_series(table: Table, date: int | None) -> bool:
     return date is not None and pd.Series(table.text(date)).duplicated().mean() < 0.1
 
 
-def _tickers(table: Table, column: int) -> dict[str, str]:
+def spellings(table: Table, column: int) -> dict[str, str]:
     """Each ticker as it is first written."""
     found: dict[str, str] = {}
     for text in filter(None, table.distinct(column)):

@@ -2,33 +2,30 @@
 
 import datetime as dt
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from types import ModuleType
 
 import numpy as np
 import pandas as pd
 
 from rsjax.market import exchanges
-from rsjax.market.layouts import columns, deltas, deribit, grid, selection, stacks, title, unread
+from rsjax.market.layouts import columns, deltas, grid, selection, stacks, title, unread
 from rsjax.market.layouts.footers import without_footer
-from rsjax.market.layouts.recognition import recognise
-from rsjax.market.layouts.refusal import not_a_chain
+from rsjax.market.layouts.recognition import BY_DELTA, DERIBIT, GRID, Layout, recognise
 from rsjax.market.layouts.roles import with_times
 from rsjax.market.layouts.sections import with_sections
-from rsjax.market.layouts.underlyings import tickers_of
+from rsjax.market.layouts.unrecognised import not_a_chain
 from rsjax.market.listing import Listing
 from rsjax.market.options import Options
 from rsjax.market.tickers import is_stock
 from rsjax.tables.files import Source, name_of, read_sheets
-from rsjax.tables.table import Sheet, Table, quoted, text_of, wall_clock
+from rsjax.tables.table import Sheet, Table, quoted, texts_of, wall_clock
 
 
 @dataclass(frozen=True)
 class _Part:
     """One sheet's rows, and what was decided in choosing them."""
 
-    layout: ModuleType
+    layout: Layout
     table: Table
     tab: str
     notes: list[str]
@@ -39,22 +36,24 @@ class _Part:
 
     def listing(self, given: Options) -> Listing:
         table, notes, dropped = self.table, list(self.notes), self.dropped.copy()
-        if self.layout not in (grid, deltas):
+        if not self.layout.is_grid:
             table = selection.one_snapshot(table, self.zone, given.moment(), notes, dropped)
         listing = self.layout.read(table, self.zone)
         listing.notes = list(dict.fromkeys(notes + listing.notes))
         listing.dropped = dropped + listing.dropped
-        pair = deltas.pair_in(self.tab) if self.layout is deltas else ""
+        pair = deltas.pair_in(self.tab) if self.layout is BY_DELTA else ""
         listing.underlying = listing.underlying or self.ticker or pair
         listing.zone = listing.zone or exchanges.zone_of(listing.underlying)
-        listing.usually_american |= is_stock(self.ticker) and not listing.is_index
+        american = listing.usually_american or self.layout.american or is_stock(self.ticker)
+        listing.usually_american = american and not listing.is_index
+        listing.downloaded |= self.layout.downloaded
         listing.time = self.time or listing.time
         title.apply_title(listing, table, given)
-        among: Iterable[int] = range(len(table.names))
-        if self.layout in (grid, deltas):
+        among = list(range(len(table.names)))
+        if self.layout.is_grid:
             corner = grid.corner_of(table)
-            among = (c for c in among if c != corner and not grid.is_label(table.names[c]))
-        unread.apply(listing, table, given, list(among))
+            among = [c for c in among if c != corner and not grid.is_label(table.names[c])]
+        unread.apply(listing, table, given, among)
         return listing
 
 
@@ -79,7 +78,7 @@ class Day:
             each.options[["expiry", "maturity", "sign"]].drop_duplicates() for each in listings
         ]
         tabs = ", ".join(quoted(part.tab) for part in self.parts)
-        undated = [not (each.has("expiry") or each.has("maturity")) for each in listings]
+        undated = [not each.has("expiry", "maturity") for each in listings]
         if any(undated) and pd.concat(terms)["sign"].duplicated().any():
             raise ValueError(
                 f"{self.name} has quotes on the sheets {tabs}, but not each one's expiry; name "
@@ -108,7 +107,7 @@ class Day:
 
 def days_in(source: Source, given: Options) -> list[Day]:
     """The source's quotes on one underlying, split by date but not otherwise parsed."""
-    name, sheets = name_of(source), read_sheets(source, sheet=given.sheet, names=given.columns)
+    name, sheets = name_of(source), read_sheets(source, sheet=given.sheet)
     parts = [part for sheet in sheets for part in _parts_of(sheet, given)]
     if not parts:
         raise not_a_chain(sheets[0], name, given)
@@ -147,45 +146,42 @@ def _parts_of(sheet: Sheet, given: Options) -> list[_Part]:
 def _by_title(parts: list[_Part]) -> dict[dt.date | None, list[_Part]]:
     """Tables by the dates in their titles, if those differ."""
     days: dict[dt.date | None, list[_Part]] = {}
-    times = stacks.dated([(part.table, part.tab, part.layout in (grid, deltas)) for part in parts])
+    times = stacks.dated([(part.table, part.tab, part.layout.is_grid) for part in parts])
     for part, time in zip(parts, times, strict=False):
         days.setdefault(time.date(), []).append(replace(part, time=time))
     return days
 
 
-def _trimmed(layout: ModuleType, table: Table, tab: str, given: Options) -> _Part:
+def _trimmed(layout: Layout, table: Table, tab: str, given: Options) -> _Part:
     """The table without its footer, its banners and any second line of its header."""
     notes: list[str] = []
-    table = without_footer(table, is_grid=layout in (grid, deltas))
-    if layout not in (grid, deltas) and len(table):
+    table = without_footer(table, is_grid=layout.is_grid)
+    if not layout.is_grid and len(table):
         table = with_times(with_sections(table, tab, notes), given)
-    elif layout is grid and len(table):
+    elif layout is GRID and len(table):
         table = grid.with_dates(table)
-    if len(table) > 1 and not any(
-        map(columns.is_value, row := [*map(text_of, table.body.iloc[0])])
-    ):
+    if len(table) > 1 and not any(map(columns.is_value, row := texts_of(table.body.head(1))[0])):
         table = replace(table, subheader=row).take(np.arange(1, len(table)))
     return _Part(layout, table, tab, notes)
 
 
 def _tickers(part: _Part) -> np.ndarray:
-    find = getattr(part.layout, "underlyings", tickers_of)
-    tickers = find(part.table)
+    tickers = part.layout.underlyings(part.table)
     return tickers if any(tickers) else np.full(len(tickers), title.ticker_in(part.table))
 
 
 def _are_options(part: _Part, table: Table) -> np.ndarray:
     """Deribit's futures stay too, since they give its forwards."""
-    return selection.are_options(table) | (part.layout is deribit)
+    return selection.are_options(table) | (part.layout is DERIBIT)
 
 
 def _by_date(part: _Part, table: Table, ticker: str) -> dict[dt.date | None, _Part]:
-    if part.layout is grid:
+    if part.layout is GRID:
         return {
             date: replace(part, table=table.take(rows), ticker=ticker)
             for date, rows in selection.by_date(table, None).items()
         }
-    zone = part.layout.ZONE or columns.zone_of(table, ticker)
+    zone = part.layout.zone or columns.zone_of(table, ticker)
     keep = _are_options(part, table)
     return {
         date: replace(
@@ -205,7 +201,7 @@ def _apply_expiry(listing: Listing, given: Options) -> None:
     options, moment = listing.options, given.moment("expiry")
     days = options["expiry"].dt.date.dropna()
     if moment is None:
-        if not listing.has("expiry") and not listing.has("maturity"):
+        if not listing.has("expiry", "maturity"):
             raise ValueError(
                 f"{listing.name} has no expiry in {listing.columns}; pass expiry (--expiry), or "
                 "map a column with columns (--column expiry=NAME)"

@@ -11,18 +11,11 @@ import numpy as np
 from rsjax.market.layouts import plain
 from rsjax.market.layouts.underlyings import tickers_of
 from rsjax.market.listing import Listing
-from rsjax.market.sessions import NEW_YORK
 from rsjax.market.tickers import is_us_index
 from rsjax.tables.table import Table
 
-ZONE = NEW_YORK
-
 # Before 2010 these roots were SPX weeklies and quarterlies, whose day no download shows.
 _UNDATED_ROOTS = r"(?:JX[A-Z]|QSE|QSZ|QZQ|SAQ|SKQ|SLQ|SQG|SQP|SZQ|SZU|UKQ) "
-
-
-def recognises(keys: list[str]) -> bool:
-    return {"lastsale", "bid", "ask"} <= set(keys) and not {"calls", "puts"}.isdisjoint(keys)
 
 
 def is_title(rows: list[list[str]]) -> bool:
@@ -33,7 +26,6 @@ def is_title(rows: list[list[str]]) -> bool:
 
 def read(table: Table, zone: str | None) -> Listing:
     listing = plain.read(table, zone)
-    listing.downloaded = listing.usually_american = True
     _read_title(listing, table)
     roots = listing.options["root"]
     if roots.str.endswith(" ").any():  # One underlying had many roots then.
@@ -69,7 +61,7 @@ def _read_underlying(listing: Listing, cells: list[str], table: Table) -> None:
         listing.underlying = ticker[1].upper()
     index = re.search(r"(?i)^\^|\bindex\)?$", cells[0])
     if index and not re.search(r"(?i)OEX|S&P 100|ETF|fund|trust|shares", cells[0]):
-        listing.usually_american, listing.is_index = False, True
+        listing.is_index = True
 
 
 def underlyings(table: Table) -> np.ndarray:

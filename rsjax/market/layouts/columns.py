@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market import exchanges, tickers
-from rsjax.market.layouts.names import NAMES, SIGNS
+from rsjax.market.layouts.names import NAMES, SIGNS, TERM_ROLES, has_column
 from rsjax.market.sessions import MUMBAI, NEW_YORK, UTC, closing_time
 from rsjax.market.symbols import is_description, is_symbol, parse_symbols
 from rsjax.tables.dates import date_readings
@@ -21,18 +21,8 @@ _CBOE_KEYS = {"bid1545", "bideod"}
 _HALF_HOUR = np.timedelta64(30, "m")
 
 
-def _sample(table: Table, size: int) -> Table:
-    return table.take(np.unique(np.linspace(0, len(table) - 1, size).astype(int)))
-
-
-def holds(table: Table, column: int, test: Callable[[str], object]) -> bool:
-    """Whether most of a sample of a column's filled cells pass a test. A bad cell is met later."""
-    texts = table.sample[column]
-    return 2 * sum(bool(test(text)) for text in texts) > len(texts)
-
-
 def first_holding(table: Table, among: Iterable[int], test: Callable[[str], object]) -> int | None:
-    return next((column for column in among if holds(table, column, test)), None)
+    return next((column for column in among if table.holds(column, test)), None)
 
 
 def named(table: Table, role: str) -> list[int]:
@@ -40,12 +30,12 @@ def named(table: Table, role: str) -> list[int]:
 
 
 def symbol_columns(table: Table) -> list[int]:
-    found = [column for column in range(len(table.keys)) if holds(table, column, is_symbol)]
-    return [column for column in found if not holds(table, column, is_description)] or found
+    found = table.holding(is_symbol)
+    return [column for column in found if not table.holds(column, is_description)] or found
 
 
 def symbols_have_expiries(table: Table) -> bool:
-    terms = (parse_symbols(_sample(table, 9).text(column)) for column in symbol_columns(table))
+    terms = (parse_symbols(table.spread(9).text(column)) for column in symbol_columns(table))
     return any(each["expiry"].notna().any() for each in terms)
 
 
@@ -138,7 +128,7 @@ def zone_of(table: Table, ticker: str) -> str | None:
     """The time zone of the market, if the table shows which market it is."""
     kind = kind_column(table)
     if {"cebidprice", "cebuyprice1", "celastprice", "chnginoi"} & set(table.keys) or (
-        kind is not None and holds(table, kind, re.compile("(?i)[cp][ea]").fullmatch)
+        kind is not None and table.holds(kind, re.compile("(?i)[cp][ea]").fullmatch)
     ):
         return MUMBAI
     symbols = bool(symbol_columns(table))
@@ -181,11 +171,10 @@ def sound_dates(table: Table, column: int, zone: str | None) -> np.ndarray:
 def _is_the_expiry(table: Table, column: int, symbols: list[int]) -> bool:
     """A bare "date" may be the user's name for the expiry."""
     if symbols:
-        sample = _sample(table, 200)
-        return bool(
-            (parse_symbols(sample.text(symbols[0]))["expiry"] == sample.dates(column)).all()
-        )
-    if any(named(table, role) for role in ("expiry", "maturity", "days")):
+        sample = table.spread(200)
+        expiries = parse_symbols(sample.text(symbols[0]))["expiry"]
+        return bool((expiries == sample.dates(column)).all())
+    if has_column(table.keys, *TERM_ROLES):
         return False
     others = set(range(len(table.keys))) - {column, *named(table, "last_trade")}
     return first_holding(table, others, is_date) is None

@@ -13,12 +13,10 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.layouts import columns, units
-from rsjax.market.layouts.names import NAMES
+from rsjax.market.layouts.names import NAMES, TERM_ROLES, roles_by_name
 from rsjax.market.listing import Listing
 from rsjax.tables.table import Sheet, Table, key_of, quoted
 from rsjax.tables.tenors import tenor_years
-
-ZONE = None
 
 _KINDS = {
     "call": "c|calls?",
@@ -27,12 +25,12 @@ _KINDS = {
     "bf": "bf|b[a-z]*fly|fly|str",
 }
 _SIGNS = {"atm": 0, "call": 1, "unsigned": 1, "put": -1}
-_TERMS = {name for role in ("expiry", "maturity", "days") for name in NAMES[role]}
+_TERMS = set(roles_by_name(*TERM_ROLES))
 _PARTS = ("mid", "spread", "bid", "ask")
 _CURRENCY = (
     "USD|EUR|JPY|GBP|CHF|AUD|NZD|CAD|SEK|NOK|DKK|CN[HY]|HKD|SGD|KRW|INR|MXN|BRL|ZAR|TRY|PLN|XA[UG]"
 )
-_BESIDE = {name: role for role in ("spot", "forward", "rate", "dividend") for name in NAMES[role]}
+_BESIDE = roles_by_name("spot", "forward", "rate", "dividend")
 
 _Label = tuple[str, float]
 
@@ -66,12 +64,8 @@ def labelled(table: Table, column: int) -> np.ndarray:
         kind, size = _label(text) or ("", np.nan)
         return _SIGNS.get(kind, np.nan) * size
 
-    found = table.mapped(column, signed)
-    if np.isnan(found).any():
-        row = int(np.isnan(found).argmax())
-        text = quoted(table.text(column)[row])
-        raise table.error(row, f"the delta is {text}, but must be such as 25P, ATM or 25C")
-    return found
+    table.require(column, lambda text: signed(text) < 1, "but must be such as 25P, ATM or 25C")
+    return table.mapped(column, signed)
 
 
 def _labels(row: list[str]) -> list[_Label | None]:
@@ -93,17 +87,14 @@ def find(sheet: Sheet) -> tuple[Sheet, int] | None:
         named = not _TERMS.isdisjoint(map(key_of, row)) and not any(map(tenor_years, row))
         if _is_header(row) and (any(map(columns.is_tenor_or_date, below)) or named):
             return sheet, position
-        if (
-            any(map(columns.is_tenor_or_date, row[1:]))
-            and len({len(line) for line in top[position:]}) == 1
-        ):
+        is_square = len({len(line) for line in top[position:]}) == 1
+        if is_square and any(map(columns.is_tenor_or_date, row[1:])):
             cells = pd.DataFrame(top[position:], dtype=object).T
             for start, line in enumerate(cells.head(3).to_numpy().tolist()):
                 if _is_header(line):
                     cells.index += 1
-                    return replace(
-                        sheet, cells=cells, labels=tuple(top[:position])
-                    ), position + start
+                    transposed = replace(sheet, cells=cells, labels=tuple(top[:position]))
+                    return transposed, position + start
     return None
 
 
@@ -112,9 +103,7 @@ def read(table: Table, zone: str | None) -> Listing:
     names = list(table.names)
     if second := table.subheader:
         names = ["" if name.startswith("Unnamed: ") else name for name in names]
-        parts = [
-            column for column, name in enumerate(second) if re.match("|".join(_PARTS), name.lower())
-        ]
+        parts = [at for at, name in enumerate(second) if name.lower().startswith(_PARTS)]
         # A label spans the columns of its parts, and stands over the first or the last of them.
         for before, column in pairwise(parts if parts and names[parts[0]] else parts[::-1]):
             names[column] = names[column] or names[before]
@@ -134,7 +123,7 @@ def read(table: Table, zone: str | None) -> Listing:
     if np.nanmedian([vols[0] for vols in smile.values()]) > (1 if pair else 3):
         scale = 0.01
         notes.append("The volatilities are read as percentages.")
-    times = [c for c in range(len(names)) if columns.holds(table, c, columns.is_tenor_or_date)]
+    times = table.holding(columns.is_tenor_or_date)
     dated = columns.quote_times(table, zone)
     times = [c for c in times if dated is None or table.keys[c] not in NAMES["date"]]
     times = times or [column for column, key in enumerate(table.keys) if key in _TERMS]

@@ -12,13 +12,10 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.layouts import columns, units
-from rsjax.market.layouts.names import find_column
+from rsjax.market.layouts.names import find_column, has_column
 from rsjax.market.listing import Listing
-from rsjax.market.sessions import UTC
 from rsjax.market.tickers import COINS
 from rsjax.tables.table import Table
-
-ZONE = UTC
 
 _NAME = re.compile(
     r"^(?P<coin>[A-Z0-9_]+?)(?:(?<!_)-?USD[TC]?)?"
@@ -27,17 +24,9 @@ _NAME = re.compile(
 )
 
 
-def recognises(keys: list[str]) -> bool:
-    return "instrumentname" in keys and bool({"bidprice", "bestbidprice", "markprice"} & set(keys))
-
-
 def has_coins(table: Table) -> bool:
     """Whether a plain table has quotes of crypto options, one a row."""
-    roles = ("bid", "price", "implied_vol")
-    return (
-        any(find_column(table.keys, role) is not None for role in roles)
-        and len(_name_columns(table)) == 1
-    )
+    return has_column(table.keys, "bid", "price", "implied_vol") and len(_name_columns(table)) == 1
 
 
 def _name_columns(table: Table) -> list[int]:
@@ -45,8 +34,7 @@ def _name_columns(table: Table) -> list[int]:
         match = _NAME.match(text.upper())
         return match is not None and match["coin"].partition("_")[0] in COINS
 
-    found = [column for column in range(len(table.keys)) if columns.holds(table, column, is_name)]
-    return [column for column in found if table.keys[column] != "underlyingindex"]
+    return [column for column in table.holding(is_name) if table.keys[column] != "underlyingindex"]
 
 
 def _names(table: Table) -> np.ndarray:
@@ -109,7 +97,7 @@ def read(table: Table, zone: str | None) -> Listing:
     forward = options.groupby("expiry")["forward"].transform("median")
     options["forward"] = forward.fillna(futures.reindex(options["expiry"]).set_axis(options.index))
     options["spot"] = options["spot"].fillna(mid[perpetual].dropna().max())
-    listing = Listing(table.name, options.assign(american=0.0, discount=1.0), zone=ZONE)
+    listing = Listing(table.name, options.assign(american=0.0, discount=1.0), zone=zone)
     listing.undiscounted, listing.notes = True, notes
     listing.note("Forwards are Deribit's futures. As there, the rate is zero unless one is given.")
     worth = options["bid"].fillna(options["price"]).where(lambda price: price > 0)
@@ -133,8 +121,6 @@ def _to_dollars(listing: Listing) -> None:
     if (options["forward"].isna() & fallback.notna()).any():
         listing.note("Where an expiry has no future, its forward comes from put-call parity.")
     options["forward"] = options["forward"].fillna(fallback)
-    options[["bid", "ask", "price"]] = options[["bid", "ask", "price"]].mul(
-        options["forward"], axis=0
-    )
+    listing.scale_prices(options["forward"])
     listing.note("Prices in the coin are converted to dollars at the forward.")
     listing.drop(options["forward"].isna(), "no forward")

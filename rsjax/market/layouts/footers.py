@@ -10,7 +10,7 @@ from rsjax.market.layouts.title import role_of
 from rsjax.market.symbols import is_symbol
 from rsjax.tables.dates import find_date
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Table, key_of, text_of
+from rsjax.tables.table import Table, filled_cells, key_of
 
 _LONGEST = 200
 _TOTAL = re.compile(r"(?i)(?:sub|grand )?tot(?:als?\b|$)")
@@ -24,9 +24,7 @@ def without_footer(table: Table, *, is_grid: bool) -> Table:
         totals = [unstruck.where(column, _TOTAL.match) for column in range(len(table.keys))]
         table = table.take(~np.isin(table.rows, unstruck.rows[np.any(totals, axis=0)]))
     footer: dict[int, list[str]] = {}
-    tail = table.body.tail(_LONGEST)
-    for row, line in zip(tail.index[::-1], tail.to_numpy(dtype=object)[::-1], strict=True):
-        cells = [text for text in map(text_of, line) if text]
+    for row, cells in reversed(filled_cells(table.body.tail(_LONGEST)).items()):
         labelled = len(cells) == 2 and role_of(cells[0])
         if not labelled and (is_grid or not _is_remark(cells, table)):
             break

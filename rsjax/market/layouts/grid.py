@@ -1,40 +1,30 @@
 """A grid of volatilities as a desk types it: strikes down and tenors across, or the reverse."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from rsjax.market.layouts.columns import holds, is_date, is_tenor_or_date, is_value, quote_times
-from rsjax.market.layouts.names import NAMES
+from rsjax.market.layouts import units
+from rsjax.market.layouts.columns import is_date, is_tenor_or_date, is_value, quote_times
+from rsjax.market.layouts.names import LEVEL_ROLES, NAMES, TERM_ROLES, roles_by_name
 from rsjax.market.layouts.roles import with_quote_dates
-from rsjax.market.layouts.units import (
-    bare_units,
-    curves,
-    fractions,
-    has_percent_signs,
-    time_to_expiry,
-)
 from rsjax.market.listing import Listing
 from rsjax.tables.numerals import is_blank, number_readings
-from rsjax.tables.table import Table, key_of, text_of
+from rsjax.tables.table import Table, key_of, mostly, text_of, texts_of
 from rsjax.tables.tenors import tenor_years
 
-ZONE = None
-
-_TIME_NAMES = {name for role in ("expiry", "maturity", "days") for name in NAMES[role]}
-_STRIKE_NAMES = {*NAMES["strike"], *NAMES["moneyness"]}
-_BESIDE = {
-    name: role
-    for role in ("spot", "forward", "discount", "rate", "dividend")
-    for name in NAMES[role]
-}
+_TIME_NAMES = set(roles_by_name(*TERM_ROLES))
+_STRIKE_NAMES = set(roles_by_name("strike", "moneyness"))
+_BESIDE = roles_by_name(*LEVEL_ROLES)
 _NAMES_STRIKES = re.compile(r"(?i)strike|moneyness|\bk ?/").search
 # A percent sign in the corner concerns the strikes, unless it follows the name of the volatility.
 _RELATIVE = re.compile(
     r"(?i)moneyness|\brel(?:ative)?\b|\b(?:k|strike) ?/ ?(?:s0?|spot)\b|^(?:(?!vol|\biv\b).)*%"
+)
+_BY_FORWARD = re.compile(
+    r"(?i)(?:\bk ?/|strike ?/|%|% of|moneyness|\bto(?: the)?) ?\(?(?:f|fwd|forward)\b"
 )
 
 
@@ -64,8 +54,7 @@ def is_beside(text: str) -> bool:
 
 
 def corner_of(table: Table) -> int:
-    lines = [[text_of(cell) for cell in row] for row in table.body.head(5).to_numpy(dtype=object)]
-    return _corner(table.names, lines)
+    return _corner(table.names, texts_of(table.body.head(5)))
 
 
 def find_header(top: list[list[str]]) -> int | None:
@@ -87,14 +76,14 @@ def _is_header(top: list[list[str]], position: int) -> bool:
     if not across or not down:
         return False
     if is_label(row[corner]):  # A date in the corner is that of the quotes, if tenors follow.
-        tenors = _mostly(tenor_years, across) or _mostly(tenor_years, down)
+        tenors = mostly(tenor_years, across) or mostly(tenor_years, down)
         if not (is_date(row[corner]) and tenors):
             return False
     named = len(_axis_names(row[corner])) > 0
-    if _mostly(is_tenor_or_date, across) and _mostly(_is_level, down):
+    if mostly(is_tenor_or_date, across) and mostly(_is_level, down):
         return len(across) > 1 or named
-    timed = _mostly(is_tenor_or_date, down) or (named and _mostly(_is_level, down))
-    return len(across) > 1 and _mostly(_is_level, across) and timed
+    timed = mostly(is_tenor_or_date, down) or (named and mostly(_is_level, down))
+    return len(across) > 1 and mostly(_is_level, across) and timed
 
 
 def starts_again(rows: list[list[str]], position: int, first: int) -> bool:
@@ -114,26 +103,22 @@ def with_dates(table: Table) -> Table:
             names[column], keys[column] = above[column], key_of(above[column])
     labels = pd.Series(table.text(corner))
     # A date for each tenor is its expiry.
-    by_tenor = len(table) > 1 and holds(table, corner, tenor_years)
+    by_tenor = len(table) > 1 and table.holds(corner, tenor_years)
     for column in range(len(names)):
         if column == corner:
             keys[column] = "tenor"  # So that its dates, if it has any, are not the quotes'.
-        elif by_tenor and holds(table, column, is_date):
+        elif by_tenor and table.holds(column, is_date):
             is_own = labels.is_unique and len(table.distinct(column)) == len(table)
             keys[column] = "expiry" if is_own else keys[column]
     return with_quote_dates(replace(table, names=names, keys=keys), lambda: labels)
-
-
-def _mostly(test: Callable[[str], object], cells: list[str]) -> bool:
-    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
 def read(table: Table, zone: str | None) -> Listing:
     corner = corner_of(table)
     # The labels may have several columns, such as a tenor, a date and years.
     stub = [table.names[corner], *filter(_NAMES_STRIKES, table.names)]
-    caption = stub[-1] if holds(table, corner, is_tenor_or_date) else stub[0]
-    _refuse_other_grids(table, caption)
+    caption = stub[-1] if table.holds(corner, is_tenor_or_date) else stub[0]
+    _reject_other_grids(table, caption)
     across = [
         column
         for column, name in enumerate(table.names)
@@ -156,12 +141,10 @@ def read(table: Table, zone: str | None) -> Listing:
         "strike": np.repeat(np.array(strikes, dtype=object), len(header)),
         time_name: np.tile(header, len(strikes)),
         "volatility": cells[roles == ""].ravel(),
-        **{
-            role: np.tile(cells[roles == role][0], len(strikes))
-            for role in sorted(set(roles) - {""})
-        },
     }
-    if (expiry := table.find("expiry")) is not None and holds(table, expiry, is_date):
+    for role in sorted(set(roles) - {""}):
+        long[role] = np.tile(cells[roles == role][0], len(strikes))
+    if (expiry := table.find("expiry")) is not None and table.holds(expiry, is_date):
         dates = table.body.iloc[:, expiry].to_numpy(dtype=object)
         long |= {"expiry": np.tile(dates, len(strikes))} if len(dates) == len(header) else {}
     body = pd.DataFrame(long, index=rows[roles == ""].ravel(), dtype=object)
@@ -176,22 +159,19 @@ def read(table: Table, zone: str | None) -> Listing:
     return listing
 
 
-def _refuse_other_grids(table: Table, corner: str) -> None:
+def _reject_other_grids(table: Table, corner: str) -> None:
     if re.search("(?i)delta|\u03b4", corner):
         raise ValueError(
             f"{table.name} is a grid by delta, so needs labels such as 25P, and tenors"
         )
-    if re.search(
-        r"(?i)(?:\bk ?/|strike ?/|%|% of|moneyness|\bto(?: the)?) ?\(?(?:f|fwd|forward)\b", corner
-    ):
+    if _BY_FORWARD.search(corner):
         raise ValueError(
             f"{table.name} has strikes relative to the forward, but they must be amounts or "
             "relative to the spot"
         )
     captions = " ".join([corner, *(cell for row in table.title for cell in row)]).lower()
-    if re.search("(?:call|put|option) (?:price|premi)", captions) and not re.search(
-        r"vol|\biv\b", captions
-    ):
+    of_prices = re.search("(?:call|put|option) (?:price|premi)", captions)
+    if of_prices and not re.search(r"vol|\biv\b", captions):
         raise _holds_prices(table)
 
 
@@ -214,23 +194,23 @@ def _time_name(captions: list[str]) -> str:
 
 def _listing(table: Table, corner: str) -> Listing:
     notes: list[str] = []
-    terms = {"row": table.rows, "implied_vol": fractions(table, 2, "volatility", notes)}
+    terms = {"row": table.rows, "implied_vol": units.fractions(table, 2, "volatility", notes)}
     in_years = table.keys[1] == "years"
-    terms |= time_to_expiry(table, 1, None, notes, in_years=in_years)
+    terms |= units.time_to_expiry(table, 1, None, notes, in_years=in_years)
     if any("%" in text for text in table.text(0)) or _RELATIVE.search(corner):
-        terms["moneyness"] = fractions(table, 0, "moneyness", notes)
+        terms["moneyness"] = units.fractions(table, 0, "moneyness", notes)
         if np.nanmax(terms["moneyness"]) > 10:
             raise ValueError(f"{table.name} mixes strikes with ATM or percentages of the spot")
     else:
         terms["strike"] = table.numbers(0)
     beside = {role: column for column, role in enumerate(table.keys[3:], start=3)}
     if "expiry" in beside:
-        terms |= time_to_expiry(table, beside.pop("expiry"), None, notes, in_years=False)
-    terms |= curves(table, beside, notes)
+        terms |= units.time_to_expiry(table, beside.pop("expiry"), None, notes, in_years=False)
+    terms |= units.curves(table, beside, notes)
     notes.insert(0, "The file is read as a grid of volatilities.")
     listing = Listing(table.name, pd.DataFrame(terms), notes=notes)
-    listing.bare_units = bare_units(table, beside | {"implied_vol": 2})
-    if not has_percent_signs(table, 2) and _shaped_like_prices(listing.options):
+    listing.bare_units = units.bare_units(table, beside | {"implied_vol": 2})
+    if not units.has_percent_signs(table, 2) and _shaped_like_prices(listing.options):
         raise _holds_prices(table)
     return listing
 

@@ -20,7 +20,7 @@ def stated(table: Table, strike: int | None, has_symbols: bool) -> tuple[np.ndar
     kind = columns.kind_column(table)
     if kind is not None and (not has_symbols or table.keys[kind] in NAMES["kind"]):
         return _signs(table, kind), kind
-    if strike is not None and columns.holds(table, strike, LETTER.search):
+    if strike is not None and table.holds(strike, LETTER.search):
         return table.mapped(strike, _sign_of_letter), strike
     return None
 
@@ -39,9 +39,7 @@ def _signs(table: Table, column: int) -> np.ndarray:
     is_code = len(texts) == 2 and unknown and all(len(text) == 1 for text in texts)
     if is_code or len(unknown) == len(texts):  # The prices may show what these mean.
         return np.full(len(table), np.nan)
-    if unknown:
-        fault = f"{quoted(table.names[column])} is {quoted(unknown[0])}, but must be call or put"
-        raise table.error(int(np.argmax(table.text(column) == unknown[0])), fault)
+    table.require(column, lambda text: text not in unknown, "but must be call or put")
     return table.mapped(column, lambda text: signs.get(text) or np.nan)
 
 

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Mapping
 
 from rsjax.tables.headers import folded
-from rsjax.tables.table import key_of, quoted
+from rsjax.tables.table import key_of
 from rsjax.tables.zones import UTC_IN_NAME
 
 # Each role's names as keys, the most trusted first. The first is what a user's mapping becomes.
@@ -95,22 +95,29 @@ MAPPABLE = (
 )
 SIGNS = dict.fromkeys(("c", "call", "calls", "ce", "ca"), 1.0)
 SIGNS |= dict.fromkeys(("p", "put", "puts", "pe", "pa"), -1.0)
-KNOWN = {name for names in NAMES.values() for name in names}
-_MOMENTS = {"time", *NAMES["date"], *NAMES["expiry"]}
-_VALUES = {name: role for role in SIDED_ROLES for name in NAMES[role]}
+
+
+def roles_by_name(*roles: str) -> dict[str, str]:
+    return {name: role for role in roles for name in NAMES[role]}
+
+
+KNOWN = set(roles_by_name(*NAMES))
+_MOMENTS = {"time", *roles_by_name("date", "expiry")}
+_VALUES = roles_by_name(*SIDED_ROLES)
 SIDE_WORDS = "calls|call|puts|put|ce|pe|c|p"
 # Records within a record that describe the option itself.
 _GROUPS = re.compile(r"(?:last|latest)?quote|details|(?:market)?data|(?:option)?greeks|day|option")
+TERM_ROLES = ("expiry", "maturity", "days")
+LEVEL_ROLES = ("spot", "forward", "discount", "rate", "dividend")
 
 
-def find_column(keys: list[str], role: str) -> int | None:
-    return next((keys.index(name) for name in NAMES[role] if name in keys), None)
+def find_column(keys: list[str], *roles: str) -> int | None:
+    """The column of the first of these roles that the header has."""
+    return next((keys.index(name) for role in roles for name in NAMES[role] if name in keys), None)
 
 
-def listed(header: list[str]) -> str:
-    """A header's names, for a message."""
-    names = [quoted(name) for name in header if name]
-    return ", ".join(names[:30]) + ", ..." * (len(names) > 30)
+def has_column(keys: list[str], *roles: str) -> bool:
+    return find_column(keys, *roles) is not None
 
 
 def mapping(columns: Mapping[str, str]) -> str:

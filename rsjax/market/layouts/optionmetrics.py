@@ -4,10 +4,7 @@ import pandas as pd
 
 from rsjax.market.layouts import plain
 from rsjax.market.listing import Listing
-from rsjax.market.sessions import NEW_YORK
 from rsjax.tables.table import Table
-
-ZONE = NEW_YORK
 
 _SPX = "108105"
 _OWN_NAMES = {"exdate", "cpflag", "secid"}
@@ -32,10 +29,9 @@ def read(table: Table, zone: str | None) -> Listing:
     else:
         listing.note("The strikes are not in thousandths, as OptionMetrics writes them.")
     index, security = table.find("indexflag"), table.find("secid")
-    on_index = index is not None and table.numbers(index)[0] == 1
+    listing.is_index = index is not None and table.numbers(index)[0] == 1
     if security is not None and table.text(security)[0].removesuffix(".0") == _SPX:
         listing.underlying = "SPX"
-    listing.usually_american, listing.is_index = not on_index, on_index
     if (flag := table.find("ssflag")) is not None:
         special = table.rows[[text not in ("", "0", "0.0") for text in table.text(flag)]]
         listing.drop(listing.options["row"].isin(special), "adjusted contract")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from rsjax.market import tickers
 from rsjax.market.layouts import columns, deltas, kinds, units
-from rsjax.market.layouts.names import NAMES, find_column, listed
+from rsjax.market.layouts.names import LEVEL_ROLES, NAMES, TERM_ROLES, find_column, has_column
 from rsjax.market.layouts.sides import are_swapped, find_sides
 from rsjax.market.layouts.terms import require_symbols, with_symbols
 from rsjax.market.layouts.underlyings import ticker_column
@@ -20,21 +20,16 @@ from rsjax.market.sessions import MUMBAI, NEW_YORK
 from rsjax.market.symbols import parse_symbols
 from rsjax.tables.dates import date_readings, unknown_zone
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Table, quoted
-
-ZONE = None
+from rsjax.tables.table import Table, listed, quoted
 
 _LONG_FORM = ("maturity", "strike", "implied_vol", "forward", "discount")
 _WHEN = ("", "price", "1545", "eod")
 _VALUES = ["bid", "ask", "price", "implied_vol"]
-_REPORTED = (
-    *("expiry", "maturity", "days", "strike", "moneyness", "delta"),
-    *("spot", "forward", "discount", "rate", "dividend"),
-)
+_REPORTED = (*TERM_ROLES, "strike", "moneyness", "delta", *LEVEL_ROLES)
 
 
 def recognises(keys: list[str]) -> bool:
-    named = any(find_column(keys, role) is not None for role in ("strike", "moneyness", "symbol"))
+    named = has_column(keys, "strike", "moneyness", "symbol")
     sides = find_sides(keys)
     by_delta = "delta" in keys and sides.get(0.0, {}).keys() & {"implied_vol", "vol"}
     return (named and any(sides.values())) or bool(by_delta)
@@ -99,7 +94,7 @@ def read(table: Table, zone: str | None, *, ignore: tuple[str, ...] = ()) -> Lis
 def _find_terms(table: Table, keys: list[str], ignore: tuple[str, ...]) -> dict[str, int]:
     at = {role: find_column(keys, role) for role in NAMES if role not in ignore}
     level = table.find("underlying")
-    if at["spot"] is None and level is not None and columns.holds(table, level, number_readings):
+    if at["spot"] is None and level is not None and table.holds(level, number_readings):
         at["spot"] = level
     if at["strike"] is not None or at["moneyness"] is not None or keys != table.keys:
         at["delta"] = None
@@ -138,9 +133,7 @@ def _shared_terms(
         in_years = written_by_rsjax or table.keys[at["maturity"]].endswith(("years", "yrs"))
         terms |= units.time_to_expiry(table, at["maturity"], zone, notes, in_years=in_years)
     # Beside a maturity, an expiry such as "1M" or "Sep-24" is only a label.
-    if "expiry" in at and (
-        "maturity" not in terms or columns.holds(table, at["expiry"], date_readings)
-    ):
+    if "expiry" in at and ("maturity" not in terms or table.holds(at["expiry"], date_readings)):
         terms |= units.time_to_expiry(table, at["expiry"], zone, notes, in_years=False)
     terms |= units.curves(table, at, notes)
     bid, ask = (
@@ -154,7 +147,7 @@ def _shared_terms(
         terms[role] = table.numbers(at["strike"], kinds.LETTER)
     elif "moneyness" in at and not columns.symbol_columns(table):
         terms["moneyness"] = units.fractions(table, at["moneyness"], "moneyness", notes)
-    elif "delta" in at and columns.holds(table, at["delta"], deltas.is_label):
+    elif "delta" in at and table.holds(at["delta"], deltas.is_label):
         terms["delta"] = deltas.labelled(table, at["delta"])
     elif "delta" in at:
         terms["delta"] = units.fractions(table, at["delta"], "delta", notes)
@@ -206,11 +199,11 @@ def _with_merged_expiries(terms: pd.DataFrame, notes: list[str]) -> pd.DataFrame
 
 
 def _complete(listing: Listing, table: Table) -> None:
-    """Refuse a table that lacks a term, unless its prices show it."""
+    """Reject a table that lacks a term, unless its prices show it."""
     shown = listing.columns
-    if not any(map(listing.has, _VALUES)):
+    if not listing.has(*_VALUES):
         raise ValueError(f"{table.name} has no bids and asks, prices or volatilities in {shown}")
-    if not any(map(listing.has, ("strike", "moneyness", "delta"))):
+    if not listing.has("strike", "moneyness", "delta"):
         raise ValueError(
             f"{table.name} has no strikes in {shown}; map one with columns (--column strike=NAME)"
         )
@@ -238,16 +231,14 @@ def _complete(listing: Listing, table: Table) -> None:
 
 def _drop_unusable(listing: Listing, table: Table, at: dict[str, int]) -> None:
     def rows_where(role: str, pattern: str) -> pd.Series:
-        rows = (
-            table.rows[table.where(at[role], re.compile(pattern).fullmatch)] if role in at else []
-        )
-        return listing.options["row"].isin(rows)
+        found = table.where(at[role], re.compile(pattern).fullmatch) if role in at else []
+        return listing.options["row"].isin(table.rows[found])
 
     # After a split or a merger, AAPL1 delivers something other than AAPL.
     adjusted = listing.options["root"].str.contains(r"^[A-Z.]+\d$").to_numpy(dtype=bool)
     adjusted = adjusted | rows_where("adjusted", r"(?i)true|1|\d+/\d+")
     if not adjusted.all() and not listing.has("implied_vol"):
         listing.drop(adjusted, "adjusted contract")
-    if listing.zone == MUMBAI and not listing.has("bid") and not listing.has("implied_vol"):
+    if listing.zone == MUMBAI and not listing.has("bid", "implied_vol"):
         # The exchange fills in a formula's price, at a historical volatility.
         listing.drop(rows_where("traded", r"[0.-]+"), "not traded")

@@ -7,14 +7,12 @@ from dataclasses import replace
 import pandas as pd
 
 from rsjax.market.layouts import columns, selection, unread
-from rsjax.market.layouts.names import NAMES, find_column
+from rsjax.market.layouts.names import NAMES, TERM_ROLES, find_column, has_column
 from rsjax.market.options import Options
 from rsjax.market.symbols import is_symbol
-from rsjax.tables.dates import date_readings
+from rsjax.tables.dates import date_readings, month_of
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Table, quoted
-
-_TIMES = ("expiry", "maturity", "days", "symbol")
+from rsjax.tables.table import Table, listed, mostly
 
 
 def with_contracts(keys: list[str], below: list[list[str]]) -> list[str]:
@@ -39,20 +37,20 @@ def with_times(table: Table, given: Options) -> Table:
     if "tradedate" in keys and "biddate" in keys:  # Then it is each option's last trade.
         keys[keys.index("tradedate")] = ""
     time = table.find("time")
-    if time is not None and find_column(keys, "date") is None and _holds_moments(table, time):
+    if time is not None and not has_column(keys, "date") and table.holds(time, _is_moment):
         repeats = selection.contracts(table).duplicated().mean() > 0.3
         keys[time] = "timestamp" if repeats else "lastupdated"
     expiry = find_column(keys, "expiry")
     if expiry is None or not any(map(columns.is_time, table.distinct(expiry))):
         likely = (c for c, key in enumerate(keys) if re.search(r"^key\d|expir", key))
         dated = next((c for c in likely if _holds_dates(table, c)), None)
-        if dated is not None and find_column(keys, "maturity") is None:
+        if dated is not None and not has_column(keys, "maturity"):
             keys = ["" if key in NAMES["expiry"] else key for key in keys]
             keys[dated] = "expiry"
         elif given.expiry is not None and "date" in keys and "lasttradedate" not in keys:
             keys[keys.index("date")] = "date" if columns.symbol_columns(table) else "asof"
     table = replace(table, keys=keys)
-    if find_column(keys, "date") is None and any(find_column(keys, r) is not None for r in _TIMES):
+    if not has_column(keys, "date") and has_column(keys, *TERM_ROLES, "symbol"):
         return with_quote_dates(table, lambda: selection.contracts(table))
     return table
 
@@ -63,50 +61,38 @@ def with_quote_dates(table: Table, contracts: Callable[[], pd.Series]) -> Table:
         if unread.could_date_quotes(table, column) and len(table.distinct(column)) > 1:
             rows = pd.DataFrame({"contract": contracts().to_numpy(), "date": table.text(column)})
             if rows["contract"].duplicated().mean() > 0.3 and rows.duplicated().mean() < 0.05:
-                return replace(
-                    table, keys=[*table.keys[:column], "asof", *table.keys[column + 1 :]]
-                )
+                return table.with_key(column, "asof")
     return table
 
 
 def _of_the_month(table: Table, given: Options) -> Table:
     """Where expiries are months alone, as in Jun-24, the rows of the user's expiry."""
     column = table.find(*NAMES["expiry"], "contractmonth", "expirymonth", "deliverymonth", "mmy")
-    if column is None or not columns.holds(table, column, _month) or _has_other_times(table):
+    if column is None or not table.holds(column, month_of) or _has_other_times(table):
         return table
     if any(_holds_dates(table, c) for c, key in enumerate(table.keys) if "expir" in key):
         return table
     expiry = given.moment("expiry")
-    rows = table.where(column, lambda text: expiry and _month(text) == f"{expiry:%Y%m}")
+    rows = table.where(
+        column, lambda text: expiry and month_of(text) == expiry.date().replace(day=1)
+    )
     if not rows.any():
-        months = ", ".join(map(quoted, table.distinct(column)[:8]))
+        months = listed(table.distinct(column), 8)
         raise ValueError(
             f"{table.name} gives only the months of expiry, {months}; pass the full date of one "
             "of them as expiry (--expiry)"
         )
-    keys = ["" if key in NAMES["expiry"] else key for key in table.keys]
-    return replace(table.take(rows), keys=keys)
+    return table.take(rows).without_keys(NAMES["expiry"])
 
 
 def _has_other_times(table: Table) -> bool:
-    timed = table.find(*NAMES["maturity"], *NAMES["days"]) is not None
-    return timed or columns.symbols_have_expiries(table)
+    return has_column(table.keys, "maturity", "days") or columns.symbols_have_expiries(table)
 
 
-def _month(text: str) -> str | None:
-    if match := re.fullmatch(r"(20\d\d)[-/]?(0[1-9]|1[0-2])", text):
-        return match[1] + match[2]
-    day = re.fullmatch(r"[^\W\d]{3,9}[-' ]*(?:20)?\d\d", text) and date_readings(f"1 {text}")
-    return f"{day[True]:%Y%m}" if day else None
-
-
-def _holds_moments(table: Table, column: int) -> bool:
-    """Whether a column has dates with times of day. Unix times are such."""
-    return columns.holds(
-        table, column, lambda text: date_readings(text) and re.search(r":\d\d|^\d{10}", text)
-    )
+def _is_moment(text: str) -> bool:
+    """Whether a cell is a date with a time of day, as a Unix time is."""
+    return bool(date_readings(text) and re.search(r":\d\d|^\d{10}", text))
 
 
 def _holds_dates(table: Table, column: int) -> bool:
-    filled = [text for text in table.distinct(column)[:100] if text]
-    return 2 * sum(map(columns.is_date, filled)) > len(filled)
+    return mostly(columns.is_date, [text for text in table.distinct(column)[:100] if text])

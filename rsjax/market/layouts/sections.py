@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.layouts import columns
-from rsjax.market.layouts.names import NAMES, find_column
+from rsjax.market.layouts.names import NAMES, TERM_ROLES, find_column, has_column
 from rsjax.market.layouts.sides import find_sides
 from rsjax.market.layouts.title import as_line, labelled
 from rsjax.market.symbols import is_symbol
 from rsjax.tables.dates import date_readings, find_date
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Table, key_of, quoted, text_of
+from rsjax.tables.table import Table, filled_cells, key_of, quoted
 from rsjax.tables.tenors import tenor_years
 
 _EXPIRY = re.compile(r"(?i)\b(?:exp(?:ir[a-z]*)?|maturity)(?![a-z])")
@@ -64,8 +64,7 @@ def with_sections(table: Table, tab: str, notes: list[str]) -> Table:
             + ("the banner above each row." if banners else f"the sheet's name, as in {tab!r}.")
         )
         expiries = {row: _expiry(text) for row, text in (banners or {-1: tab}).items()}
-        table = replace(table, keys=["" if key in NAMES["expiry"] else key for key in table.keys])
-        table = table.with_column("expiry", _under(table, expiries))
+        table = table.without_keys(NAMES["expiry"]).with_column("expiry", _under(table, expiries))
     return _with_fields(table, banners)
 
 
@@ -74,20 +73,17 @@ def _with_labelled_time(table: Table, notes: list[str]) -> Table:
         key = key_of(label.rpartition(".")[2])
         if key in (*NAMES["expiry"], *NAMES["days"], "maturity", "tenor") and columns.is_time(text):
             notes.append(f"The expiry comes from the title's {quoted(label)}.")
-            keys = ["" if other in NAMES["expiry"] else other for other in table.keys]
-            return replace(table, keys=keys).with_column(key, text)
+            return table.without_keys(NAMES["expiry"]).with_column(key, text)
     return table
 
 
 def _wide_banners(table: Table) -> dict[int, list[str]]:
     """Rows with words or a date for a strike, or "Expiry" first, where no column has the expiry."""
     strike = find_column(table.keys, "strike")
-    if strike is None or _names_times(table):
+    if strike is None or has_column(table.keys, *TERM_ROLES):
         return {}
     odd = table.where(strike, lambda text: re.search("[A-Za-z]{3}", text) or columns.is_date(text))
-    rows = table.body[odd | table.where(0, _EXPIRY.match)].head(_MOST_BANNERS)
-    cells = ([*filter(None, map(text_of, row))] for row in rows.to_numpy(dtype=object))
-    return dict(zip(rows.index, cells, strict=True))
+    return filled_cells(table.body[odd | table.where(0, _EXPIRY.match)].head(_MOST_BANNERS))
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -97,10 +93,6 @@ def _is_data(cells: list[str]) -> bool:
         or (number_readings(cell) and not columns.is_date(cell) and not _LABEL.fullmatch(before))
         for before, cell in pairwise(["", *cells])
     )
-
-
-def _names_times(table: Table) -> bool:
-    return any(find_column(table.keys, role) is not None for role in ("expiry", "maturity", "days"))
 
 
 def _expiry(text: str) -> str | None:
@@ -125,7 +117,7 @@ def _kind(text: str) -> str | None:
 def states_expiries(table: Table) -> bool:
     column = find_column(table.keys, "expiry")
     if column is None:
-        return _names_times(table) or columns.symbols_have_expiries(table)
+        return has_column(table.keys, *TERM_ROLES) or columns.symbols_have_expiries(table)
     return any(map(columns.is_time, table.distinct(column)))
 
 
@@ -141,9 +133,7 @@ def _with_fields(table: Table, banners: dict[int, str]) -> Table:
         if key == "rate":  # One that is missing could not be supplied.
             found = {row: f"{rate}%" for row, rate in found.items()} if all(found.values()) else {}
         elif key == "forward":
-            found = {
-                row: text if text and text.strip("0.,") else None for row, text in found.items()
-            }
+            found = {row: x if x and x.strip("0.,") else None for row, x in found.items()}
         if any(found.values()) and key not in table.keys:
             table = table.with_column(key, _under(table, found))
     days = [

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.layouts import columns
-from rsjax.market.layouts.names import SIGNS, find_column
+from rsjax.market.layouts.names import SIGNS, TERM_ROLES, find_column
 from rsjax.market.tickers import underlying_of
 from rsjax.tables.numerals import is_blank
-from rsjax.tables.table import Table, key_of, quoted, wall_clock
+from rsjax.tables.table import Table, key_of, listed, wall_clock
 
 _PAUSE = np.timedelta64(30, "s")  # Rows closer in time than this are of one snapshot.
 
@@ -27,7 +27,7 @@ def are_options(table: Table) -> np.ndarray:
 
 def chosen_underlying(tickers: set[str], wanted: str | None, name: str) -> str:
     present = sorted(tickers - {""})
-    shown = ", ".join(map(quoted, present[:8])) + (", ..." if len(present) > 8 else "")
+    shown = listed(present, 8)
     if wanted is not None and present:
         for ticker in (wanted.upper(), underlying_of(wanted)):
             if ticker in present:
@@ -89,10 +89,8 @@ def one_snapshot(
 
 def contracts(table: Table) -> pd.Series:
     """A number for each row that only rows of the same contract share."""
-    at = [find_column(table.keys, role) for role in ("expiry", "maturity", "days")]
     symbols = columns.symbol_columns(table)
-    terms = [*symbols, columns.kind_column(table)]
-    terms += [] if symbols else [next((column for column in at if column is not None), None)]
+    terms = [*(symbols or [find_column(table.keys, *TERM_ROLES)]), columns.kind_column(table)]
     terms += [find_column(table.keys, role) for role in ("strike", "moneyness", "root", "morning")]
     cells = table.body.iloc[:, sorted({column for column in terms if column is not None})]
     if cells.empty:

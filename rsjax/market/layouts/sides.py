@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from rsjax.market.layouts.names import NAMES, SIDE_WORDS, SIDED_ROLES, SIGNS, find_column
+from rsjax.market.layouts.names import SIDE_WORDS, SIDED_ROLES, SIGNS, find_column, roles_by_name
 
 # A side's name alone, as in the header "Strike, Call, Put", is over its prices.
-_ROLE_OF = {name: role for role in SIDED_ROLES for name in NAMES[role]} | {"": "price"}
+_ROLE_OF = roles_by_name(*SIDED_ROLES) | {"": "price"}
 
 Side = dict[str, int]
 

@@ -4,19 +4,19 @@ import datetime as dt
 import re
 from dataclasses import replace
 from itertools import groupby
-from types import ModuleType
 from typing import NamedTuple
 
 import pandas as pd
 
-from rsjax.market.layouts import columns, deltas, grid
+from rsjax.market.layouts import columns, grid
 from rsjax.market.layouts.names import find_column
+from rsjax.market.layouts.recognition import GRID, Layout
 from rsjax.market.layouts.sections import states_expiries
 from rsjax.market.layouts.title import labelled, names_a_ticker, role_of
 from rsjax.tables.conventions import UnreadableCell
 from rsjax.tables.dates import date_readings, find_date
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Sheet, Table, quoted, text_of
+from rsjax.tables.table import Sheet, Table, quoted, texts_of
 
 Rows = list[list[str]]
 
@@ -29,21 +29,21 @@ class _Block(NamedTuple):
     body: list[int]
 
 
-def split(sheet: Sheet, layout: ModuleType, table: Table) -> list[Sheet]:
+def split(sheet: Sheet, layout: Layout, table: Table) -> list[Sheet]:
     """Each table with its title, if the titles have different dates; or else nothing."""
-    is_grid = layout in (grid, deltas)
+    is_grid = layout.is_grid
     key = grid.corner_of(table) if is_grid else find_column(table.keys, "strike")
     if key is None or not (is_grid or _has_dated_banners(table)):
         return []
     sheet = _with_labels_as_cells(sheet)
-    rows = [[*map(text_of, row)] for row in sheet.cells.to_numpy(dtype=object)]
+    rows = texts_of(sheet.cells)
     first = len(table.title)
-    if first >= len(rows):  # A grid by delta that was turned round.
+    if first >= len(rows):  # A grid by delta that was transposed.
         return []
 
     def is_header(at: int) -> bool:
         is_same = all(a.lower() == b.lower() for a, b in zip(rows[at], rows[first], strict=True))
-        return is_same or (layout is grid and grid.starts_again(rows, at, first))
+        return is_same or (layout is GRID and grid.starts_again(rows, at, first))
 
     def is_datum(at: int) -> bool:
         return at > first and _is_data(rows[at], key) and not is_header(at)
@@ -94,9 +94,8 @@ def _with_labels_as_cells(sheet: Sheet) -> Sheet:
 def _has_dated_banners(table: Table) -> bool:
     """In a table without expiries, a banner's date would be one."""
     inner = [cells for row, cells in table.asides.items() if len(table) and row < table.rows[-1]]
-    return (
-        bool(date_in(inner, False)) and states_expiries(table) and not columns.named(table, "date")
-    )
+    undated = not columns.named(table, "date")
+    return bool(date_in(inner, False)) and undated and states_expiries(table)
 
 
 def _footer_length(rows: Rows) -> int:

@@ -11,9 +11,9 @@ from rsjax.tables.table import Table, quoted
 def with_symbols(frame: pd.DataFrame, symbols: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """The frame with its blanks filled from the symbols."""
     merged = {}
-    if "expiry" not in frame and (doubt := symbols["doubt"].iloc[0]):
+    if "expiry" not in frame and (unsure := symbols["ambiguous"].iloc[0]):
         notes.append(
-            f"The dates in symbols such as {quoted(doubt)} are read with the month first, and "
+            f"The dates in symbols such as {quoted(unsure)} are read with the month first, and "
             "nothing confirms that; if the day is first, pass day_first=True (--day-first)."
         )
     for term, word in ("expiry", "expiry"), ("sign", "kind"), ("strike", "strike"):
@@ -42,9 +42,9 @@ def _names_the_same_day(written: pd.Series, symbols: pd.DataFrame) -> pd.Series:
     late = (day - coded.dt.normalize()).dt.days
     saturday = (day.dt.day_of_week == 5) | (coded.dt.day_of_week == 5)
     last_traded = (late == -1) & root.isin(MORNING_ROOTS)
-    turned = symbols["is_sure"] & (day.dt.month == coded.dt.day) & (day.dt.day == coded.dt.month)
+    swapped = symbols["is_sure"] & (day.dt.month == coded.dt.day) & (day.dt.day == coded.dt.month)
     moved = (late.abs() <= 2) & (saturday | (written != day))
-    return (late == 0) | moved | last_traded | (turned & (day.dt.year == coded.dt.year))
+    return (late == 0) | moved | last_traded | (swapped & (day.dt.year == coded.dt.year))
 
 
 def require_symbols(table: Table, column: int, symbols: pd.DataFrame) -> None:

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from rsjax.market.layouts.columns import is_value
-from rsjax.market.layouts.names import NAMES
+from rsjax.market.layouts.names import roles_by_name
 from rsjax.market.listing import Listing
 from rsjax.market.options import Options
 from rsjax.market.sessions import NEW_YORK
@@ -16,7 +16,7 @@ from rsjax.tables.dates import date_readings, find_date
 from rsjax.tables.numerals import number_readings
 from rsjax.tables.table import Table, key_of, quoted, wall_clock
 
-_ROLES = {name: role for role in ("spot", "rate", "dividend", "date") for name in NAMES[role]} | {
+_ROLES = roles_by_name("spot", "rate", "dividend", "date") | {
     **dict.fromkeys(("currentprice", "last", "lastprice", "lasttradeprice", "underlying"), "spot"),
     **dict.fromkeys(("usout", "time"), "date"),
 }
@@ -147,7 +147,7 @@ def labelled(title: list[list[str]]) -> list[tuple[str, str]]:
 
 def _date_from_sentences(listing: Listing, table: Table, given: Options) -> None:
     """Where nothing else dates the quotes, a line such as "Downloaded as of 07-05-2022" does."""
-    if listing.time or listing.has("time") or listing.has("last_trade"):
+    if listing.time or listing.has("time", "last_trade"):
         return
     footer = [cells for row, cells in table.asides.items() if row > table.rows[-1]]
     first = _first_expiry(listing, given)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market import exchanges, tickers
-from rsjax.market.layouts.columns import holds, named, symbol_columns
+from rsjax.market.layouts.columns import named, symbol_columns
 from rsjax.market.symbols import is_symbol, parse_symbols
 from rsjax.tables.numerals import is_blank
 from rsjax.tables.table import Table
@@ -22,20 +22,20 @@ def _is_ticker(text: str) -> bool:
 def ticker_column(table: Table) -> int | None:
     for column in named(table, "underlying"):
         key = table.keys[column]
-        if holds(table, column, is_symbol) or holds(table, column, _NO_TICKER.fullmatch):
+        if table.holds(column, is_symbol) or table.holds(column, _NO_TICKER.fullmatch):
             continue
-        if key == "secid" or holds(table, column, _is_ticker):
+        if key == "secid" or table.holds(column, _is_ticker):
             return column
         # Any other text will do if it repeats, as a code for each option would not.
-        is_level = key == "underlying" and holds(table, column, re.compile(r"[\d.,$ ]+").fullmatch)
+        is_level = key == "underlying" and table.holds(column, re.compile(r"[\d.,$ ]+").fullmatch)
         is_level &= not (
-            named(table, "spot") and holds(table, column, re.compile(r"\d{4,}").fullmatch)
+            named(table, "spot") and table.holds(column, re.compile(r"\d{4,}").fullmatch)
         )
         if not is_level and 2 * table.body.iloc[:, column].nunique() <= len(table):
-            return column if holds(table, column, bool) else None
+            return column if table.holds(column, bool) else None
     # These names are as often those of row numbers or of prices.
     vague = table.find("index", "indexname", "stock")
-    if vague is not None and holds(table, vague, _TICKER.fullmatch):
+    if vague is not None and table.holds(vague, _TICKER.fullmatch):
         return vague if 1 < table.body.iloc[:, vague].nunique() <= len(table) / 2 else None
     return None
 

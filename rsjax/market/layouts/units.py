@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from rsjax.market.layouts.columns import holds, sound_dates
+from rsjax.market.layouts.columns import sound_dates
 from rsjax.tables.dates import date_readings
 from rsjax.tables.numerals import is_blank, number_readings
 from rsjax.tables.table import Table, quoted
-from rsjax.tables.tenors import PER_YEAR, tenor_years
+from rsjax.tables.tenors import PER_YEAR, tenor_parts, tenor_years
 
 _RATES = ("rate", "dividend")
 _LONGEST_IN_YEARS = 50
@@ -16,7 +16,7 @@ _LARGEST_DECIMAL = {"volatility": 3.0, "rate": 0.25, "moneyness": 5.0, "delta": 
 
 
 def has_percent_signs(table: Table, column: int) -> bool:
-    return holds(table, column, lambda text: "%" in text)
+    return table.holds(column, lambda text: "%" in text)
 
 
 def fractions(table: Table, column: int, quantity: str, notes: list[str]) -> np.ndarray:
@@ -50,13 +50,10 @@ def vendor_vols(table: Table, column: int) -> np.ndarray:
 
 def curves(table: Table, at: dict[str, int], notes: list[str]) -> dict[str, np.ndarray]:
     """Those of the spot, forward, discount factor, rate and yield that have a column."""
-    return {
-        role: fractions(table, at[role], "rate", notes)
-        if role in _RATES
-        else table.numbers(at[role])
-        for role in ("spot", "forward", "discount", *_RATES)
-        if role in at
+    found = {
+        role: table.numbers(at[role]) for role in ("spot", "forward", "discount") if role in at
     }
+    return found | {r: fractions(table, at[r], "rate", notes) for r in _RATES if r in at}
 
 
 def bare_units(table: Table, at: dict[str, int]) -> dict[str, str]:
@@ -70,10 +67,8 @@ def bare_units(table: Table, at: dict[str, int]) -> dict[str, str]:
             notes: list[str] = []
             fractions(table, at[role], "rate" if role in _RATES else "volatility", notes)
             # A workbook holds 5% as 0.05, whatever its header says.
-            said = (
-                re.search("(?i)%|pct|percent", table.names[at[role]])
-                and table.conventions.separator
-            )
+            headed = re.search("(?i)%|pct|percent", table.names[at[role]])
+            said = headed and table.conventions.separator
             found[role] = "percent" if notes else "headed" if said else "decimal"
     return found
 
@@ -82,19 +77,14 @@ def time_to_expiry(
     table: Table, column: int, zone: str | None, notes: list[str], *, in_years: bool
 ) -> dict[str, np.ndarray]:
     """A column of dates as `expiry`, or one of tenors or numbers as `maturity`."""
-    texts, name = table.text(column), table.names[column]
-    filled = [text for text in dict.fromkeys(texts) if not is_blank(text)]
+    name = table.names[column]
+    filled = [text for text in table.distinct(column) if not is_blank(text)]
     if not filled:
         return {}
     if tenor_years(filled[0]) is not None:
-        years = {text: np.nan if is_blank(text) else tenor_years(text) for text in set(texts)}
-        for position, text in enumerate(texts):
-            if years[text] is None:
-                raise table.error(
-                    position, f"{quoted(name)} is {quoted(text)}, which is not a tenor"
-                )
-        return {"maturity": np.array([years[text] for text in texts], dtype=float)}
-    if holds(table, column, lambda text: date_readings(text) or not number_readings(text)):
+        table.require(column, lambda x: is_blank(x) or tenor_parts(x), "which is not a tenor")
+        return {"maturity": table.mapped(column, tenor_years).astype(float)}
+    if table.holds(column, lambda text: date_readings(text) or not number_readings(text)):
         return {"expiry": sound_dates(table, column, zone)}
     values = table.numbers(column)
     if unit := re.search("month|week|day|^dte$", name.lower()):

@@ -1,7 +1,7 @@
 """Columns of unknown names that hold a date or a price for the whole chain.
 
 Each is used where its cells and its name leave one meaning. The others are kept on the listing,
-so that a note or a refusal can name them.
+so that a note or an error can name them.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.layouts import columns
-from rsjax.market.layouts.names import KNOWN, NAMES, SIDED_ROLES, mapping
+from rsjax.market.layouts.names import KNOWN, NAMES, SIDED_ROLES, mapping, roles_by_name
 from rsjax.market.layouts.sides import find_sides
 from rsjax.market.listing import Level, Listing
 from rsjax.market.options import Options
@@ -28,7 +28,7 @@ _HINTS = {
     "forward": re.compile("fwd|forward|fut"),
     "spot": re.compile("underl|^und|^ul|spot|stock"),
 }
-_READ = KNOWN - {name for role in (*SIDED_ROLES, "spot", "forward") for name in NAMES[role]}
+_READ = KNOWN - set(roles_by_name(*SIDED_ROLES, "spot", "forward"))
 _DRIFT = 1.01  # Of a price, while its chain is downloaded.
 _FEW_DAYS = pd.Timedelta(days=4)
 
@@ -41,9 +41,7 @@ def apply(listing: Listing, table: Table, given: Options, among: list[int]) -> N
 def holds_dates(table: Table, column: int) -> bool:
     """A bare number is a date only if it is Unix time, or its column's name says so."""
     pattern = r"\d{5}" if "dat" in table.keys[column] else r"1\d{9}(?:\d{3})*"
-    return columns.holds(
-        table, column, lambda text: columns.is_date(text) or re.fullmatch(pattern, text)
-    )
+    return table.holds(column, lambda text: columns.is_date(text) or re.fullmatch(pattern, text))
 
 
 def could_date_quotes(table: Table, column: int) -> bool:
@@ -137,9 +135,8 @@ def _level(listing: Listing, table: Table, column: int) -> Level | None:
         values = pd.Series(table.numbers(column), table.rows)
     except ValueError:
         return None
-    smiles = (
-        options["row"].map(values).groupby([options["expiry"], options["maturity"]], dropna=False)
-    )
+    terms = [options["expiry"], options["maturity"]]
+    smiles = options["row"].map(values).groupby(terms, dropna=False)
     if (smiles.max() > _DRIFT * smiles.min()).any() or not values.between(low, high).any():
         return None
     key = key_of(table.names[column])

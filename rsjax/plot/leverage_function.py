@@ -48,24 +48,20 @@ def leverage(
     if times is not None:
         chosen, ax = sources.positive("times", times), style.axes(ax, "price", "leverage")
         lines = np.asarray(function(chosen[:, None], spots))
-        for time, line, colour in zip(
-            chosen, lines, style.line_colours(ax, len(chosen)), strict=True
-        ):
+        colours = style.line_colours(ax, len(chosen))
+        for time, line, colour in zip(chosen, lines, colours, strict=True):
             ax.plot(spots, line, color=colour, label=style.tenor(time))
         ax.set_ylim(bottom=0)
         style.legend(ax)
         return ax
-    values, ax = (
-        np.asarray(function(ends[:, None], spots)),
-        style.axes(ax, "price", "time", grid=False),
-    )
+    ax = style.axes(ax, "price", "time", grid=False)
+    values = np.asarray(function(ends[:, None], spots))
     most = max(np.exp(np.quantile(np.abs(np.log(values)), 0.98)), 1.5)
     look: Any = {"cmap": "RdBu_r", "norm": LogNorm(1 / most, most), "rasterized": True}
     cells = ax.pcolormesh(np.linspace(spots[0], spots[-1], _POINTS + 1), edges, values, **look)
     ax.set_yscale("log")
     style.in_tenors(ax.yaxis, edges)
     scale: Any = {"ticks": FixedLocator(_TICKS), "format": "%g", "extend": "both"}
-    ax.figure.colorbar(cells, ax=ax, label="leverage", **scale).ax.yaxis.set_minor_locator(
-        NullLocator()
-    )
+    bar = ax.figure.colorbar(cells, ax=ax, label="leverage", **scale)
+    bar.ax.yaxis.set_minor_locator(NullLocator())
     return ax

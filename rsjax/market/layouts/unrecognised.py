@@ -6,12 +6,12 @@ from itertools import pairwise
 import numpy as np
 
 from rsjax.market.layouts import columns
-from rsjax.market.layouts.names import MAPPABLE, find_column, keys_of, listed, mapping, renaming
+from rsjax.market.layouts.names import MAPPABLE, find_column, keys_of, mapping, renaming
 from rsjax.market.layouts.sides import find_sides
 from rsjax.market.options import Options
 from rsjax.tables.headers import folded
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Sheet, Table
+from rsjax.tables.table import Sheet, Table, listed
 
 
 def not_a_chain(sheet: Sheet, name: str, given: Options) -> ValueError:
@@ -65,11 +65,11 @@ def _guesses(table: Table, keys: list[str]) -> dict[str, int]:
     guess: dict[str, int] = {}
     for column in free:
         with contextlib.suppress(ValueError):
-            if columns.holds(table, column, columns.is_date):
+            if table.holds(column, columns.is_date):
                 dates[column] = np.sort(table.dates(column))[0]
-            elif columns.holds(table, column, columns.is_tenor_or_date):
+            elif table.holds(column, columns.is_tenor_or_date):
                 guess.setdefault("maturity", column)
-            elif columns.holds(table, column, number_readings):
+            elif table.holds(column, number_readings):
                 numbers[column] = np.nan_to_num(table.numbers(column))
             elif len(table.distinct(column)) == 2:
                 guess.setdefault("kind", column)
