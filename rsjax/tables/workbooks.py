@@ -31,7 +31,9 @@ def read_workbook(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
         check_cells(cells.size, name)
         if cells.size:
             label = f"{name}, sheet {quoted(tab)}" if len(book.sheet_names) > 1 else name
-            sheets.append(Sheet(label, cells.set_axis(cells.index + 1), tab=tab))
+            # pandas gives NaN for a formula's error, which must not pass for an empty cell.
+            cells = cells.mask(cells.isna(), "#N/A").set_axis(cells.index + 1)
+            sheets.append(Sheet(label, cells, tab=tab))
     if not sheets:
         raise ValueError(f"{name} is empty")
     return sheets

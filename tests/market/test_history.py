@@ -222,3 +222,10 @@ def test_a_ticker_may_change_its_name():
     history = read_history(frame)
     assert len(history.returns) == 29 and "'FB', then 'META'" in history.notes[0]
     assert len(read_history(frame, column="META").returns) == 9
+
+
+def test_a_column_that_is_named_for_a_month_is_no_date(tmp_path):
+    (path := tmp_path / "futures.csv").write_text(
+        "Date,Dec24,Close\n2024-03-14,5,1\n2024-03-15,6,2\n"
+    )
+    assert read_history(path, column="Dec24").prices.tolist() == [6]

@@ -136,6 +136,11 @@ def test_an_order_in_doubt_is_refused(table, cells):
         table(column(*cells)).dates(0)
 
 
+def test_an_unknown_zone_is_named(table):
+    with pytest.raises(ValueError, match=r"row 2.*write XQT as an offset"):
+        table(column("2024-03-15 15:30 XQT")).dates(0)
+
+
 def test_rows_that_are_not_data_are_left_out(table):
     text = "Prices\n\na,b,c,d\n1,2,3,4\n,,,\na,b,c,d\ncall,2,,\nTotal,4,3,4\nSource: a desk, 2024\n"
     found = table(text)
@@ -194,12 +199,13 @@ def test_the_wrong_kind_of_file(table, content, cause):
 def test_the_sheets_of_a_workbook(tmp_path):
     with pd.ExcelWriter(path := tmp_path / "book.xlsx") as writer:
         pd.DataFrame().to_excel(writer, sheet_name="Blank")
-        cells = pd.DataFrame({"a": [1, "NA", "#N/A", 2.5], "b": dt.date(2024, 3, 15)})
+        cells = pd.DataFrame({"a": [1, None, "#REF!", 2.5], "b": dt.date(2024, 3, 15)})
         cells.to_excel(writer, sheet_name="Data", index=False, startrow=2)
     (sheet,) = read_sheets(path)
     found = sheet.table(lambda keys: "a" in keys)
     assert (sheet.name, found.rows.tolist()) == ("book.xlsx, sheet 'Data'", [4, 5, 6, 7])
     np.testing.assert_array_equal(found.numbers(0), [1, np.nan, np.nan, 2.5])
+    assert found.text(0)[1] == "" and found.text(0)[2].startswith("#")
     assert set(found.dates(1)) == {np.datetime64("2024-03-15", "s")}
     for name, cause in ("blank", "is empty"), ("Other", "has only 'Blank', 'Data'"):
         with pytest.raises(ValueError, match=cause):

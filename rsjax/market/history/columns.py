@@ -89,9 +89,8 @@ def _one_ticker(
     column: str | None,
 ) -> tuple[Table, str, str | None]:
     """The rows of the ticker that `column` names, that ticker, and what is left of `column`."""
-    words = [
-        i for i, cells in enumerate(samples) if i != date and not mostly(number_readings, cells)
-    ]
+    others = (i for i in range(len(samples)) if i != date)
+    words = [i for i in others if not mostly(number_readings, samples[i])]
     at = tickers.ticker_column(table, date, words)
     if column is not None and not _named(labels, column):
         for each in words if at is None else [at]:
@@ -164,7 +163,8 @@ def _header_score(row: list[str]) -> tuple[int, int]:
 
 
 def _is_written_date(text: str) -> bool:
-    return not number_readings(text) and bool(date_readings(text) or month_of(text))
+    is_month = month_of(text) and not re.fullmatch(r"[^\W\d]+\d+", text)  # Dec24 names a future.
+    return not number_readings(text) and bool(date_readings(text) or is_month)
 
 
 def _is_data(row: list[str]) -> bool:
@@ -183,9 +183,8 @@ def _with_whole_dates(table: Table) -> Table:
         return table
     columns = [table.keys.index(key) for key in ("year", "month", "day")]
     parts = ([text.removesuffix(".0") for text in table.text(column)] for column in columns)
-    return _with_cells(
-        table, columns[2], [" ".join(day).strip() for day in zip(*parts, strict=True)]
-    )
+    days = [" ".join(day).strip() for day in zip(*parts, strict=True)]
+    return _with_cells(table, columns[2], days)
 
 
 def _with_cells(table: Table, column: int, cells: list[str]) -> Table:

@@ -15,9 +15,9 @@ def ticker_column(table: Table, date: int | None, words: list[int]) -> int | Non
     if date is not None and body.iloc[:, date].duplicated().mean() >= 0.1:
         # Codes may be numbers, as in Tokyo, but unlike prices they are few.
         for column in dict.fromkeys([named, *words, *range(body.shape[1])]):
-            few = (
-                column not in (None, date) and 1 < body.iloc[:, column].nunique() <= len(body) / 10
-            )
+            if column in (None, date):
+                continue
+            few = 1 < body.iloc[:, column].nunique() <= len(body) / 10
             if few and body.iloc[:, [date, column]].duplicated().mean() < 0.05:
                 return column
     return named if named in words else None
