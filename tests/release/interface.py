@@ -21,7 +21,7 @@ def arguments(function):
     return [
         [p.name, p.kind.name.lower(), None if p.default is p.empty else _default(p.default)]
         for p in inspect.signature(function).parameters.values()
-        if p.name not in ("self", "cls")
+        if p.name not in ("self", "cls") and not p.name.startswith("_")
     ]
 
 
@@ -111,4 +111,5 @@ def as_text(found):
 
 if __name__ == "__main__":
     pages = [Path("README.md"), *Path("docs").glob("*.md"), *Path("notebooks").glob("*.ipynb")]
+    pages.remove(Path("docs/contributing.md"))  # It shows the package's insides.
     print(as_text(shown(interface(), "\n".join(page.read_text("utf-8") for page in pages))))

@@ -102,10 +102,13 @@ def test_the_guard_sees_a_break():
     }
 
 
-def each(name, *patterns):
+def each(name, *patterns, quick=None):
+    """Where each compiles anew, only those named `quick` are, and the rest are slow tests."""
     paths = sorted(path for pattern in patterns for path in DATA.glob(pattern))
     assert paths
-    return pytest.mark.parametrize(name, paths, ids=lambda path: path.relative_to(DATA).as_posix())
+    marks = [() if quick is None or path.stem in quick else pytest.mark.slow for path in paths]
+    cases = [pytest.param(path, marks=mark) for path, mark in zip(paths, marks, strict=True)]
+    return pytest.mark.parametrize(name, cases, ids=lambda path: path.relative_to(DATA).as_posix())
 
 
 def holds(new, old):
@@ -125,7 +128,7 @@ def test_model_files_open_whole_and_are_written_again_as_they_were(release, tmp_
         assert eqx.tree_equal(rs.load_model(again), model)
 
 
-@each("path", "0.2.0/models/*.json")
+@each("path", "0.2.0/models/*.json", quick=("local-leverage", "time-leverage-cash-dividends"))
 def test_a_model_file_prices_as_it_did(path):
     stored = json.loads((path.parents[1] / "prices.json").read_text())[path.stem]
     for name, (price, error) in stored.items():
@@ -133,7 +136,7 @@ def test_a_model_file_prices_as_it_did(path):
         np.testing.assert_allclose(found, price, rtol=0, atol=3 * max(error))
 
 
-@each("folder", "*/batch/2024-03-04", "*/fits/*")
+@each("folder", "*/batch/2024-03-04", "*/fits/*", quick=("2024-03-04",))
 def test_a_fitted_folder_still_reprices_its_quotes(folder):
     saved = pd.read_csv(folder / "quotes.csv")
     options = rs.European(*(saved[term].to_numpy() for term in ("strike", "maturity", "kind")))
@@ -166,6 +169,7 @@ def test_a_finished_batch_is_resumed_and_not_fitted_again(batch, tmp_path):
         assert (out / path.relative_to(batch)).read_bytes() == path.read_bytes()
 
 
+@pytest.mark.slow
 def test_a_batch_that_a_release_began_is_finished(tmp_path):
     out = shutil.copytree(batch := DATA / "0.2.0" / "batch-leverage", tmp_path / "batch")
     (out / "2024-03-05" / "fit.json").unlink()  # As it was left by a kill during that date.
