@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 OLDEST_PYTHON ?= python3.11
 OLDEST := $(VENV)-oldest
 # What leans on JAX's own workings, and one use of each method.
-SHORT_SET := tests/numerics tests/core tests/transform tests/methods/test_agreement.py
+SHORT_SET := tests/numerics tests/core tests/execution tests/methods/test_agreement.py
 # Files are dealt to the workers in the order of tests/conftest.py.
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 # A sixteenth of the slow tests: by default, the first hexadecimal digit of the commit.

@@ -1,11 +1,12 @@
-"""Every method on every model and contract that it claims, gradients included.
+"""The methods on the models and contracts that they claim, called as users call them.
 
-The default method of each pair is the standard for the others. Its own gradient is checked against
-differences of its prices. QUICK covers each part of a model, each contract and each method, and
-the rest of the product is slow.
+Of the table's cells, `PAIRWISE` holds every pair of a method and a model, of a method and a
+contract, and of a model and a contract. `QUICK` holds each of the three once, and the rest is slow.
+The default method is the standard for the others, and simulated paths are the standard for it.
 """
 
 import functools
+import itertools
 from dataclasses import replace
 
 import jax
@@ -20,6 +21,8 @@ from rsjax.methods import METHODS
 from tests import cases
 
 SPOT = 100.0
+# Eight calls, as in the tests of each method, whose programs these then share.
+STRIKES = np.linspace(94, 108, 8)
 TWO = cases.CASES["costabile-table10-regime0"].model
 PLAIN = cases.MODELS["black-scholes"]
 MODELS = cases.MODELS | {
@@ -32,7 +35,7 @@ MODELS = cases.MODELS | {
     "local-leverage": replace(PLAIN, leverage=rs.Leverage([1.0], [[1.4, 1, 0.8]], [70, 100, 130])),
 }
 CONTRACTS = {
-    "european": rs.European(103.0, 0.8, "put"),
+    "european": rs.European(STRIKES, 0.8),
     "digital": rs.Digital(103.0, 0.8),
     "american": rs.American(103.0, 0.8, "put"),
     "bermudan": rs.Bermudan(103.0, 0.8, "put", dates=4),
@@ -64,30 +67,42 @@ SLACK = {
     "fixed-point": (1e-9, 1e-4),
     "saddlepoint": (1e-9, 1e-3),
 }
-SETTINGS = {name: make() for name, make in METHODS.items()}
-SETTINGS["forward-equation"] = rs.ForwardEquation(nodes=200, steps=40)
-QUICK = {
-    *(("rs-black-scholes", "european", x) for x in set(METHODS) - {"forward-equation"}),
-    ("local-leverage", "digital", "forward-equation"),
-    ("rs-hybrid", "variance-swap", "fourier"),
+# The relative shift of a central difference. A small one would magnify noise in grids and paths.
+STEP = {"fourier": 1e-3, "forward-equation": 5e-3, "grid": 5e-3, "monte-carlo": 2e-2}
+QUICK = [
+    ("heston", "european", "fft"),
+    ("rs-heston", "european", "saddlepoint"),
+    ("rs-merton", "european", "occupation-time"),
+    ("rs-three-regimes", "european", "fixed-point"),
+    ("rs-hybrid", "bond", "fourier"),
     ("rs-curves", "bond", "fourier"),
     ("rs-cir-rate", "bond", "fourier"),
-    ("rs-black-scholes", "bond-option", "fourier"),
-    ("cash-dividends", "american", "grid"),
+    ("rs-switch-jumps", "variance-swap", "fourier"),
+    ("rs-black-scholes", "bond-option", "monte-carlo"),
+    ("local-leverage", "digital", "forward-equation"),
+    ("black-scholes", "american", "lattice"),
     ("time-leverage", "bermudan", "grid"),
-    ("rs-switch-jumps", "rebate", "grid"),
-    ("kou", "double-barrier", "grid"),
+    ("kou", "discrete-barrier", "grid"),
+    ("black-scholes", "barrier", "grid"),
+    ("black-scholes", "rebate", "grid"),
+    ("black-scholes", "double-barrier", "grid"),
     ("black-scholes", "touch", "grid"),
-    ("vg", "running-asian", "monte-carlo"),
-    ("nig", "forward-start", "monte-carlo"),
-    ("black-scholes", "lookback", "monte-carlo"),
-    ("black-scholes", "path-payoff", "monte-carlo"),
-    ("black-scholes", "cash-flows", "monte-carlo"),
-    ("black-scholes", "autocallable", "monte-carlo"),
-    ("rs-merton", "variance-swap", "fourier"),
-}
+    ("cash-dividends", "forward-start", "monte-carlo"),
+    ("vg", "path-payoff", "monte-carlo"),
+    ("nig", "cash-flows", "monte-carlo"),
+    *(
+        ("black-scholes", contract, "monte-carlo")
+        for contract in ("asian", "running-asian", "lookback", "autocallable")
+    ),
+]
+QUICK_GREEKS = [
+    ("rs-black-scholes", "european", "fft"),
+    ("rs-black-scholes", "european", "occupation-time"),
+    ("black-scholes", "european", "fixed-point"),
+]
 
 
+@functools.cache
 def claimants(model, contract):
     """The methods that apply, the default first."""
     pair = MODELS[model], CONTRACTS[contract]
@@ -95,64 +110,173 @@ def claimants(model, contract):
 
 
 CELLS = [(m, c, method) for m in MODELS for c in CONTRACTS for method in claimants(m, c)]
+# Paths seen on a few dates only bound these prices, if that.
+BOUNDED = {"american", "bermudan", "barrier", "lookback", "rebate", "double-barrier", "bond-option"}
 
 
-@functools.lru_cache(maxsize=2)
-def pricer(model, contract, method):
-    """From relative shifts of the spot and every parameter to (price, error) and the gradient."""
-    numbers, rebuild = ravel_pytree((MODELS[model], SPOT))
+def pairs(*cells):
+    return {pair for cell in cells for pair in itertools.combinations(cell, 2)}
 
-    def price(shifts, settings=SETTINGS[method]):
-        shifted, spot = rebuild(numbers * (1 + shifts))
-        return tuple(rs.estimate(shifted, CONTRACTS[contract], spot, settings))
 
-    return jax.jit(jax.value_and_grad(price, has_aux=True)), np.zeros(numbers.size)
+def covering(wanted, chosen):
+    """The `chosen` cells and, one by one, the cell that brings most of the pairs still wanted.
+
+    They come in the table's order, where neighbours share a model and so their standards.
+    """
+
+    def has_a_close_standard(model, contract, method):
+        return (method == claimants(model, contract)[0]) != (contract in BOUNDED)
+
+    chosen, missing = set(chosen), wanted - pairs(*chosen)
+    unused = pairs(*CELLS) - pairs(*chosen)
+    offers = {cell: pairs(cell) for cell in CELLS}
+
+    def merit(cell):
+        return len(offers[cell] & missing), len(offers[cell] & unused), has_a_close_standard(*cell)
+
+    while missing:
+        chosen.add(best := max(CELLS, key=merit))
+        missing, unused = missing - offers[best], unused - offers[best]
+    return [cell for cell in CELLS if cell in chosen]
+
+
+PAIRWISE = covering(pairs(*CELLS), QUICK)
+# Greeks take far longer to compile. These hold each method with each of its contracts.
+WITH_GREEKS = covering({cell[1:] for cell in CELLS}, QUICK_GREEKS)
+
+
+def each_cell(cells, quick):
+    marked = [pytest.param(cell, marks=() if cell in quick else pytest.mark.slow) for cell in cells]
+    return pytest.mark.parametrize("cell", marked, ids="/".join)
 
 
 @functools.cache
-def result(*cell):
-    function, zero = pricer(*cell)
-    (price, error), gradient = function(zero)
-    return float(price), float(error), np.asarray(gradient)
+def estimate(model, contract, method):
+    found = rs.estimate(MODELS[model], CONTRACTS[contract], SPOT, METHODS[method]())
+    return np.asarray(found.price), np.asarray(found.error)
 
 
-@pytest.mark.parametrize(
-    "cell",
-    [pytest.param(cell, marks=() if cell in QUICK else pytest.mark.slow) for cell in CELLS],
-    ids="/".join,
-)
-def test_prices_and_gradients_agree(cell):
-    model, contract, method = cell
-    price, error, gradient = result(*cell)
-    assert price > 0 and 0 <= error < 0.2 * price and np.isfinite(gradient).all()
-    price_slack, gradient_slack = SLACK[method]
-    # The spot's relative shift has several times the effect of any other, and of noise too.
-    scale = np.append(np.ones(gradient.size - 1), 4)
+@functools.lru_cache(maxsize=2)
+def paid_on_paths(model, count):
+    """What each contract pays on each path, discounted. One that is `BOUNDED` has two bounds."""
+    paths = rs.simulate(MODELS[model], SPOT, np.arange(1, 9) / 10, paths=count)
+    spots, discounts = np.asarray(paths.spot), np.asarray(paths.discount)
+    last, bond = spots[:, -1], discounts[:, -1]
+    dated, dated_discounts = spots[:, 1::2], discounts[:, 1::2]
+    returns = np.diff(np.log(dated), prepend=np.log(SPOT))
+    # Between dates a path goes further by about 0.58 of a step (Broadie, Glasserman and Kou). With
+    # none of that, and with twice as much, the extremes are bounded.
+    reach = np.exp(np.array([[0], [1.2]]) * np.diff(np.log(spots)).std())
+    highest = np.maximum(spots.max(axis=1), SPOT) * reach
+    lowest = np.minimum(spots.min(axis=1), SPOT) / reach
+    exercised = discounts * np.maximum(103 - spots, 0)
+    coupons = np.asarray(jax.jit(jax.vmap(CONTRACTS["autocallable"].payoff))(dated))
 
-    default = claimants(model, contract)[0]
-    if method == default:
-        function, zero = pricer(*cell)
-        direction = np.random.default_rng(0).uniform(-1, 1, zero.size) / scale
-        step = 2e-2 if method == "monte-carlo" else 1e-3
-        # A small move of a discount factor or a carry is already a large one.
-        direction /= np.maximum(np.abs(gradient) / price, 1)
-        up, down = (function(sign * step * direction)[0][0] for sign in (1, -1))
-        allowed = gradient_slack * price + 10 * error
-        assert abs((up - down) / (2 * step) - gradient @ direction) <= allowed
-    else:
-        standard, standard_error, expected = result(model, contract, default)
-        errors = error + standard_error
-        if method == "monte-carlo":
-            # At a barrier, one seed's gradient has tens of times the noise of its price.
-            function, zero = pricer(*cell)
-            gradient = np.mean([function(zero, rs.MonteCarlo(seed=n))[1] for n in range(8)], axis=0)
-        assert abs(price - standard) <= 4 * errors + price_slack * standard
-        allowed = gradient_slack * np.maximum(standard, np.abs(expected)) + 10 * errors * scale
-        np.testing.assert_array_less(np.abs(gradient - expected), allowed)
+    def call(strike, underlying=last):
+        return bond * np.maximum(underlying - strike, 0)
+
+    return {
+        "european": [call(STRIKES[:, None])],
+        "digital": [bond * (last > 103)],
+        "american": [exercised[:, -1], exercised.max(axis=1)],
+        "bermudan": [exercised[:, -1], exercised[:, 1::2].max(axis=1)],
+        "barrier": call(103) * (lowest > 85),
+        "discrete-barrier": [exercised[:, -1] * (dated.max(axis=1) >= 112)],
+        "asian": [call(103, dated.mean(axis=1))],
+        "lookback": bond * (highest - last),
+        "forward-start": [call(1.03 * spots[:, 2])],
+        "bond": [bond],
+        "path-payoff": [bond * np.abs(last - dated[:, 0])],
+        "rebate": np.where(highest < 125, call(103), 2 * bond),
+        "double-barrier": call(100) * (lowest > 70) * (highest < 150),
+        "touch": [bond * ((dated <= 85) | (dated >= 120)).any(axis=1)],
+        "running-asian": [call(103, (98 + 107 + dated.sum(axis=1)) / 6)],
+        "variance-swap": [bond * ((returns**2).sum(axis=1) / 0.8 - 0.002)],
+        "cash-flows": [(dated_discounts * np.abs(dated - 100)).sum(axis=1)],
+        "autocallable": [(dated_discounts * coupons).sum(axis=1)],
+    }
 
 
-def test_the_quick_cells_cover_every_part_contract_and_method():
-    assert set(CELLS) >= QUICK
+def standard(model, contract, method):
+    """The least and the most that the price can be, their error, and the slack that they need."""
+    default, *others = claimants(model, contract)
+    if method != default or contract == "bond-option":
+        other = default if method != default else others[0]
+        price, error = estimate(model, contract, other)
+        return price, price, error, max(SLACK[x][0] for x in (method, other))
+    count = 4_000 if contract == "bond" else 100_000  # A discount factor varies little.
+    paid = np.asarray(paid_on_paths(model, count)[contract])
+    means, errors = paid.mean(axis=-1), paid.std(axis=-1) / np.sqrt(count)
+    return means.min(axis=0), means.max(axis=0), errors.max(axis=0), SLACK["monte-carlo"][0]
+
+
+@each_cell(PAIRWISE, QUICK)
+def test_prices_agree(cell):
+    price, error = estimate(*cell)
+    assert np.all((price > 0) & (error >= 0) & (error < 0.2 * price))
+    least, most, standard_error, slack = standard(*cell)
+    allowed = 4 * (error + standard_error) + slack * most
+    assert np.all((least - allowed <= price) & (price <= most + allowed))
+
+
+def by_relative_shifts(greeks, numbers):
+    """A row for each price, of its derivatives by the model's numbers and then by the spot."""
+    leaves = jax.tree.leaves((greeks.parameters, greeks.delta))
+    return np.hstack([np.reshape(x, (greeks.price.size, -1)) for x in leaves]) * numbers
+
+
+@each_cell(WITH_GREEKS, QUICK_GREEKS)
+def test_greeks_agree_with_differences_of_the_default_methods_prices(cell):
+    model, contract, method = MODELS[cell[0]], CONTRACTS[cell[1]], METHODS[cell[2]]()
+    found, error = rs.estimate_greeks(model, contract, SPOT, method, only=("delta", "parameters"))
+    numbers, rebuild = ravel_pytree((model._with(leverage=None), SPOT))
+    numbers, price = np.asarray(numbers), np.ravel(found.price)
+    gradient, errors = (by_relative_shifts(x, numbers) for x in (found, error))
+    assert np.isfinite(gradient).all()
+
+    def shifted(shifts):
+        moved, spot = rebuild(numbers * (1 + shifts))
+        return np.ravel(rs.estimate(moved._with(leverage=model.leverage), contract, float(spot))[0])
+
+    # A small move of the spot, a discount factor or a carry is already a large one.
+    sizes = np.maximum(np.abs(gradient.T / price).max(axis=1), 1)
+    direction = np.random.default_rng(0).uniform(-1, 1, numbers.size) / sizes
+    default = claimants(*cell[:2])[0]
+    step = STEP[default]
+    expected = (shifted(step * direction) - shifted(-step * direction)) / (2 * step)
+    slack = max(SLACK[x][1] for x in (cell[2], default))
+    stated = 4 * np.linalg.norm(errors * direction, axis=1) + 10 * estimate(*cell[:2], default)[1]
+    np.testing.assert_array_less(np.abs(gradient @ direction - expected), slack * price + stated)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", METHODS)
+def test_a_users_own_compiled_gradient_is_that_of_the_greeks(name):
+    model = MODELS["local-leverage" if name == "forward-equation" else "rs-black-scholes"]
+    calls, method = CONTRACTS["european"], METHODS[name]()
+
+    def total(model, spot):
+        return rs.price(model, calls, spot, method).sum()
+
+    by_model, by_spot = jax.jit(jax.grad(total, (0, 1)))(model, SPOT)
+    numbers = np.asarray(ravel_pytree((model._with(leverage=None), SPOT))[0])
+    gradient = ravel_pytree((by_model._with(leverage=None), by_spot))[0] * numbers
+    found, error = rs.estimate_greeks(model, calls, SPOT, method, only=("delta", "parameters"))
+    expected, errors = (by_relative_shifts(x, numbers).sum(axis=0) for x in (found, error))
+    allowed = SLACK[name][1] * found.price.sum() + 4 * np.abs(errors)
+    np.testing.assert_array_less(np.abs(gradient - expected), allowed)
+
+
+def test_every_supported_pair_comes_up():
+    for first, second in itertools.combinations(range(3), 2):
+        supported, tested = ({(x[first], x[second]) for x in cells} for cells in (CELLS, PAIRWISE))
+        assert tested == supported
+    assert {cell[1:] for cell in WITH_GREEKS} == {cell[1:] for cell in CELLS}
+
+
+def test_the_quick_cells_cover_every_method_model_contract_and_part():
+    assert set(PAIRWISE) >= set(QUICK) and set(WITH_GREEKS) >= set(QUICK_GREEKS)
+    assert list(map(set, zip(*QUICK, strict=True))) == [set(MODELS), set(CONTRACTS), set(METHODS)]
     used = set()
 
     def note(node):
@@ -169,7 +293,7 @@ def test_every_contract_has_a_method_under_every_model():
     assert {cell[:2] for cell in CELLS} == {(m, c) for m in MODELS for c in CONTRACTS}
 
 
-def test_a_refusal_names_the_methods_that_apply():
+def test_an_unsupported_call_names_the_methods_that_apply():
     for model, contract, method in {(*cell[:2], m) for cell in CELLS for m in METHODS} - set(CELLS):
         able = ", ".join(METHODS[name].__name__ for name in claimants(model, contract))
         with pytest.raises(ValueError, match=f"cannot price .*: .+ Methods that can: {able}\\.$"):
