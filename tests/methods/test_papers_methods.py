@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import rsjax as rs
-from tests.cases import CASES, each_case, random_generator
+from tests.cases import CASES, random_generator
 
 STRIKES = 100 * np.exp(np.array([-1.0, -0.4, -0.15, 0.0, 0.03, 0.2, 0.5, 1.2]))
 CURVES = rs.Curves([0.5, 2.0], [0.99, 0.9], [1.03, 1.01])
@@ -21,12 +21,13 @@ def reference_errors(case, method):
     return np.abs(found.price - np.resize(case.value, 8)), np.asarray(found.error)
 
 
-def covered(method, quick):
-    """The reference cases that `method` claims. Those not named in `quick` are slow tests."""
+def covered(method, quick, slow=("",)):
+    """The reference cases that `method` claims, by how their names begin."""
     return [
         pytest.param(case, id=name, marks=() if name.startswith(quick) else pytest.mark.slow)
         for name, case in CASES.items()
-        if method.unsupported_reason(case.model, case.contract) is None
+        if name.startswith(quick + slow)
+        and method.unsupported_reason(case.model, case.contract) is None
     ]
 
 
@@ -38,34 +39,37 @@ def check_reference(case, method, tolerance):
 
 
 HESTON = ("lewis", "andersen", "one-", "zhang-table2-no")
+SWITCHING_HESTON = ("zhang-table2-regime", "zero-vol-of-vol", "crash-surface")
+# The agreement tests have the other models, which take long to compile.
+HARD = ("fast-chain", "kou", "switch-jumps", "yao-table1")
 
 
-@pytest.mark.parametrize("case", covered(rs.FFT(), HESTON))
+@pytest.mark.parametrize("case", covered(rs.FFT(), HESTON, SWITCHING_HESTON + HARD))
 def test_fft_gives_the_reference_prices(case):
     check_reference(case, rs.FFT(), 1e-4)
 
 
 @pytest.mark.parametrize(
-    "case", covered(rs.OccupationTime(), ("yao", "costabile-table6", "costabile-table7"))
+    "case", covered(rs.OccupationTime(), ("costabile-table7", "costabile-table10-regime"))
 )
 def test_occupation_time_gives_the_reference_prices(case):
     check_reference(case, rs.OccupationTime(), 1e-6)
 
 
-@pytest.mark.parametrize("case", covered(rs.FixedPoint(), "yao"))
+@pytest.mark.parametrize("case", covered(rs.FixedPoint(), ("yao-three", "costabile-table10")))
 def test_fixed_point_gives_the_reference_prices(case):
     check_reference(case, rs.FixedPoint(), 1e-4)
 
 
 @pytest.mark.parametrize(("order", "tolerance"), [(1, 0.01), (2, 0.003)])
-@each_case(lambda case: case.name.startswith("zhang"))
+@pytest.mark.parametrize("case", covered(rs.Saddlepoint(), ("zhang-table2-regime",), ("zhang",)))
 def test_saddlepoint_on_zhang_and_chans_cases(case, order, tolerance):
     errors, estimates = reference_errors(case, rs.Saddlepoint(order))
     assert errors.max() < tolerance
     assert np.all(errors <= estimates)
 
 
-@pytest.mark.parametrize("case", covered(rs.Saddlepoint(), HESTON))
+@pytest.mark.parametrize("case", covered(rs.Saddlepoint(), SWITCHING_HESTON, HESTON + HARD))
 def test_saddlepoint_knows_how_far_off_it_is(case):
     errors, estimates = reference_errors(case, rs.Saddlepoint())
     assert np.all(errors <= 2 * estimates + 1e-8)
@@ -86,7 +90,7 @@ def two_regimes(rng):
 def test_methods_that_share_nothing_agree_within_their_errors(seed):
     rng = np.random.default_rng(seed)
     model, calls = two_regimes(rng), rs.European(STRIKES, 10 ** rng.uniform(-2, 0.7))
-    exact = rs.price(model, calls, 100.0, rs.OccupationTime())
+    exact = rs.estimate(model, calls, 100.0, rs.OccupationTime()).price
     for method in (rs.FFT(), rs.FixedPoint()):
         price, error = rs.estimate(model, calls, 100.0, method)
         assert np.all(np.abs(price - exact) <= 2 * error + 1e-8)
@@ -123,17 +127,14 @@ def test_fft_gives_its_whole_grid():
 def test_fft_chooses_a_damping_that_exists():
     model = rs.Model(rs.BlackScholes(0.2), jumps=rs.KouJumps(0.2, 0.5, 0.9, 0.3))
     calls = rs.European(STRIKES, 1.0)
-    exact = rs.price(model, calls, 100.0)
+    exact = rs.estimate(model, calls, 100.0).price
     np.testing.assert_allclose(rs.price(model, calls, 100.0, rs.FFT()), exact, rtol=0, atol=1e-5)
     with pytest.raises(ValueError, match=r"damping must leave .* 1 does not"):
         rs.price(model, calls, 100.0, rs.FFT(damping=1.0))
 
 
-def lugannani_rice(cumulant, k, order):
-    """The printed formula, with the derivatives by automatic differentiation."""
-    derivatives = [cumulant]
-    for _ in range(4):
-        derivatives.append(jax.jit(jax.grad(derivatives[-1])))
+def lugannani_rice(derivatives, k, order):
+    """The printed formula, from the cumulant and its first four derivatives."""
     z = optimize.brentq(lambda z: derivatives[1](z) - k, -40, 40, xtol=1e-14)
     value, _, second, third, fourth = (float(derivative(z)) for derivative in derivatives)
     tails = []
@@ -148,21 +149,23 @@ def lugannani_rice(cumulant, k, order):
 MERTON = rs.Model(rs.BlackScholes(0.2), jumps=rs.MertonJumps(3.0, -0.05, 0.1))
 
 
-@pytest.mark.parametrize("order", [1, 2])
-def test_saddlepoint_is_lugannani_and_rices_formula(order):
+def test_saddlepoint_is_lugannani_and_rices_formula():
     def cumulant(z):
         jumps = jnp.expm1(-0.05 * z + 0.005 * z * z) - z * np.expm1(-0.045)
         return 0.02 * z * (z - 1) + 3 * jumps
 
-    found = rs.price(MERTON, rs.European(STRIKES, 1.0), 100.0, rs.Saddlepoint(order))
-    picked = np.array([1, 3, 6])
-    expected = [100 * lugannani_rice(cumulant, np.log(k / 100), order) for k in STRIKES[picked]]
-    np.testing.assert_allclose(found[picked], expected, rtol=0, atol=1e-7)
+    derivatives, picked = [cumulant], np.array([1, 3, 6])
+    for _ in range(4):
+        derivatives.append(jax.jit(jax.grad(derivatives[-1])))
+    for order in 1, 2:
+        found = rs.estimate(MERTON, rs.European(STRIKES, 1.0), 100.0, rs.Saddlepoint(order)).price
+        expected = [lugannani_rice(derivatives, k, order) for k in np.log(STRIKES[picked] / 100)]
+        np.testing.assert_allclose(found[picked], 100 * np.array(expected), rtol=0, atol=1e-7)
 
 
 def test_saddlepoint_is_smooth_where_the_root_passes_zero_and_one():
     k = np.linspace(-0.2, 0.2, 400).reshape(-1, 8)
-    calls = [rs.price(MERTON, rs.European(np.exp(row), 1.0), 1.0, rs.Saddlepoint()) for row in k]
+    calls = [rs.estimate(MERTON, rs.European(np.exp(x), 1.0), 1.0, rs.Saddlepoint())[0] for x in k]
     assert np.abs(np.diff(np.ravel(calls), 4)).max() < 1e-8
 
 
@@ -172,14 +175,15 @@ def test_saddlepoint_ignores_a_regime_that_cannot_be_reached():
     np.testing.assert_allclose(found, rs.black(0.1, 100.0, STRIKES, 1.0), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_saddlepoint_has_no_derivative_by_the_way_into_such_a_regime():
     def price(rates):
         generator = jnp.array([[-1.0, 1.0], [1.0, -1.0]]) * rates[:2, None]
         model = rs.Model(rs.BlackScholes([0.4, 0.1]), generator=generator, regime=1, rate=rates[2])
         return rs.price(model, rs.European(100, 1.0), 100.0, rs.Saddlepoint())
 
-    slopes = jax.jit(jax.jacfwd(price))(jnp.array([1.0, 0.0, 0.0]))
-    np.testing.assert_allclose(slopes, [0, np.nan, 100 * stats.norm.cdf(-0.05)], atol=1e-4)
+    gradient = jax.jit(jax.jacfwd(price))(jnp.array([1.0, 0.0, 0.0]))
+    np.testing.assert_allclose(gradient, [0, np.nan, 100 * stats.norm.cdf(-0.05)], atol=1e-4)
 
 
 def test_saddlepoints_error_covers_rare_jumps():
@@ -187,12 +191,12 @@ def test_saddlepoints_error_covers_rare_jumps():
     for intensity in 1e-4, 1e-3, 0.01:
         model = rs.Model(rs.BlackScholes(0.1), jumps=rs.MertonJumps(intensity, -0.5, 0.1))
         found = rs.estimate(model, calls, 100.0, rs.Saddlepoint())
-        exact = rs.price(model, calls, 100.0, rs.OccupationTime())
+        exact = rs.estimate(model, calls, 100.0).price
         assert np.all(np.abs(found.price - exact) <= found.error + 1e-8)
 
 
 def test_saddlepoint_warns_where_the_law_is_far_from_normal():
-    model = rs.Model(rs.BlackScholes(0.1), jumps=rs.MertonJumps(0.1, -0.5, 0.1))
+    model = rs.Model(rs.BlackScholes([2.0, 0.1]), generator=[[-1, 1], [0.1, -0.1]], regime=1)
     with pytest.warns(rs.AccuracyWarning, match="Saddlepoint missed"):
         rs.price(model, rs.European(STRIKES, 1.0), 100.0, rs.Saddlepoint())
 
@@ -202,7 +206,7 @@ def test_occupation_time_follows_a_very_fast_chain():
         rs.BlackScholes([0.1, 0.6]), generator=[[-2e3, 2e3], [5e3, -5e3]], rate=[0, 0.1]
     )
     calls = rs.European(STRIKES, 10.0)
-    found, exact = (rs.price(model, calls, 100.0, m) for m in (rs.OccupationTime(), rs.FFT()))
+    found, exact = (rs.estimate(model, calls, 100.0, m)[0] for m in (rs.OccupationTime(), rs.FFT()))
     np.testing.assert_allclose(found, exact, rtol=0, atol=1e-6)
 
 
@@ -215,9 +219,9 @@ def test_occupation_time_has_derivatives_by_rates_that_are_zero():
         return rs.price(model, rs.European(STRIKES, 1.0), 100.0, rs.OccupationTime()).sum()
 
     both = jax.jit(jax.value_and_grad(total, (0, 1)))
-    value, slopes = both(0.0, 0.0)
+    value, gradient = both(0.0, 0.0)
     expected = [(both(*shift)[0] - value) / 1e-6 for shift in ((1e-6, 0.0), (0.0, 1e-6))]
-    np.testing.assert_allclose(slopes, expected, rtol=1e-5)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-5)
 
 
 def test_fixed_point_bounds_what_its_iterations_leave_out():
@@ -240,7 +244,7 @@ def test_fixed_point_bounds_what_its_iterations_leave_out():
         (rs.FixedPoint(), "costabile-table10-jumps-regime0", "may not jump.*OccupationTime"),
     ],
 )
-def test_refusals_give_the_reason(method, name, reason):
+def test_an_unsupported_call_gives_the_reason(method, name, reason):
     with pytest.raises(ValueError, match=reason):
         rs.price(CASES[name].model, CASES[name].contract, 100.0, method)
 
