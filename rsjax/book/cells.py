@@ -23,39 +23,40 @@ class Cells:
     """Reads the columns of a table. Calendar dates count from `today`, actual/365.
 
     `maturities` are a chain's, by the days to each expiry. They allow for the time of day, and
-    another date takes the latest such time.
+    another date takes the latest such time. `mornings` has the earliest for the latest on each day.
     """
 
     def __init__(
-        self, table: Table, today: datetime.date | None, maturities: Mapping[int, float]
+        self, table: Table, today: datetime.date | None, maturities: Mapping[int, list[float]]
     ) -> None:
-        self.table, self.today, self.maturities = table, today, maturities
-        self.to_close = max((years - days / 365 for days, years in maturities.items()), default=0)
-        self.faults = Faults(table.name)
+        self.table, self.today, self.faults = table, today, Faults(table.name)
+        self.maturities = {days: max(years) for days, years in maturities.items()}
+        self.mornings = {max(years): min(years) for years in maturities.values()}
+        self.to_close = max((t - days / 365 for days, t in self.maturities.items()), default=0)
         self.has_dates = False
 
-    def read(self, column: int, role: str, form: str) -> list[Any]:
-        """A column in the `form` that its term declares."""
-        texts = self.table.text(column)
+    def read(self, table: Table, column: int, role: str, form: str) -> list[Any]:
+        """A column in the `form` that its term declares. The `table` has the same rows."""
+        texts = table.text(column)
         wanted = np.array([not is_blank(text) for text in texts])
         # A blank has a meaning here, so a failed formula isn't one.
         for position in np.flatnonzero([text.startswith("#") for text in texts]):
             cause = f"the {role} is {quoted(texts[position])}, a spreadsheet's error"
-            self.faults.add(self.table.rows[position], cause)
+            self.faults.add(table.rows[position], cause)
             wanted[position] = False
         values = np.full(len(texts), None, dtype=object)
 
         def fill(where: np.ndarray, parse: Callable[[Table], Any]) -> None:
             if not where.any():
                 return
-            part = self.table.take(where)
+            part = table.take(where)
             found = self.faults.attempt(
                 part.rows.tolist(), lambda some: parse(part.take(np.arange(len(part))[some]))
             )
             if found is not None:
                 values[where] = np.fromiter(found, object)
             else:  # The rows that are sound still have their other terms checked.
-                sound = where & ~np.isin(self.table.rows, list(self.faults.causes))
+                sound = where & ~np.isin(table.rows, list(self.faults.causes))
                 fill(sound, parse)
 
         def each(parse: Callable[[str], Any]) -> Callable[[Table], list[Any]]:
@@ -65,14 +66,14 @@ class Cells:
             tenors = wanted & [tenor_years(text) is not None for text in texts]
             dated = wanted & ~tenors & [role == "expiry" or bool(date_readings(x)) for x in texts]
             if dated.any() and self.today is None:  # No row is to blame, so the first will do.
-                raise self.table.error(int(dated.argmax()), _NEEDS_TODAY.format(role))
+                raise table.error(int(dated.argmax()), _NEEDS_TODAY.format(role))
             fill(tenors, each(tenor_years))
             fill(dated, lambda part: [self._years(day, role) for day in part.dates(column)])
             wanted &= ~(tenors | dated)
         if form in ("number", "time"):
             fill(wanted, lambda part: part.numbers(column).tolist())
         elif form == "dates":
-            is_typed = self.table.body.iloc[:, column].dtype.kind == "f"
+            is_typed = table.body.iloc[:, column].dtype.kind == "f"
             fill(wanted, each(lambda text: self._dates(text, is_typed=is_typed)))
         elif form == "list":
             fill(wanted, each(lambda text: self._numbers(text, role)))

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from rsjax._core.checks import show
+from rsjax.book.positions import RESULTS
 from rsjax.book.trades import CONTRACTS, DECLARED, FIRST_TERMS, TERMS
-from rsjax.book.valuation import RESULTS
 from rsjax.book.words import KNOWN, OPTION_CLASS, SIDES, SYNONYMS, in_our_words, word_of
 from rsjax.market import tickers
 from rsjax.market.layouts.names import NAMES
@@ -135,7 +135,7 @@ def roles_of(table: Table, mapped: Mapped, symbols: Sequence[int]) -> list[str |
     for column, name in enumerate(table.names):
         if folded(name) in mapped:
             continue
-        texts = [text for text in table.distinct(column) if not is_blank(text)]
+        texts = _filled(table, column)
         if column in symbols:
             if roles[column] != "contract" or KNOWN["contract"].isdisjoint(map(word_of, texts)):
                 roles[column] = "symbol"
@@ -143,6 +143,10 @@ def roles_of(table: Table, mapped: Mapped, symbols: Sequence[int]) -> list[str |
         role = _by_cells(table.keys[column], roles[column], texts, named)
         roles[column] = None if role in taken - {"symbol"} else role
     return roles
+
+
+def _filled(table: Table, column: int) -> list[str]:
+    return [text for text in table.distinct(column) if not is_blank(text)]
 
 
 def _by_cells(key: str, role: str | None, texts: list[str], named: set[str | None]) -> str | None:
@@ -200,9 +204,7 @@ def sort_columns(
             )
         if role and role not in unused and role not in columns:
             columns[role] = column
-        elif table.keys[column] not in map(key_of, RESULTS) and not all(
-            map(is_blank, table.distinct(column))
-        ):
+        elif table.keys[column] not in map(key_of, RESULTS) and _filled(table, column):
             others[name if name and name not in others else f"column {column + 1}"] = column
     return columns, others
 

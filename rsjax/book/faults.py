@@ -1,14 +1,18 @@
 """The bad rows of a book, each with its cause, so that one message can list them all."""
 
+import contextlib
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
+
+from rsjax.book.trades import Trade
 
 T = TypeVar("T")
 
 # More rows than this with one cause share a line.
 _MOST_LINES = 5
+_MOST_NAMED = 10
 
 
 class Faults:
@@ -25,6 +29,14 @@ class Faults:
             raise ValueError(str(cause)) from None
         self._count += 1
         self.causes[int(row)].append(str(cause).removeprefix(f"{self.source}, row {row}: "))
+
+    @contextlib.contextmanager
+    def noting(self, row: int) -> Iterator[None]:
+        """A ValueError within it is a fault of this row."""
+        try:
+            yield
+        except ValueError as error:
+            self.add(row, error)
 
     def attempt(self, rows: Sequence[int | None], work: Callable[[slice], T]) -> T | None:
         """`work` on all of `rows`. If that fails, halving finds each row that fails alone."""
@@ -43,6 +55,9 @@ class Faults:
 
         return search(0, len(rows))
 
+    def attempt_on(self, trades: Sequence[Trade], work: Callable[[Sequence[Trade]], T]) -> T | None:
+        return self.attempt([trade.row for trade in trades], lambda some: work(trades[some]))
+
     def refuse(self) -> None:
         """Raise a ValueError that lists the faults, if there are any."""
         if not self.causes:
@@ -56,13 +71,13 @@ class Faults:
             for cause, rows in rows_of.items()
             for some in ([rows] if len(rows) > _MOST_LINES else [[row] for row in rows])
         ]
-        texts = [f"{name_rows(self.source, rows)}: {cause}" for rows, cause in sorted(lines)]
+        texts = [f"{name_rows(self.source, rows, None)}: {cause}" for rows, cause in sorted(lines)]
         count = len(self.causes)
         heading = [f"{self.source} has {count:,} bad rows:"] * (count > 1)
         raise ValueError("\n  ".join(heading + texts))
 
 
-def name_rows(source: str, rows: Iterable[int], most: int | None = None) -> str:
+def name_rows(source: str, rows: Iterable[int], most: int | None = _MOST_NAMED) -> str:
     """As in "book.csv, rows 2-5, 9", with at `most` so many runs of rows."""
     ordered = sorted(set(rows))
     runs = [

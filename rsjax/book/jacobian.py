@@ -8,6 +8,7 @@ import functools
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -123,19 +124,14 @@ def _rows(
 
 def _merged(model: Model, leaves: Leaves) -> Model:
     own, tree = jax.tree.flatten(model)
-    merged = [x if new is None else new for x, new in zip(own, leaves, strict=True)]
-    return jax.tree.unflatten(tree, merged)
-
-
-def _chosen(model: Model, moving: Any) -> Leaves:
-    return [x if moves else None for x, moves in zip(jax.tree.leaves(model), moving, strict=True)]
+    return jax.tree.unflatten(tree, eqx.combine(leaves, own))
 
 
 @compiling.jit
 def _forward(
     method: Method, model: Model, contract: Contract, spot: Array, tangents: Leaves, shifts: Any
 ) -> tuple[Array, Any]:
-    leaves = _chosen(model, [tangent is not None for tangent in tangents])
+    leaves = eqx.filter(jax.tree.leaves(model), [tangent is not None for tangent in tangents])
 
     def derivative(tangent: Leaves, shift: Array) -> tuple[Array, Any]:
         rows = functools.partial(_rows, method, model, contract)
@@ -153,5 +149,5 @@ def _reverse(
     quantity: Any,
     moving: tuple[bool, ...],
 ) -> tuple[Leaves, Any]:
-    build = functools.partial(_merged, model)
-    return method.gradient(build, _chosen(model, moving), contract, spot, quantity)
+    leaves = eqx.filter(jax.tree.leaves(model), list(moving))
+    return method.gradient(functools.partial(_merged, model), leaves, contract, spot, quantity)

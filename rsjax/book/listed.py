@@ -4,12 +4,13 @@ import datetime
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import Any
 
 from rsjax.book.columns import how_to_map
 from rsjax.book.faults import name_rows
 from rsjax.book.naming import LIKE_AN_OPTION, Symbol, is_code
+from rsjax.book.rows import Row
 from rsjax.book.underlyings import is_ticker
 from rsjax.book.words import OPTION_CLASS, word_of
 from rsjax.market import tickers
@@ -19,85 +20,64 @@ from rsjax.tables.table import Table, quoted
 from rsjax.tables.tenors import tenor_years
 
 _SHARES_A_CONTRACT = 100.0
-_MOST_ROWS_NAMED = 10
 _OPENS_OR_CLOSES = re.compile(r"(?i)(?:(?:buy|sell)[ _]?)?to[ _]?(?:open|close)|[bs]t[oc]")
 _MONTH_FIRST = "a symbol's month is taken to come first; if not, pass day_first (--day-first)"
 _VANILLA = (None, "european", "american")
 
 
 class Listed:
-    """Completes the rows of a table, and keeps an account of what it has assumed.
+    """Completes a table's rows, and notes what it assumes. A `mapped` role overrules a symbol."""
 
-    `symbols` and `underlyings` have an entry for each row. The roles that are `mapped` overrule
-    a symbol.
-    """
-
-    def __init__(
-        self,
-        table: Table,
-        columns: dict[str, int],
-        mapped: Collection[str],
-        symbols: Sequence[Symbol | None],
-        underlyings: Sequence[str],
-    ) -> None:
-        self.table, self.columns, self.mapped = table, columns, mapped
-        self.symbols, self.underlyings = symbols, underlyings
-        self.in_contracts = any(underlyings) and _counts_contracts(table, columns)
-        codes = (column for column in range(len(table.keys)) if is_code(table, column))
-        self.has_code = [table.where(column, LIKE_AN_OPTION.search) for column in codes]
+    def __init__(self, table: Table, columns: dict[str, int], mapped: Collection[str]) -> None:
+        self.source, self.columns, self.mapped = table.name, columns, mapped
+        # The rows that are a broker's by their looks, though no symbol of theirs could be read.
+        self.seem_listed = {*table.rows.tolist()} if _counts_contracts(table, columns) else set()
+        for column in (column for column in range(len(table.keys)) if is_code(table, column)):
+            self.seem_listed.update(table.rows[table.where(column, LIKE_AN_OPTION.search)].tolist())
         self._assumed: dict[str, list[int]] = defaultdict(list)
 
-    def expiries(self) -> list[Any]:
-        """The cells of the expiry. A symbol fills a blank, and settles what 06/07/24 means."""
-        cells: list[Any] = [None] * len(self.table)
-        texts = [""] * len(self.table)
-        if (column := self.columns.get("expiry")) is not None:
-            cells, texts = self.table.body.iloc[:, column].tolist(), [*self.table.text(column)]
-        for position, (symbol, text) in enumerate(zip(self.symbols, texts, strict=True)):
-            if symbol is None or symbol.expiry is None:
-                continue
-            days = _days(text)
-            if symbol.doubt and len(days) != 1:
-                self._assume(position, _MONTH_FIRST)
-            if symbol.expiry in days or (not days and tenor_years(text) is None):
-                cells[position] = symbol.expiry.isoformat()
-        return cells
+    def expiry(self, row: Row, text: str) -> str:
+        """The row's expiry. A symbol fills a blank, and settles what 06/07/24 means."""
+        if row.symbol is None or (day := row.symbol.expiry) is None:
+            return text
+        days = _days(text)
+        if row.symbol.is_ambiguous and len(days) != 1:
+            self._assume(row, _MONTH_FIRST)
+        return day.isoformat() if day in days or (not days and tenor_years(text) is None) else text
 
-    def complete(self, position: int, row: dict[str, Any], *, is_dated: bool) -> dict[str, Any]:
-        """The row with what its symbol and its underlying imply. Its expiry may be a date."""
-        symbol, underlying = self.symbols[position], self.underlyings[position]
-        contract = row.get("contract") and word_of(row["contract"])
+    def complete(self, row: Row, cells: dict[str, Any], *, is_dated: bool) -> dict[str, Any]:
+        """Its cells with what its symbol and its underlying imply. Its expiry may be a date."""
+        contract = cells.get("contract") and word_of(cells["contract"])
         # Our own output names the contract, gives years, and counts units.
         if contract not in _VANILLA or (contract and not is_dated):
-            return row
-        if symbol:
-            row = row | self._terms(position, symbol, row)
-        if not contract and tickers.is_stock(underlying):
-            if symbol or is_dated:
-                row["contract"] = "american"
-                self._assume(position, "taken as American, as options on stocks and funds are")
+            return cells
+        if row.symbol:
+            cells = cells | self._terms(row.symbol, cells)
+        if not contract and tickers.is_stock(row.underlying):
+            if row.symbol or is_dated:
+                cells["contract"] = "american"
+                self._assume(row, "taken as American, as options on stocks and funds are")
             else:
-                self._assume(position, "taken as European, with no contract, symbol or date given")
-        if row.get("multiplier") is None and underlying:
-            seems_listed = self.in_contracts or any(column[position] for column in self.has_code)
-            row |= self._size(position, is_listed=bool(symbol) or (seems_listed and is_dated))
-        return row
+                self._assume(row, "taken as European, with no contract, symbol or date given")
+        if cells.get("multiplier") is None and row.underlying:
+            if row.symbol or (is_dated and row.number in self.seem_listed):
+                cells["multiplier"] = self._size(row)
+            elif "multiplier" not in self.columns and row.underlying not in tickers.COINS:
+                self._assume(row, "with no multiplier, the quantity is in units of the underlying")
+        return cells
 
     def notes(self) -> list[str]:
-        return [
-            f"{name_rows(self.table.name, rows, _MOST_ROWS_NAMED)}: {text}"
-            for text, rows in self._assumed.items()
-        ]
+        return [f"{name_rows(self.source, rows)}: {text}" for text, rows in self._assumed.items()]
 
-    def _terms(self, position: int, symbol: Symbol, row: dict[str, Any]) -> dict[str, Any]:
-        kind, strike = row.get("kind") or symbol.kind, row.get("strike") or symbol.strike
-        days = _days(row.get("expiry") or "")
+    def _terms(self, symbol: Symbol, cells: dict[str, Any]) -> dict[str, Any]:
+        kind, strike = cells.get("kind") or symbol.kind, cells.get("strike") or symbol.strike
+        days = _days(cells["expiry"])
         agrees = {
             "kind": kind[0].lower() == symbol.kind[0],
             "strike": math.isclose(strike, symbol.strike, rel_tol=1e-4),
             # A symbol may have the day after the last of trading.
             "expiry": not (days and symbol.expiry)
-            or symbol.doubt
+            or symbol.is_ambiguous
             or any(abs((day - symbol.expiry).days) <= 1 for day in days),
         }
         for role, holds in agrees.items():
@@ -108,28 +88,19 @@ class Listed:
                 )
         return {"kind": kind, "strike": strike}
 
-    def _size(self, position: int, *, is_listed: bool) -> dict[str, float]:
-        underlying = self.underlyings[position]
-        if underlying in tickers.COINS:
-            return {"multiplier": 1.0} if is_listed else {}
-        if is_listed and is_ticker(underlying):
-            self._assume(position, "each counts 100 times, as a listed option in the US does")
-            return {"multiplier": _SHARES_A_CONTRACT}
-        if is_listed:
+    def _size(self, row: Row) -> float:
+        if row.underlying in tickers.COINS:
+            return 1.0
+        if not is_ticker(row.underlying):
             raise ValueError(
-                f"the size of a listed option on {underlying} is not known: add a column "
+                f"the size of a listed option on {row.underlying} is not known: add a column "
                 f"multiplier, or name it with {how_to_map('multiplier')}"
             )
-        if "multiplier" not in self.columns:
-            self._assume(position, "with no multiplier, the quantity is in units of the underlying")
-        return {}
+        self._assume(row, "each counts 100 times, as a listed option in the US does")
+        return _SHARES_A_CONTRACT
 
-    def _assume(self, position: int, text: str) -> None:
-        self._assumed[text].append(int(self.table.rows[position]))
-
-
-def settles_at_the_open(symbol: Symbol | None) -> bool:
-    return symbol is not None and symbol.root in tickers.MORNING_ROOTS
+    def _assume(self, row: Row, text: str) -> None:
+        self._assumed[text].append(row.number)
 
 
 def _days(text: str) -> set[datetime.date]:

@@ -25,14 +25,14 @@ LIKE_AN_OPTION = re.compile(
 
 
 class Symbol(NamedTuple):
-    """`expiry` is None for a month alone. In `doubt`, its day and month could be swapped."""
+    """`expiry` is None for a month alone. If it `is_ambiguous`, day and month could be swapped."""
 
     text: str
     root: str
     expiry: datetime.date | None
     kind: str
     strike: float
-    doubt: bool
+    is_ambiguous: bool
 
 
 def symbols_of(table: Table, columns: Sequence[int]) -> list[Symbol | None]:
@@ -47,8 +47,8 @@ def symbols_of(table: Table, columns: Sequence[int]) -> list[Symbol | None]:
         for text, terms in zip(texts, frame.to_dict("records"), strict=True):
             root = "/" * text.startswith(("/", "./")) + terms["root"].strip()
             expiry = None if pd.isna(terms["expiry"]) else terms["expiry"].date()
-            kind, doubt = "call" if terms["sign"] > 0 else "put", bool(terms["ambiguous"])
-            read[text] = Symbol(text, root, expiry, kind, terms["strike"], doubt)
+            kind = "call" if terms["sign"] > 0 else "put"
+            read[text] = Symbol(text, root, expiry, kind, terms["strike"], bool(terms["ambiguous"]))
         for position, text in enumerate(table.text(column)):
             old, new = found[position], read.get(text)
             if new and (not old or (is_description(old.text) and not is_description(text))):

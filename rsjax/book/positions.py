@@ -7,11 +7,16 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
-from rsjax.book import underlyings
 from rsjax.book.trades import TERMS, Trade
+from rsjax.book.underlyings import check_pick, distinct, may_be_on
+from rsjax.greeks.table import GREEKS
 
 if TYPE_CHECKING:
     import pandas as pd
+
+GREEK_ERRORS = {name: f"{name}_error" for name in GREEKS}
+# The columns that pricing adds to a book's table. They are dropped when it is read again.
+RESULTS = ("price", "value", "error", *GREEKS, *GREEK_ERRORS.values())
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,12 +56,13 @@ class Book:
     @property
     def underlyings(self) -> list[str]:
         """The tickers that its trades are written on, if it names any."""
-        return underlyings.distinct([trade.underlying for trade in self.trades])
+        return distinct([trade.underlying for trade in self.trades])
 
     def on(self, underlying: str) -> Self:
         """The part of the book that is written on one underlying."""
         names, rows = [x.underlying for x in self.trades], [x.row or 0 for x in self.trades]
-        is_kept = underlyings.picked(names, rows, underlying, self.source)
+        left_out = check_pick(names, rows, underlying, self.source)
+        is_kept = [may_be_on(name, underlying) for name in names]
 
         def kept(column: Sequence[Any]) -> list[Any]:
             return list(itertools.compress(column, is_kept))
@@ -66,10 +72,8 @@ class Book:
             trades=tuple(kept(self.trades)),
             quantities=tuple(kept(self.quantities)),
             labels={name: kept(column) for name, column in self.labels.items()},
-            notes=(*self.notes, *underlyings.others(names, is_kept, self.source)),
-            unpriced={
-                r: x for r, x in self.unpriced.items() if underlyings.may_be_on(x, underlying)
-            },
+            notes=(*self.notes, *left_out),
+            unpriced={row: x for row, x in self.unpriced.items() if may_be_on(x, underlying)},
         )
 
     def table(self) -> "pd.DataFrame":
@@ -86,12 +90,7 @@ class Book:
             terms["dates"] = ["[]" if dates == () else dates for dates in terms["dates"]]
         names = [trade.underlying for trade in self.trades]
         named = {"underlying": names} if any(names) and "underlying" not in self.labels else {}
-        return {
-            **self.labels,
-            **named,
-            "contract": [trade.contract for trade in self.trades],
-            **terms,
-        }
+        return {**self.labels, **named, "contract": [x.contract for x in self.trades], **terms}
 
     def __repr__(self) -> str:
         counts = Counter(trade.contract for trade in self.trades).most_common()

@@ -1,38 +1,29 @@
 """A book from a file or a DataFrame."""
 
 import datetime
-import itertools
 import re
 import warnings
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from rsjax._core.checks import show
-from rsjax.book import rows, underlyings
 from rsjax.book import trades as spelling
+from rsjax.book import underlyings
 from rsjax.book.cells import Cells
-from rsjax.book.columns import NAMING, Mapped, mapping_of, roles_of, sort_columns, with_quantity
+from rsjax.book.columns import NAMING, mapping_of, sort_columns, with_quantity
 from rsjax.book.faults import Faults, name_rows
-from rsjax.book.listed import Listed, settles_at_the_open
-from rsjax.book.naming import Symbol, symbols_of, underlyings_of
+from rsjax.book.listed import Listed
 from rsjax.book.positions import Book, by_structure
-from rsjax.book.sections import Found, find_table
-from rsjax.book.trades import (
-    CONTRACTS,
-    DECLARED,
-    FIRST_TERMS,
-    LONGEST_USUAL_MATURITY,
-    TERMS,
-    Trade,
-    known_name,
-)
-from rsjax.book.valuation import MOST_ROWS_NAMED
+from rsjax.book.rows import UNPRICED, UNREADABLE, Row, account_of, sort_rows
+from rsjax.book.sections import find_table
+from rsjax.book.trades import CONTRACTS, DECLARED, FIRST_TERMS, TERMS, Trade, known_name
 from rsjax.book.words import KINDS, OPTION_CLASS, SIDES, SYNONYMS, in_our_words, word_of
 from rsjax.contracts import Contract, check_contract
 from rsjax.market.chain import Chain
 from rsjax.market.symbols import is_symbol
+from rsjax.market.tickers import MORNING_ROOTS
 from rsjax.methods import METHODS
 from rsjax.tables.dates import date_readings
 from rsjax.tables.files import Source, name_of, read_sheets
@@ -72,48 +63,32 @@ def read_book(
     Book: 2 trades from the DataFrame (2 european)
     """
     sheets = read_sheets(source, sheet=sheet)
-    mapped, (today, quoted_years) = mapping_of(columns), _clock(date)
+    mapped, (today, maturities) = mapping_of(columns), _clock(date)
     found = find_table(name_of(source), sheets, mapped, decimal=decimal, day_first=day_first)
-    table, roles, symbols, names, unreadable, unpriced, left_out = _trades_in(
-        found, mapped, today, underlying
-    )
+    rows, roles = sort_rows(found, mapped, today)
+    notes = [*found.notes, *account_of(found.table.name, rows)]
+    if underlying is not None:
+        names, numbers = zip(*((x.underlying, x.number) for x in rows if x.is_trade), strict=True)
+        notes += underlyings.check_pick(names, numbers, underlying, found.table.name)
+        rows = [row for row in rows if underlyings.may_be_on(row.underlying, underlying)]
+    unpriced = {row.number: row.underlying for row in rows if row.fate == UNPRICED}
+    rows = [row for row in rows if row.is_trade]
+    table = found.table.take(np.isin(found.table.rows, [row.number for row in rows]))
+
     table, roles = with_quantity(table, roles)
     read, others = sort_columns(table, roles)
-    listed = Listed(table, read, set(mapped.values()), symbols, names)
-    cells = Cells(table, today, {days: max(years) for days, years in quoted_years.items()})
-    for number, text in unreadable.items():
-        cells.faults.add(number, f"{quoted(text)} is no symbol that rsjax knows, so give its terms")
-    values, is_dated = _values(cells, read, listed)
-    mornings = {max(years): min(years) for years in quoted_years.values()}
+    listed, cells = Listed(table, read, set(mapped.values())), Cells(table, today, maturities)
+    trades, quantities = _positions(rows, cells, read, listed)
 
-    trades, quantities, faults = [], [], cells.faults
-    _check_widths(table, faults)
-    for position, number in enumerate(table.rows.tolist()):
-        if number in faults.causes:
-            continue
-        row = {role: column[position] for role, column in values.items()}
-        if is_dated[position] and settles_at_the_open(symbols[position]):
-            row["maturity"] = mornings.get(row["maturity"], row["maturity"])
-        try:
-            row = listed.complete(position, row, is_dated=is_dated[position])
-            trades.append(_trade(row, number, names[position]))
-        except ValueError as error:
-            faults.add(number, error)
-        try:
-            quantities.append(_quantity(row))
-        except ValueError as error:
-            faults.add(number, error)
-    _check_contracts(trades, faults)
-    faults.refuse()
-
-    notes = [*found.notes, *left_out, *listed.notes()]
-    if unused := [x for x, c in others.items() if roles[c] not in NAMING or not any(names)]:
+    notes += listed.notes()
+    is_named = any(row.underlying for row in rows)
+    if unused := [x for x, c in others.items() if roles[c] not in NAMING or not is_named]:
         notes.append(f"{table.name}: copied, not used in pricing: {', '.join(map(quoted, unused))}")
     if "quantity" not in read:
         notes.append(f"{table.name} has no quantity column, so each row counts once")
-    notes += _doubts(table, read, trades)
+    notes += (f"{table.name}: {warning}" for warning in _warnings(table, read, trades))
     labels = {name: table.text(column).tolist() for name, column in others.items()}
-    day = cells.today if cells.has_dates else None
+    day = today if cells.has_dates else None
     return Book(
         tuple(trades), tuple(quantities), labels, table.name, day, tuple(notes), unpriced=unpriced
     )
@@ -134,67 +109,48 @@ def as_book(
         underlyings.require_fitted(book.underlyings, chain.underlying, book.source)
     if book.unpriced:
         warnings.warn(
-            f"{name_rows(book.source, book.unpriced, MOST_ROWS_NAMED)}: these figures leave out "
+            f"{name_rows(book.source, book.unpriced)}: these figures leave out "
             "positions that rsjax cannot price, such as shares and futures",
             stacklevel=3,
         )
     return book
 
 
-class _Trades(NamedTuple):
-    """The rows of a table that are trades, and by row number, what is to be said of others."""
-
-    table: Table
-    roles: list[str | None]
-    symbols: list[Symbol | None]
-    underlyings: list[str]
-    unreadable: dict[int, str]
-    unpriced: dict[int, str]
-    notes: list[str]
-
-
-def _trades_in(
-    found: Found, mapped: Mapped, today: datetime.date | None, underlying: str | None
-) -> _Trades:
-    table, numbers = found.table, found.table.rows.tolist()
-    roles, symbols = roles_of(table, mapped, found.symbols), symbols_of(table, found.symbols)
-    verdicts = dict(zip(numbers, rows.sort_rows(found, roles, symbols, today), strict=True))
-    notes = rows.account_of(table.name, verdicts)
-    is_trade = np.array([x.fate in (rows.TRADE, rows.UNREADABLE) for x in verdicts.values()])
-    if not is_trade.any():
-        raise ValueError("\n  ".join([f"{table.name} has a header but no trades", *notes]))
-    # The words of cash and of totals may have hidden what a column is.
-    if not is_trade.all():
-        roles = roles_of(table.take(is_trade), mapped, found.symbols)
-    names = underlyings_of(table, roles, mapped, symbols)
-    unpriced = {
-        number: name
-        for number, name in zip(numbers, names, strict=True)
-        if verdicts[number].fate == rows.UNPRICED
-        and (underlying is None or underlyings.may_be_on(name, underlying))
-    }
-    if underlying is not None:
-        own = list(itertools.compress(names, is_trade))
-        is_kept = underlyings.picked(own, table.rows[is_trade].tolist(), underlying, table.name)
-        notes += underlyings.others(own, is_kept, table.name)
-        is_trade[is_trade.copy()] = is_kept
-    table = table.take(is_trade)
-    kept = ((number, verdicts[number]) for number in table.rows.tolist())
-    unreadable = {number: x.label for number, x in kept if x.fate == rows.UNREADABLE}
-    symbols, names = (
-        list(itertools.compress(symbols, is_trade)),
-        [*itertools.compress(names, is_trade)],
-    )
-    return _Trades(table, roles, symbols, names, unreadable, unpriced, notes)
+def _positions(
+    rows: list[Row], cells: Cells, columns: dict[str, int], listed: Listed
+) -> tuple[list[Trade], list[float]]:
+    """The trade in each row and how many are held, or a ValueError that lists the bad rows."""
+    trades, quantities, faults = [], [], cells.faults
+    for row in (row for row in rows if row.fate == UNREADABLE):
+        cause = f"{quoted(row.label)} is no symbol that rsjax knows, so give its terms"
+        faults.add(row.number, cause)
+    values, are_dated = _values(rows, cells, columns, listed)
+    _check_widths(cells.table, faults)
+    for row, is_dated, *own in zip(rows, are_dated, *values.values(), strict=True):
+        if row.number in faults.causes:
+            continue
+        given = dict(zip(values, own, strict=True))
+        if is_dated and row.symbol and row.symbol.root in MORNING_ROOTS:
+            given["maturity"] = cells.mornings.get(given["maturity"], given["maturity"])
+        with faults.noting(row.number):
+            given = listed.complete(row, given, is_dated=is_dated)
+            trades.append(_trade(given, row.number, row.underlying))
+        with faults.noting(row.number):
+            quantities.append(_quantity(given))
+    with warnings.catch_warnings(action="ignore"):  # They wait until the book is priced.
+        for alike in by_structure(trades):
+            faults.attempt_on([trades[position] for position in alike], spelling.contract_of)
+    faults.refuse()
+    return trades, quantities
 
 
 def _values(
-    cells: Cells, columns: dict[str, int], listed: Listed
+    rows: list[Row], cells: Cells, columns: dict[str, int], listed: Listed
 ) -> tuple[dict[str, list[Any]], list[bool]]:
     """The values of each role, with the expiry as text; and which rows end on a calendar date."""
     table = cells.table
     values = {
-        role: cells.read(column, role, _FORMS.get(role, "word"))
+        role: cells.read(table, column, role, _FORMS.get(role, "word"))
         for role, column in columns.items()
         if role != "expiry"
     }
@@ -205,15 +161,15 @@ def _values(
         values["contract"] = [x if x in styles else None for x in values["contract"]]
 
     name = table.names[columns["expiry"]] if "expiry" in columns else "expiry"
-    table, expiry = table.with_column(name, listed.expiries()), len(table.names)
+    texts = table.text(columns["expiry"]) if "expiry" in columns else [""] * len(table)
+    values["expiry"] = list(map(listed.expiry, rows, texts))
     # An expiry is read only where no maturity is given.
     given = values.get("maturity", [None] * len(table))
-    is_lacking = np.array([years is None for years in given])
-    cells.table = table.take(is_lacking)
-    found = iter(cells.read(expiry, "expiry", "time") if is_lacking.any() else ())
-    values["maturity"] = [next(found) if years is None else years for years in given]
-    values["expiry"] = table.text(expiry).tolist()
-    is_dated = is_lacking & table.where(expiry, date_readings)
+    needed = [x if t is None else "" for x, t in zip(values["expiry"], given, strict=True)]
+    table, expiry = table.with_column(name, needed), len(table.names)
+    found = cells.read(table, expiry, "expiry", "time")
+    values["maturity"] = [x if t is None else t for x, t in zip(found, given, strict=True)]
+    is_dated = table.where(expiry, date_readings)
     if "maturity" in columns and cells.has_dates:
         is_dated |= table.where(columns["maturity"], date_readings)
     return values, is_dated.tolist()
@@ -250,23 +206,21 @@ def _check_widths(table: Table, faults: Faults) -> None:
         faults.add(row, "it has more cells than the header; write 1,000 as 1000")
 
 
-def _doubts(table: Table, columns: dict[str, int], trades: list[Trade]) -> list[str]:
+def _warnings(table: Table, columns: dict[str, int], trades: list[Trade]) -> Iterator[str]:
     """What is read as written, but was probably meant otherwise."""
-    doubts = []
     relative = [trade.contract in ("forward-start", "autocallable") for trade in trades]
     for role in "strike", "barrier", "lower", "upper":
         if role in columns and any(
             "%" in text and not is_relative
             for text, is_relative in zip(table.text(columns[role]), relative, strict=True)
         ):
-            doubts.append(f"a {role} such as 95% is read as 0.95, not as a share of the spot")
-    if max(trade.terms["maturity"] for trade in trades) > LONGEST_USUAL_MATURITY:
-        doubts.append("a maturity without a unit is in years; write days as 90D")
+            yield f"a {role} such as 95% is read as 0.95, not as a share of the spot"
+    if max(trade.terms["maturity"] for trade in trades) > spelling.LONGEST_USUAL_MATURITY:
+        yield "a maturity without a unit is in years; write days as 90D"
     if any("past" in trade.terms and not trade.terms.get("dates") for trade in trades):
-        doubts.append("an Asian with past fixings and no dates has had all its fixings")
+        yield "an Asian with past fixings and no dates has had all its fixings"
     if len(underlyings.distinct(names := [trade.underlying for trade in trades])) > 1:
-        doubts.append(f"the trades are on several underlyings: {underlyings.listed(names)}")
-    return [f"{table.name}: {doubt}" for doubt in doubts]
+        yield f"the trades are on several underlyings: {underlyings.listed(names)}"
 
 
 def _today(date: Any) -> datetime.date | None:
@@ -320,15 +274,3 @@ def _quantity(row: dict[str, Any]) -> float:
     if quantity < 0:
         raise ValueError("the side is buy or long, so the quantity must not be negative")
     return SIDES[known_name("side", row["side"], SIDES)] * quantity
-
-
-def _check_contracts(trades: list[Trade], faults: Faults) -> None:
-    """The contracts' own checks. Their warnings wait until the book is priced."""
-
-    def check(group: list[Trade]) -> None:
-        rows = [trade.row for trade in group]
-        faults.attempt(rows, lambda some: spelling.contract_of(group[some]))
-
-    with warnings.catch_warnings(action="ignore"):
-        for positions in by_structure(trades):
-            check([trades[position] for position in positions])

@@ -18,7 +18,7 @@ from rsjax.book.faults import name_rows
 from rsjax.book.positions import Book, grouped
 from rsjax.book.read import as_book
 from rsjax.book.trades import as_written, trades_of
-from rsjax.book.valuation import MOST_ROWS_NAMED, evaluate
+from rsjax.book.valuation import evaluate
 from rsjax.book.vol_moves import with_vol_move
 from rsjax.calibration import Calibration
 from rsjax.contracts import Contract
@@ -161,7 +161,7 @@ def profits(
                 progress("Scenarios", len(value) / len(priced))
     if has_missed.any():
         rows = [book.trades[index].row or 0 for index in np.flatnonzero(has_missed).tolist()]
-        where = f"{name_rows(book.source, rows, MOST_ROWS_NAMED)}: " if book.source else ""
+        where = f"{name_rows(book.source, rows)}: " if book.source else ""
         message = "in some scenarios a price missed its tolerance; see the column `error`"
         warnings.warn(where + message, AccuracyWarning, stacklevel=3)
 

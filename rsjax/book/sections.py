@@ -12,12 +12,11 @@ from rsjax.book.faults import name_rows
 from rsjax.book.trades import MOST_TRADES
 from rsjax.tables.headers import folded
 from rsjax.tables.numerals import is_blank
-from rsjax.tables.table import Sheet, Table, key_of, quoted, text_of
+from rsjax.tables.table import Sheet, Table, key_of, listed, quoted, text_of
 
 _TIMES = {"maturity", "expiry"}
 _WHEN_DEALT = re.compile(r"(?:trade|exec|run|activity|transaction)?(?:date|time)+(?:placed)?")
 _FIGURE = re.compile(r"\W*\d[\d\W]*")
-_MOST_NAMES_SHOWN = 12
 
 
 class Found(NamedTuple):
@@ -78,8 +77,7 @@ def _rank(row: list[str], mapped: Mapped) -> float:
 def _no_book(name: str, sheets: list[Sheet], mapped: Mapped) -> str:
     rows = [[*filter(None, row)] for sheet in sheets for row in sheet.top()]
     header = max(rows, default=[], key=lambda row: sum(not re.search(r"\d", x) for x in row))
-    more = ", ..." * (len(header) > _MOST_NAMES_SHOWN)
-    names = ", ".join(map(quoted, header[:_MOST_NAMES_SHOWN])) + more
+    names = listed(header, most=12)
     if absent := [x for x in mapped if x not in map(folded, header)]:
         return f"columns names {quoted(absent[0])}, but the columns of {name} are {names}"
     return (

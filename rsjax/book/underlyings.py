@@ -49,26 +49,23 @@ def require_fitted(present: Sequence[str], fitted: str, source: str) -> None:
     warnings.warn(f"{message}; they are taken to be two names for one underlying", stacklevel=4)
 
 
-def picked(names: Sequence[str], rows: Sequence[int], wanted: str, source: str) -> list[bool]:
-    """Which trades are on the `wanted` underlying. One that names none is on the only one."""
+def check_pick(names: Sequence[str], rows: Sequence[int], wanted: str, source: str) -> list[str]:
+    """Refuse to pick `wanted` where that is ambiguous. Gives a note of any trades left out."""
     present = distinct(names)
     if present and not any(are_one(name, name_of(wanted)) for name in present):
         raise ValueError(
             f"underlying is {wanted!r}, but {source} has trades only on {listed(names)}"
         )
     if len(present) > 1 and not all(names):
-        blank = name_rows(source, [row for row, name in zip(rows, names, strict=True) if not name])
-        raise ValueError(f"{blank}: the underlying is missing, in a book on {listed(names)}")
-    return [may_be_on(name, wanted) for name in names]
-
-
-def others(names: Sequence[str], is_kept: Sequence[bool], source: str) -> list[str]:
-    """A note of the trades that were not `picked`, if there are any."""
-    left = [name for name, is_on in zip(names, is_kept, strict=True) if not is_on]
+        blank = [row for row, name in zip(rows, names, strict=True) if not name]
+        fault = f"the underlying is missing, in a book on {listed(names)}"
+        raise ValueError(f"{name_rows(source, blank, None)}: {fault}")
+    left = [name for name in names if not may_be_on(name, wanted)]
     return [f"{source}: left out, as on other underlyings: {listed(left)}"] if left else []
 
 
 def may_be_on(name: str, wanted: str) -> bool:
+    """A trade that names no underlying is on the only one."""
     return not name or are_one(name, name_of(wanted))
 
 

@@ -12,7 +12,7 @@ from rsjax._core.checks import AccuracyWarning
 from rsjax._core.progress import Progress
 from rsjax.book.batches import Job, at_spot, plan
 from rsjax.book.faults import name_rows
-from rsjax.book.positions import Book, frame_of, grouped
+from rsjax.book.positions import GREEK_ERRORS, RESULTS, Book, frame_of, grouped
 from rsjax.contracts import Barrier, Contract, DoubleBarrier, European, Knock
 from rsjax.execution.threads import side_by_side
 from rsjax.greeks.errors import significance_warning
@@ -28,10 +28,6 @@ if TYPE_CHECKING:
 
     from rsjax.tables.files import Source
 
-GREEK_ERRORS = {name: f"{name}_error" for name in GREEKS}
-RESULTS = ("price", "value", "error", *GREEKS, *GREEK_ERRORS.values())
-
-MOST_ROWS_NAMED = 10
 # From here on, a Monte Carlo run is worth taking in pieces, to tell how far it has come.
 _MANY_PATHS = 1_000_000
 
@@ -201,5 +197,5 @@ def _warn(book: Book, columns: Mapping[str, np.ndarray], rows: np.ndarray, metho
         if message := warning(rows):
             if book.source:
                 numbers = [book.trades[row].row or 0 for row in rows if warning(row)]
-                message = f"{name_rows(book.source, numbers, MOST_ROWS_NAMED)}: {message}"
+                message = f"{name_rows(book.source, numbers)}: {message}"
             warnings.warn(message, AccuracyWarning, stacklevel=4)
