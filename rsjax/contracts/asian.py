@@ -9,12 +9,7 @@ from jax import Array
 from rsjax._core.checks import Numbers, choice, number, show
 from rsjax.contracts.base import Contract, Option
 from rsjax.contracts.bonds import Payment
-from rsjax.contracts.terms import (
-    are_over,
-    as_dates,
-    dates_term,
-    term,
-)
+from rsjax.contracts.terms import are_over, as_dates, dates_term, term
 
 _AVERAGES = ("arithmetic", "geometric")
 

@@ -117,12 +117,8 @@ class Barrier(Knock, Option):
         return ("running trades",) if self.hit else ("rebates",) if self.has_rebate else ()
 
     @property
-    def is_down(self) -> bool:
-        return self.knock.startswith("down")
-
-    @property
     def levels(self) -> tuple[Array | None, Array | None]:
-        return (self.barrier, None) if self.is_down else (None, self.barrier)
+        return (self.barrier, None) if self.knock.startswith("down") else (None, self.barrier)
 
 
 class DoubleBarrier(Knock, Option):

@@ -8,12 +8,7 @@ from jax import Array
 
 from rsjax._core.checks import Numbers, show
 from rsjax.contracts.base import Contract
-from rsjax.contracts.terms import (
-    as_dates,
-    as_maturity,
-    dates_term,
-    term,
-)
+from rsjax.contracts.terms import as_dates, as_maturity, dates_term, term
 
 Payoff = Callable[[Array], Array]
 

@@ -8,14 +8,7 @@ from jax import Array
 from rsjax._core.checks import Numbers, number, warn_if_percent
 from rsjax.contracts.base import Contract
 from rsjax.contracts.bonds import Payment
-from rsjax.contracts.terms import (
-    are_over,
-    as_dates,
-    as_maturity,
-    dates_term,
-    require,
-    term,
-)
+from rsjax.contracts.terms import are_over, as_dates, as_maturity, dates_term, require, term
 
 # A swap that is new has run for this long, in years, so that a move can count in it.
 _INSTANT = 1e-9

@@ -159,8 +159,7 @@ def _total_vol(price: Array, forward: Array, strike: Array, sign: Array) -> Arra
         miss = jnp.log(term / target) - 0.5 * (h - t) ** 2 - _LOG_ROOT_TWO_PI
         # Derivatives of the miss by the relative change of `total`; the higher two over the first.
         first = jnp.where(upper, -total, total) / term
-        bend = (h - t) * (h + t)
-        second = bend - first
+        second = (h - t) * (h + t) - first
         third = second * (second - first) - 3 * h * h - t * t
         newton = -miss / first
         step = newton * (1 + newton * second / 2) / (1 + newton * (second + newton * third / 6))
@@ -177,7 +176,7 @@ def _first_guess(share: Array, rest: Array, distance: Array, gap: Array) -> Arra
     above = 0.5 * rest * (1 + gap * weight)
     centred = share - gap * rest * weight  # below - above, without the cancellation
     depth = -jnp.log(4 * below * above)
-    # Polya's quantile, bent so that its square tends to 2 * depth in the tails.
+    # Polya's quantile, adjusted so that its square tends to 2 * depth in the tails.
     slope = jnp.sqrt((math.pi / 2 + 0.14 * depth) / (1 + 0.07 * depth))
     d1 = slope * jnp.where(jnp.abs(centred) < 0.05, centred, jnp.sign(centred) * jnp.sqrt(depth))
     root = jnp.maximum(jnp.sqrt(d1 * d1 + 2 * distance), jnp.abs(d1))

@@ -10,8 +10,8 @@ from jax import Array
 from rsjax._core.checks import Numbers, scalar, switching, warn_if_percent
 from rsjax._numerics import elementary as el
 from rsjax.models.exponent import Exponent, Riccati, by_regime
-from rsjax.models.factor import Factor
-from rsjax.models.part import Part, parameter
+from rsjax.models.factor import Factor, Level
+from rsjax.models.part import parameter
 from rsjax.models.schemes import Draw, MeanReversion, QuadraticExponential, in_regime
 
 
@@ -29,11 +29,8 @@ class DiffusionStep(NamedTuple):
     """The slope of that integral in the log price, if the two move together."""
 
 
-class Diffusion(Part):
+class Diffusion(Level):
     """The martingale part dS / S = sqrt(v) dW."""
-
-    has_state: ClassVar[bool]
-    """Whether the variance is a factor of its own, and not just a function of the regime."""
 
     @abc.abstractmethod
     def exponent(self, z: Array) -> Exponent:
@@ -51,10 +48,6 @@ class Diffusion(Part):
         """Roughly -log |transform| at a high frequency, in the calmest regime. Never traced."""
         return 0.0
 
-    def factor(self) -> Factor | None:
-        """The variance's equation, if it `has_state`."""
-        return None
-
     def why_not_affine(self) -> str | None:
         """Why there is no `exponent`, as a clause, or None if there is."""
         return None
@@ -71,10 +64,6 @@ class Diffusion(Part):
         """The mean of the variance after `step`, and of its integral. Both are linear in it."""
         return variance, in_regime(self.initial_variance(), regime) * dt
 
-    def steps_per_year(self) -> Array:
-        """The steps a year that make the bias of `step` negligible."""
-        return jnp.zeros(())
-
     def conditional_share(self) -> Array:
         """The least share of the variance that `step` leaves undrawn."""
         return jnp.ones(())
@@ -89,7 +78,6 @@ class BlackScholes(Diffusion):
 
     sigma: Array = parameter(0.01, 5.0, unit=0.05, starts=(0.35, 1.4), power=1)
     file_name: ClassVar[str] = "black_scholes"
-    has_state: ClassVar[bool] = False
 
     def __init__(self, sigma: Numbers) -> None:
         self.sigma = switching("sigma", sigma, at_least=0)
@@ -130,7 +118,6 @@ class Heston(Diffusion):
     xi: Array = parameter(0.01, 10.0, unit=0.2, starts=(1.0, 5.0), power=1)
     rho: Array = parameter(-0.99, 0.99, unit=0.5, starts=(-0.85, -0.2))
     file_name: ClassVar[str] = "heston"
-    has_state: ClassVar[bool] = True
 
     def __init__(
         self, v0: Numbers, kappa: Numbers, theta: Numbers, xi: Numbers, rho: Numbers

@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+
+from rsjax.models.part import Part
 
 
 class Factor(NamedTuple):
@@ -17,3 +20,20 @@ class Factor(NamedTuple):
     sigma: Array | float = 0.0
     xi: Array | float = 0.0
     rho: Array | float = 0.0
+
+
+class Level(Part):
+    """A variance, a rate or an intensity, which a path takes through time in steps."""
+
+    def factor(self) -> Factor | None:
+        """Its equation, or None if it is just a function of the regime."""
+        return None
+
+    @property
+    def has_state(self) -> bool:
+        """Whether it is a factor of its own."""
+        return self.factor() is not None
+
+    def steps_per_year(self) -> Array:
+        """The steps a year that make the bias of its `step` negligible."""
+        return jnp.zeros(())

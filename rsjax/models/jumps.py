@@ -84,9 +84,6 @@ class Jumps(JumpLaw):
         return self.intensity.theta if isinstance(self.intensity, CIR) else self.intensity
 
     def compensated(self, z: Array, *, envelope: bool = False) -> Exponent:
-        return self.exponent(z, envelope=envelope)
-
-    def exponent(self, z: Array, *, envelope: bool = False) -> Exponent:
         """intensity (E[exp(z J)] - 1 - z E[exp(J) - 1])."""
         moment = self.moment(z)
         if envelope:

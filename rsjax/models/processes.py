@@ -11,16 +11,13 @@ from jax import Array
 from rsjax._core.checks import Numbers, scalar, switching, warn_if_percent
 from rsjax._numerics import elementary as el
 from rsjax.models.exponent import Exponent, Riccati, Term, by_regime
-from rsjax.models.factor import Factor
-from rsjax.models.part import Part, parameter
+from rsjax.models.factor import Factor, Level
+from rsjax.models.part import parameter
 from rsjax.models.schemes import Draw, MeanReversion, QuadraticExponential, in_regime, root
 
 
-class Process(Part):
+class Process(Level):
     """A level x(t) that the transform meets only through its integral."""
-
-    has_state: ClassVar[bool] = True
-    """Whether the level is a factor of its own, and not just a function of the regime."""
 
     noises: ClassVar[int] = 0
     """How many random numbers a step along a path takes."""
@@ -33,10 +30,6 @@ class Process(Part):
     def initial_level(self) -> Array:
         """Today's level: one number, or one per regime."""
 
-    def factor(self) -> Factor | None:
-        """The level's equation, if it `has_state`."""
-        return None
-
     @abc.abstractmethod
     def step(
         self, level: Array, regime: Array, dt: Array, draws: Sequence[Draw]
@@ -47,10 +40,6 @@ class Process(Part):
         """As an intensity, the expected average level over the coming step."""
         return in_regime(self.initial_level(), regime)
 
-    def steps_per_year(self) -> Array:
-        """The steps a year that make the bias of `step` negligible."""
-        return jnp.zeros(())
-
     def at_least(self, floor: float) -> Self:
         """As an intensity, the process with a start of at least `floor`."""
         return self
@@ -60,7 +49,6 @@ class Constant(Process):
     """A level that changes only with the regime. Users write the bare number."""
 
     level: Array
-    has_state: ClassVar[bool] = False
 
     def exponent(self, weight: Array) -> Exponent:
         return Exponent(by_regime(self.level, weight) * weight)

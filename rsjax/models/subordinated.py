@@ -28,6 +28,9 @@ class _Subordinated(Levy):
         mean, variance = self._normal_mixture(first, time)
         return mean + jnp.sqrt(variance + 1e-30) * jax.random.normal(second)
 
+    def _envelope(self, z: Array) -> Array:
+        return self._psi(z).real
+
 
 class VarianceGamma(_Subordinated):
     """The clock is a gamma process with mean t and variance `nu` t (Madan, Carr and Chang 1998).
@@ -62,9 +65,6 @@ class VarianceGamma(_Subordinated):
 
     def exponent(self, z: Array) -> Array:
         return -el.log1p(-self.nu * z * (self.theta + self.sigma**2 / 2 * z)) / self.nu
-
-    def _envelope(self, z: Array) -> Array:
-        return self._psi(z).real
 
     def _strip(self) -> tuple[Array, Array]:
         # X is the difference of two gamma processes, and these are their scales.
@@ -127,9 +127,6 @@ class NormalInverseGaussian(_Subordinated):
 
     def _gamma(self) -> Array:
         return ((self.alpha - self.beta) * (self.alpha + self.beta)) ** 0.5
-
-    def _envelope(self, z: Array) -> Array:
-        return self._psi(z).real
 
     def _strip(self) -> tuple[Array, Array]:
         return -self.alpha - self.beta, self.alpha - self.beta

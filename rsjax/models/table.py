@@ -15,10 +15,8 @@ from rsjax.models.part import Part
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rsjax.models.model import Model
 
-
-def model_table(model: "Model") -> "pd.DataFrame":
+def model_table(model: Any) -> "pd.DataFrame":
     """A row for each parameter. In a batch of models, such as `Greeks.parameters`, for each."""
     import pandas as pd
 
@@ -34,7 +32,7 @@ def model_table(model: "Model") -> "pd.DataFrame":
     return pd.concat(tables) if batch else tables[()]
 
 
-def model_html(model: "Model") -> str | None:
+def model_html(model: Any) -> str | None:
     if not are_numbers(jax.tree.leaves(model)) or np.ndim(model.generator) != 2:
         return None
     headings = _headings(model)
@@ -50,11 +48,11 @@ def model_html(model: "Model") -> str | None:
     return f"<p><b>Model</b>: {html.escape(', '.join(parts))}</p>{table}"
 
 
-def _headings(model: "Model") -> list[str]:
+def _headings(model: Any) -> list[str]:
     return ["value"] if model.regimes == 1 else ["shared", *_regime_names(model)]
 
 
-def _regime_names(model: "Model") -> list[str]:
+def _regime_names(model: Any) -> list[str]:
     return [f"regime {index}" for index in range(model.regimes)]
 
 
@@ -68,7 +66,7 @@ def _parts(node: Node, prefix: str = "") -> Iterator[tuple[str, Any]]:
                 yield from _parts(value, f"{prefix}{field.name}.")
 
 
-def _part_names(model: "Model") -> Iterator[str]:
+def _part_names(model: Any) -> Iterator[str]:
     for name, part in _parts(model):
         if name == "curves":
             yield "market curves"
@@ -82,7 +80,7 @@ def _part_names(model: "Model") -> Iterator[str]:
             yield f"{type(part).__name__} {name.rpartition('.')[2]}"
 
 
-def _parameters(model: "Model") -> Iterator[tuple[str, Mapping[str, float]]]:
+def _parameters(model: Any) -> Iterator[tuple[str, Mapping[str, float]]]:
     """Each parameter under the headings where it has a value. The chain comes last."""
     headings, names = _headings(model), _regime_names(model)
     for name, value in _parts(model):

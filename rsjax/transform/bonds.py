@@ -7,7 +7,6 @@ transform solves the same equations as the bond does, from another start:
     D(0) = -z duration,    g_j(0) = exp(z level_j)
 """
 
-from functools import singledispatch
 from typing import NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from jax import Array, lax
 from rsjax._numerics.exponentials import expm
 from rsjax.models.exponent import Term
 from rsjax.models.model import Model
-from rsjax.models.processes import CIR, HullWhite, Process
+from rsjax.models.processes import Process
 from rsjax.transform.characteristic import Forwards, coupling, leaving, raw_forwards, today
 from rsjax.transform.ordered import ordered_product
 
@@ -91,23 +90,13 @@ class FutureBond(NamedTuple):
         return terms[0].initial * (terms[0].at(self.expiry) - start) - self.raw.bond[0], terms
 
 
-@singledispatch
 def _terms(rate: Process, start: Array) -> tuple[Term, ...]:
-    """The terms of E[exp(-int r dt + start r_T)], beginning with D."""
-    raise NotImplementedError(f"no bond options under a {type(rate).__name__} rate")
-
-
-@_terms.register
-def _(rate: CIR, start: Array) -> tuple[Term, ...]:
-    (plain,) = rate.exponent(-jnp.ones((1, 1))).terms
-    return (_Started(plain.loading, plain.initial, plain, start, rate.kappa, rate.xi**2 / 2),)
-
-
-@_terms.register
-def _(rate: HullWhite, start: Array) -> tuple[Term, ...]:
-    drift, noise = rate.exponent(-jnp.ones((1, 1))).terms
-    started = _Started(drift.loading, drift.initial, drift, start, rate.alpha, jnp.zeros(()))
-    return started, _Squared(noise.loading, noise.initial, noise, started)
+    """The terms of E[exp(-int r dt + start r_T)]: D, and for a Gaussian rate, its square."""
+    (plain, *squares), factor = rate.exponent(-jnp.ones((1, 1))).terms, rate.factor()
+    assert factor is not None
+    c = jnp.asarray(factor.xi**2 / 2)
+    started = _Started(plain.loading, plain.initial, plain, start, factor.kappa, c)
+    return started, *(_Squared(x.loading, x.initial, x, started) for x in squares)
 
 
 class _Started(Term):
