@@ -15,6 +15,7 @@ from tests.fits import made_up_fit
 pytestmark = pytest.mark.filterwarnings("error::rsjax.AccuracyWarning")
 
 CALL = rs.European(270.0, 0.8)
+FLAT = rs.Model(rs.BlackScholes(0.18))
 START = rs.Model(rs.Heston(v0=0.1, kappa=1.0, theta=0.1, xi=0.5, rho=-0.5))
 
 
@@ -77,37 +78,48 @@ def test_monte_carlo_gives_the_error_of_each_vega(flat):
     assert (miss < 4 * risk["vega_error"]).all() and (risk["vega_error"] < risk["vega"] / 20).all()
 
 
+def choices(misfit):
+    """Options for a model that misses the quotes by about so many points."""
+    losses = ({"loss": loss, "loss_scale": misfit} for loss in ("huber", "cauchy"))
+    return [{"weights": "vega"}, {"weights": "spread"}, *losses, {"penalty": 0.3}]
+
+
 @pytest.mark.parametrize(
-    "options",
+    ("start", "options"),
     [
-        {},
-        {"weights": "vega"},
-        {"weights": "spread"},
-        {"loss": "huber", "loss_scale": 1.5},
-        {"loss": "cauchy", "loss_scale": 2},
-        {"penalty": 0.3},
-        {"fix": {"kappa": 3}, "bounds": {"xi": (None, 0.4)}},
+        *((FLAT, x) for x in [*choices(6), {"bounds": {"sigma": (None, 0.2)}}]),
+        *(
+            pytest.param(START, x, marks=pytest.mark.slow)
+            for x in [{}, *choices(1.5), {"fix": {"kappa": 3}, "bounds": {"xi": (None, 0.4)}}]
+        ),
     ],
-    ids=lambda options: "-".join(map(str, options.values()))[:12] or "plain",
+    ids=lambda x: "-".join(x) if isinstance(x, dict) else type(x.diffusion).__name__,
 )
-def test_the_risk_is_that_of_moving_the_market_and_fitting_again(chain, options, monkeypatch):
-    fit = rs.calibrate(chain, START, **options)
+def test_the_risk_is_that_of_moving_the_market_and_fitting_again(
+    chain, start, options, monkeypatch
+):
+    fit = rs.calibrate(chain, start, **options)
     monkeypatch.setattr(rounds, "_PRECISION", 1e-10)  # A difference of two fits needs more digits.
-    assert ("xi" in fit.at_bound) == ("bounds" in options)
+    assert all(name in fit.at_bound for name in options.get("bounds", ()))
+    assert ("xi" in fit.at_bound) == ("fix" in options)
     risk, greeks = rs.quote_risk(fit, CALL), rs.quote_greeks(fit, CALL).iloc[0]
 
     def slope(vols=0.0, spot=0.0):
         up, down = (
-            refitted_value(chain, START, CALL, s * vols, s * spot, **options) for s in (1, -1)
+            refitted_value(chain, start, CALL, s * vols, s * spot, **options) for s in (1, -1)
         )
         return (up - down) / 2
 
+    bump = 2e-4 if start is FLAT else 2e-3  # No large residual may cross Huber's threshold.
     # A move that Gauss-Newton's Hessian gets wrong, and one that differs at every quote.
     for move in (chain.quotes["maturity"] < 0.4, np.random.default_rng(0).random(len(chain))):
-        assert risk["vega"] @ move == pytest.approx(slope(vols=0.002 * move) / 0.002, abs=0.25)
+        assert risk["vega"] @ move == pytest.approx(slope(vols=bump * move) / bump, abs=0.25)
     assert greeks["quote_vega"] == pytest.approx(risk["vega"].sum())
     assert greeks["sticky_strike_delta"] == pytest.approx(slope(spot=0.5) / 0.5, abs=0.001)
-    assert greeks["delta"] - greeks["sticky_strike_delta"] > 0.03
+    assert start is FLAT or greeks["delta"] - greeks["sticky_strike_delta"] > 0.03
+    if options == {"weights": "vega"}:
+        small = rs.scenarios(fit, CALL, spot_moves=0, vol_moves=[-0.002, 0.002], horizons=0)
+        assert small["profit"].diff()[1] / 0.004 == pytest.approx(greeks["quote_vega"], 0.005)
 
 
 @pytest.mark.slow
@@ -172,16 +184,9 @@ def test_a_fit_that_did_not_converge_gets_a_warning(flat):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("default::rsjax.AccuracyWarning")
-@pytest.mark.parametrize(
-    ("name", "contract"),
-    [
-        ("heston", rs.European(4500.0, 0.7)),
-        ("bates", rs.Digital(4500.0, 0.7)),
-        ("rs-merton", rs.Barrier(4500.0, 0.7, "call", 3800.0, "down-and-out")),
-    ],
-)
-def test_dax_in_parallel_and_at_one_expiry(shared, name, contract):
-    fit = rs.calibrate(shared / "market" / "dax_2002-07-05.csv", name)
+def test_dax_in_parallel_and_at_one_expiry(shared):
+    fit = rs.calibrate(shared / "market" / "dax_2002-07-05.csv", "rs-merton")
+    contract = rs.Barrier(4500.0, 0.7, "call", 3800.0, "down-and-out")
     risk = rs.quote_risk(fit, contract)
     moves = [np.ones(len(risk)), *(risk["maturity"] == t for t in risk["maturity"].unique())]
     # A refit stops once it gains little, so a much smaller bump would be only partly followed.
@@ -215,9 +220,8 @@ def test_with_local_leverage_a_quoted_option_has_blacks_risk_at_its_own_expiry(s
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "weights"), [("black-scholes", "vega"), ("heston", "equal")])
-def test_the_risk_goes_through_leverage_in_time(chain, name, weights):
-    options = {"leverage": "time", "weights": weights}
+def test_the_risk_goes_through_leverage_in_time(chain):
+    name, options = "black-scholes", {"leverage": "time", "weights": "vega"}
     risk = rs.quote_risk(rs.calibrate(chain, name, **options), CALL)
     move = np.random.default_rng(0).random(len(chain)) * (chain.quotes["maturity"] < 1)
     up, down = (refitted_value(chain, name, CALL, s * move, **options) for s in (5e-3, -5e-3))

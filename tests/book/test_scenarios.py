@@ -28,11 +28,11 @@ MODEL = rs.Model(
     generator=np.zeros((2, 2)),
     switch_jumps=[[0, JUMP], [0.03, 0]],
     curves=rs.Curves(KNOTS, discount(KNOTS), 1 / discount(KNOTS)),
-    cash_dividends=rs.CashDividends(list(DIVIDENDS), list(DIVIDENDS.values()), "all"),
+    cash_dividends=rs.CashDividends(list(DIVIDENDS), list(DIVIDENDS.values())),
 )
 
 
-def value(regime=0, horizon=0.0, vol_move=0.0, spot_move=0.0, rule="all"):
+def value(regime=0, horizon=0.0, vol_move=0.0, spot_move=0.0, rule="maturity"):
     def escrow(now, after):
         """At `now`, of the dividends after a time. Those before `now` are paid at once."""
         counted = {t: x for t, x in DIVIDENDS.items() if after < t <= last}
@@ -51,7 +51,7 @@ def value(regime=0, horizon=0.0, vol_move=0.0, spot_move=0.0, rule="all"):
     return total
 
 
-@pytest.mark.parametrize("rule", ["all", "maturity"])
+@pytest.mark.parametrize("rule", ["maturity", pytest.param("all", marks=pytest.mark.slow)])
 def test_profit_over_the_spot_the_volatility_time_and_the_regime(rule):
     paid = rs.CashDividends(list(DIVIDENDS), list(DIVIDENDS.values()), rule)
     model = dataclasses.replace(MODEL, cash_dividends=paid)

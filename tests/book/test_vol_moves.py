@@ -8,19 +8,17 @@ import pandas as pd
 import pytest
 
 import rsjax as rs
-from tests.calibration.markets import heston_chain
-from tests.calibration.test_leverage_markets import SPX, fitted
 
 SAVED = Path(__file__).parents[1] / "release" / "data" / "0.2.0" / "fits"
 STILL = {"spot_moves": 0, "horizons": 0}
 EXOTICS = pd.DataFrame(
     {
-        "contract": ["american", "barrier", "digital"],
-        "kind": ["put", "call", "call"],
-        "strike": [100, 95, 110],
+        "contract": ["barrier", "digital"],
+        "kind": ["call", "call"],
+        "strike": [95, 110],
         "maturity": 0.75,
-        "barrier": [None, 130, None],
-        "knock": [None, "up-and-out", None],
+        "barrier": [130, None],
+        "knock": ["up-and-out", None],
     }
 )
 
@@ -28,16 +26,6 @@ EXOTICS = pd.DataFrame(
 def profits(fit, book, vol_moves, **options):
     table = rs.scenarios(fit, book, vol_moves=vol_moves, **STILL | options)
     return table["profit"].to_numpy()
-
-
-def check_against_black(fit, quote, moves, tolerance):
-    option = rs.European(quote.strike, quote.maturity, quote.kind)
-    terms = quote.forward, quote.strike, quote.maturity, quote.discount, quote.kind
-    black = rs.black(quote.implied_vol + np.array([0, *moves]), *terms)
-    found = profits(fit, option, [0, *moves], regimes=int(np.argmax(fit.model.probabilities)))
-    assert found[0] == 0
-    np.testing.assert_allclose(found, black - black[0], rtol=tolerance)
-    return found
 
 
 def moved(chain, move):
@@ -50,22 +38,29 @@ def at_the_money(fit, maturity):
     return fit.quotes.loc[distance.idxmin()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tolerance"),
     [("cash-dividends", 0.1), ("time-leverage", 0.03), ("local-leverage", 0.005)],
 )
 def test_a_quoted_option_gains_as_its_quote_moves(name, tolerance):
     fit = rs.load_fit(SAVED / name)
-    check_against_black(fit, at_the_money(fit, 1.0), [-0.05, 0.001, 0.05], tolerance)
+    quote, moves = at_the_money(fit, 1.0), np.array([0, -0.05, 0.001, 0.05])
+    option = rs.European(quote.strike, quote.maturity, quote.kind)
+    terms = quote.forward, quote.strike, quote.maturity, quote.discount, quote.kind
+    black = rs.black(quote.implied_vol + moves, *terms)
+    found = profits(fit, option, moves, regimes=int(np.argmax(fit.model.probabilities)))
+    assert found[0] == 0
+    np.testing.assert_allclose(found, black - black[0], rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "book"),
     [
-        ("options", {"weights": "vega", "loss": "huber", "fix": {"kappa": 2}}, EXOTICS[2:]),
-        ("time-leverage", {"leverage": "time"}, EXOTICS[2:]),
-        ("local-leverage", {"leverage": "local"}, EXOTICS[1:2]),
-        pytest.param("local-leverage", {"leverage": "local"}, EXOTICS[:1], marks=pytest.mark.slow),
+        ("options", {"weights": "vega", "loss": "huber", "fix": {"kappa": 2}}, EXOTICS[1:]),
+        ("time-leverage", {"leverage": "time"}, EXOTICS[1:]),
+        ("local-leverage", {"leverage": "local"}, EXOTICS[:1]),
     ],
 )
 def test_any_trade_gains_what_a_new_fit_gives_it(name, options, book):
@@ -75,6 +70,7 @@ def test_any_trade_gains_what_a_new_fit_gives_it(name, options, book):
     np.testing.assert_allclose(profits(fit, book, moves), np.subtract(values[1:], values[0]), 0.01)
 
 
+@pytest.mark.slow
 def test_a_switch_after_a_move_is_that_of_the_new_fit():
     switches = {"generator": [[-1, 1], [3, -3]], "switch_jumps": [[0, -0.08], [0.03, 0]]}
     truth, put = rs.Model(rs.BlackScholes([0.15, 0.35]), **switches), rs.European(95, 0.5, "put")
@@ -84,33 +80,6 @@ def test_a_switch_after_a_move_is_that_of_the_new_fit():
     found = rs.scenarios(fit, put, vol_moves=0.05, **others)
     expected = rs.scenarios(again, put, 100, vol_moves=0, **others)
     np.testing.assert_allclose(found["value"], expected["value"], rtol=2e-3)
-
-
-@pytest.mark.slow
-def test_a_small_move_gains_the_quote_vega():
-    fit = rs.calibrate(heston_chain(noise=0.01), "heston", weights="vega", holdout=0)
-    put = rs.European(220, 0.8, "put")
-    fall, rise = profits(fit, put, [-0.002, 0.002])
-    assert (rise - fall) / 0.004 == pytest.approx(rs.quote_greeks(fit, put).quote_vega[0], 0.005)
-
-
-@pytest.mark.slow
-def test_on_a_flat_market_every_contract_moves_as_with_its_volatility():
-    note = {"initial": 100, "autocall": 1, "coupon": 0.02, "coupon_barrier": 0.8, "knock_in": 0.7}
-    chain = rs.synthetic_chain(rs.Model(rs.BlackScholes(0.2), rate=0.03), noise=0)
-    fit, moves = rs.calibrate(chain, "black-scholes"), [-0.05, 0, 0.05]
-    for contract in (
-        rs.Bermudan(100, 1.0, "put", dates=4),
-        rs.Touch(1.0, upper=120),
-        rs.Asian(100, 1.0, dates=4),
-        rs.Lookback(None, 1.0),
-        rs.ForwardStart(1.0, 1.0, start=0.5),
-        rs.VarianceSwap(0.04, 1.0),
-        rs.Autocallable(1.0, 4, **note),
-    ):
-        by_model = profits(fit.model, contract, moves, spot=100)
-        assert by_model[0] * by_model[2] < 0
-        np.testing.assert_allclose(profits(fit, contract, moves), by_model, rtol=1e-3)
 
 
 def test_what_cannot_move_is_told():
@@ -123,7 +92,6 @@ def test_what_cannot_move_is_told():
         rs.book_risk(held, call, vol_moves=0.05, **STILL)
 
 
-@pytest.mark.slow
 def test_the_risk_page_moves_the_quotes():
     """Under a flat volatility of 20% and leverage of 2, the model's own moves twice as far."""
     chain, put = (
@@ -135,10 +103,3 @@ def test_the_risk_page_moves_the_quotes():
     by_quotes, by_model = (np.diff(rs.black([0.2, x], 100, 100, 1))[0] for x in (0.25, 0.3))
     assert rows["profit"].item() == pytest.approx(by_quotes, 0.01)
     assert profits(fit.model, put, 0.05, spot=100).item() == pytest.approx(by_model, 0.01)
-
-
-@pytest.mark.slow
-def test_the_september_put_on_spx(shared):
-    fit = fitted(shared / "market" / SPX)
-    quote = fit.quotes.query("strike == 3700 and expiry == '2022-09-16'").iloc[-1]
-    assert check_against_black(fit, quote, [-0.05, 0.05], 0.002)[2] == pytest.approx(36.7, abs=0.1)

@@ -46,6 +46,7 @@ def test_a_strike_below_the_dividends_to_come_is_sure_to_be_passed():
     np.testing.assert_allclose(digital, np.exp(-0.03), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_papers_methods_see_them():
     model = paying(rs.Model(rs.BlackScholes([0.15, 0.3]), generator=[[-1, 1], [3, -3]], rate=0.03))
     expected = rs.price(model, OPTIONS, 100.0)

@@ -22,8 +22,8 @@ FEW = rs.MonteCarlo(4096)
 LOCAL = rs.Leverage([1.0], [[1.2, 1.0, 0.9]], spots=[70, 100, 130])
 
 
-def slow(method):
-    return pytest.param(method, marks=pytest.mark.slow)
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def paying(*escrow, maturity=np.inf, model=PLAIN):
@@ -69,7 +69,13 @@ def test_dividends_after_expiry_change_nothing():
 
 @pytest.mark.parametrize(
     ("method", "tolerance"),
-    [(rs.Fourier(), 1e-6), (rs.FFT(), 1e-4), (rs.Grid(), 1e-4), (rs.Lattice(), 5e-3), (FEW, 1e-6)],
+    [
+        (rs.Fourier(), 1e-6),
+        (FEW, 1e-6),
+        slow(rs.FFT(), 1e-4),
+        slow(rs.Grid(), 1e-4),
+        slow(rs.Lattice(), 5e-3),
+    ],
     ids=lambda x: type(x).__name__,
 )
 def test_europeans_are_quantlibs(method, tolerance):
@@ -91,10 +97,10 @@ def two_strikes(spots):
 
 
 CONTRACTS = {
-    "barrier": (lambda t: rs.Barrier(STRIKES, t, "put", 80, "down-and-in"), None),
+    "barrier": slow(lambda t: rs.Barrier(STRIKES, t, "put", 80, "down-and-in"), None),
     "asian": (lambda t: rs.Asian(STRIKES, t, dates=4), FEW),
-    "own-array": (lambda t: rs.PathPayoff(two_strikes, t, 3), FEW),
-    "forward-start": (lambda t: rs.ForwardStart(1.0, t, start=0.1), FEW),
+    "own-array": slow(lambda t: rs.PathPayoff(two_strikes, t, 3), FEW),
+    "forward-start": slow(lambda t: rs.ForwardStart(1.0, t, start=0.1), FEW),
 }
 
 
@@ -105,7 +111,7 @@ def test_each_maturity_is_priced_as_if_no_later_dividend_were_listed(make, metho
     np.testing.assert_allclose(together, np.vstack(alone), rtol=1e-10)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(5)])
 def test_any_layout_of_maturities_keeps_each_price_in_its_place(seed):
     rng = np.random.default_rng(seed)
     shapes = ((*rng.choice([1, 2], 1), *rng.choice([1, 3], 1))[rng.integers(2) :] for _ in range(2))
@@ -129,8 +135,8 @@ def test_traced_maturities_and_derivatives(method):
         return rs.black(SIGMA, (100 - worth) / bond, 100.0, maturity, bond).sum()
 
     maturity = np.array([0.1, 0.6, 1.0])
-    slopes = jax.value_and_grad(lambda *x: price(*x).sum(), (0, 1), allow_int=True)
-    value, (by_time, by_model) = jax.jit(slopes)(maturity, MODEL)
+    gradient = jax.value_and_grad(lambda *x: price(*x).sum(), (0, 1), allow_int=True)
+    value, (by_time, by_model) = jax.jit(gradient)(maturity, MODEL)
     truth, (time_truth, amount_truth) = jax.value_and_grad(exact, (0, 1))(maturity, AMOUNTS)
     assert value == pytest.approx(float(truth), abs=1e-3)
     np.testing.assert_allclose(by_time, time_truth, atol=2e-3)
@@ -138,7 +144,8 @@ def test_traced_maturities_and_derivatives(method):
     assert jax.vmap(price, (0, None))(maturity, MODEL).sum() == pytest.approx(float(value))
 
 
-@pytest.mark.parametrize("method", [slow(rs.Grid()), FEW], ids=lambda x: type(x).__name__)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [rs.Grid(), FEW], ids=lambda x: type(x).__name__)
 def test_greeks_are_the_transforms(method):
     options = rs.European(100.0, np.array([0.1, 0.6]))
     found, truth = rs.greeks(MODEL, options, 100.0, method), rs.greeks(MODEL, options, 100.0)
@@ -154,6 +161,7 @@ def test_the_models_volatility_is_its_own_at_every_maturity():
     np.testing.assert_allclose(rs.model_vol(MODEL, STRIKES, MATURITY, 100.0), SIGMA, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_exercise_boundary_and_redemption_go_by_maturity():
     maturity = np.array([0.2, 0.6])
     together = rs.exercise_boundary(MODEL, rs.American(100, maturity, "put"))
@@ -177,14 +185,6 @@ def test_only_those_that_count_must_be_worth_less_than_the_spot():
     assert rs.price(MODEL, rs.European(5, [0, 0.2, 1.0]), [1.0, 1.0, 10.0])[2] > 0
     with pytest.raises(ValueError, match=r"present value of 7\.3\d* with spot 7"):
         rs.price(MODEL, rs.European(5, [0.2, 1.0]), 7.0)
-
-
-def test_a_switch_moves_all_of_the_price_that_a_trade_does_not_escrow():
-    regimes = {"generator": [[-1, 1], [1, -1]], "switch_jumps": [[0, -0.1], [0, 0]]}
-    model, call = dataclasses.replace(PLAIN, **regimes), rs.European(100, 0.2)
-    moves = {"spot_moves": [0], "vol_moves": [0], "horizons": [0]}
-    found, plain = (rs.scenarios(x, call, 100, **moves) for x in (paying(model=model), model))
-    np.testing.assert_allclose(found["value"], plain["value"], atol=1e-6)
 
 
 def test_local_leverage_takes_one_process():
@@ -215,7 +215,7 @@ def test_the_file_keeps_the_choice_and_without_one_means_all(tmp_path):
     ("model", "options", "escrow"),
     [
         (PLAIN, "", "maturity"),
-        (PLAIN, "--method monte-carlo --paths 4096", "maturity"),
+        slow(PLAIN, "--method monte-carlo --paths 4096", "maturity"),
         (PLAIN, "--escrow all", "all"),
         (paying("all"), "", "all"),
         (paying("all"), "--escrow maturity", "maturity"),

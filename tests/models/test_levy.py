@@ -47,6 +47,7 @@ def test_a_law_of_ones_own_matches_a_direct_integral(maturity):
     np.testing.assert_allclose(calls(TWO_REGIMES, maturity), expected, rtol=0, atol=2e-8 * SPOT)
 
 
+@pytest.mark.slow
 def test_its_parameters_have_derivatives():
     def value(model):
         return rs.price(model, rs.European(STRIKES, 1.0), SPOT).sum()
@@ -69,6 +70,7 @@ def test_the_moments_end_before_a_pole_however_weak():
         assert 0.9 < highest * up < 1 and 0.9 < -lowest * down < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maturity", [0.01, 2.0])
 def test_kous_law_written_as_ones_own_gives_the_same_prices(maturity):
     laws = DoubleExponential(0.4, 1.6, 0.3, 0.6), rs.KouJumps(2.0, 0.2, 0.3, 0.6)

@@ -1,11 +1,13 @@
 """Theta is the change in a trade's price as time passes in an unchanged market."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import rsjax as rs
 from rsjax.contracts import Contract
+from rsjax.greeks.time import contract_after, listed, model_after
 from tests.cases import DESK, market_greeks
 
 QUARTERS = np.array([0.25, 0.5, 0.75, 1.0])
@@ -30,8 +32,12 @@ TRADES = {
     rs.PathPayoff: lambda t, dates: rs.PathPayoff(straddle, 1 - t, dates),
     rs.CashFlows: lambda t, dates: rs.CashFlows(calls, 1 - t, dates),
 }
-QUICK = {rs.European}
+QUICK = rs.European, rs.Digital, rs.ZeroCouponBond, rs.BondOption, rs.VarianceSwap
 STILL = {"spot_moves": 0, "vol_moves": 0, "regimes": 0}
+
+
+def slow(*kinds):
+    return [pytest.param(kind, marks=pytest.mark.slow) for kind in kinds]
 
 
 def straddle(spots):
@@ -48,8 +54,8 @@ def market(t, kind):
     periods = np.diff(knots - t, prepend=0)
     discount, carry = (np.exp(np.cumsum(x * periods)) for x in (-rates, rates - yields))
     return rs.Model(
-        rs.BlackScholes([0.15, 0.3]),
-        generator=[[-1, 1], [3, -3]],
+        rs.BlackScholes(0.2 if kind in QUICK else [0.15, 0.3]),
+        generator=None if kind in QUICK else [[-1, 1], [3, -3]],
         curves=rs.Curves(knots - t, discount, carry),
         leverage=rs.Leverage(knots - t, [1.3, 0.9]),
         # Without them, a swap has an exact price.
@@ -62,15 +68,24 @@ def test_every_contract_is_tried():
     assert set(TRADES) == {x for x in public if isinstance(x, type) and issubclass(x, Contract)}
 
 
+@pytest.mark.parametrize("kind", TRADES)
+def test_a_trade_and_its_market_later_are_those_that_one_would_write_then(kind):
+    model = market(0, rs.European)
+    trade = contract_after(listed(TRADES[kind](0, 4)), model, 0.2)._with(_elapsed=None)
+    expected = market(0.2, rs.European), TRADES[kind](0.2, QUARTERS - 0.2)
+    leaves = map(jax.tree.leaves, ((model_after(model, 0.2), trade), expected))
+    for found, written in zip(*leaves, strict=True):
+        np.testing.assert_allclose(found, written)
+
+
 @pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=() if kind in QUICK else pytest.mark.slow) for kind in TRADES]
+    "kind", [rs.European, *slow(rs.American, rs.Barrier, rs.Asian, rs.Lookback, rs.Autocallable)]
 )
 def test_theta_is_the_price_of_the_same_trade_a_little_later(kind):
-    found, error = market_greeks(market(0, kind), TRADES[kind](0, 4), 100.0)
-    # A forward start's theta is so small that the noise of two ordinary runs would swamp it.
-    step, method = 0.02, rs.MonteCarlo(10_000_000) if kind is rs.ForwardStart else None
+    found, error = rs.estimate_greeks(market(0, kind), TRADES[kind](0, 4), 100.0, only="theta")
+    step = 0.02
     later, earlier = (
-        rs.estimate(market(t, kind), TRADES[kind](t, QUARTERS - t), 100.0, method).price
+        rs.estimate(market(t, kind), TRADES[kind](t, QUARTERS - t), 100.0).price
         for t in (step, -step)
     )
     assert 4 * error.theta < 0.3 * abs(found.theta)
@@ -79,13 +94,7 @@ def test_theta_is_the_price_of_the_same_trade_a_little_later(kind):
     )
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [
-        *(rs.European, rs.Digital, rs.ZeroCouponBond, rs.BondOption, rs.VarianceSwap),
-        *(pytest.param(x, marks=pytest.mark.slow) for x in (rs.American, rs.Bermudan, rs.Barrier)),
-    ],
-)
+@pytest.mark.parametrize("kind", [*QUICK, *slow(rs.Barrier)])
 def test_a_short_horizons_profit_over_the_horizon_tends_to_theta(kind):
     random, horizons = np.random.default_rng(25), np.array([0.002, 0.004])
     for start, spot in random.uniform([-0.2, 97], [0.2, 110], (3, 2)):

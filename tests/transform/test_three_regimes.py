@@ -31,8 +31,9 @@ def test_reverse_mode_gives_the_slope(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("over", [jax.vmap, lambda f: lambda x: jax.lax.map(f, x)])
-@pytest.mark.parametrize("name", ["transform", "price"])
+@pytest.mark.parametrize(
+    ("name", "over"), [("price", jax.vmap), ("transform", lambda f: lambda x: jax.lax.map(f, x))]
+)
 def test_a_hessian_passes_through_vmap_and_scan(name, over):
     result, kappa = by_kappa(name), jnp.array([1.0, 2.0])
     found = jax.hessian(lambda x: over(result)(x).sum())(kappa)
