@@ -24,7 +24,7 @@ from rsjax.calibration import Calibration
 from rsjax.contracts import Contract
 from rsjax.contracts.terms import are_over
 from rsjax.execution.compiling import jit
-from rsjax.greeks.time import contract_after, listed, model_after
+from rsjax.greeks.time import contract_after, model_after, with_listed_dates
 from rsjax.methods import Method
 from rsjax.models import Model
 from rsjax.tables.files import Source
@@ -204,7 +204,7 @@ def _book_after(model: Model, book: Book, horizon: float, ladder: list[float], j
 
     moved = np.empty((len(book), len(ladder)), object)
     for rows in grouped(range(len(book)), with_same_dates):
-        written = listed(jax.device_get(as_written([trades[row] for row in rows])))
+        written = with_listed_dates(jax.device_get(as_written([trades[row] for row in rows])))
         later = contract_after(written, on_host, horizon)
         is_watched = not are_over(getattr(later, "dates", None))
         for step, levels in enumerate(spots[:, rows]):

@@ -29,7 +29,7 @@ def model_after(model: Model, time: Any) -> Model:
 
 
 def contract_after(contract: Contract, model: Model, time: Any) -> Contract:
-    """The same trade, under today's `model`. If a counted date may pass, give it `listed`."""
+    """The same trade, under today's `model`. If a counted date may pass, list them first."""
     first_event: Any = 0.0
     if getattr(contract, "dates", None) is None:
         paid = model.cash_dividends
@@ -37,7 +37,7 @@ def contract_after(contract: Contract, model: Model, time: Any) -> Contract:
     return _after(contract, time, first_event)._with(_elapsed=time)
 
 
-def listed(contract: Any) -> Contract:
+def with_listed_dates(contract: Any) -> Contract:
     """A contract of one maturity, with any count of dates written out. It is never traced."""
     if not isinstance(count := getattr(contract, "dates", None), int):
         return contract

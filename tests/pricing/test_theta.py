@@ -7,7 +7,7 @@ import pytest
 
 import rsjax as rs
 from rsjax.contracts import Contract
-from rsjax.greeks.time import contract_after, listed, model_after
+from rsjax.greeks.time import contract_after, model_after, with_listed_dates
 from tests.cases import DESK, market_greeks
 
 QUARTERS = np.array([0.25, 0.5, 0.75, 1.0])
@@ -71,7 +71,7 @@ def test_every_contract_is_tried():
 @pytest.mark.parametrize("kind", TRADES)
 def test_a_trade_and_its_market_later_are_those_that_one_would_write_then(kind):
     model = market(0, rs.European)
-    trade = contract_after(listed(TRADES[kind](0, 4)), model, 0.2)._with(_elapsed=None)
+    trade = contract_after(with_listed_dates(TRADES[kind](0, 4)), model, 0.2)._with(_elapsed=None)
     expected = market(0.2, rs.European), TRADES[kind](0.2, QUARTERS - 0.2)
     leaves = map(jax.tree.leaves, ((model_after(model, 0.2), trade), expected))
     for found, written in zip(*leaves, strict=True):
