@@ -96,6 +96,14 @@ def host_number(
     return array
 
 
+def one_number(name: str, value: Any, **rule: Any) -> float:
+    """A setting, which is never traced."""
+    array = host_number(name, value, **rule)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, got {show(array)}")
+    return float(array)
+
+
 def number_or_nan(name: str, value: Numbers, **bounds: Any) -> Numbers:
     """Like `number`, but NaN is let through: it stands for a missing quote."""
     if not is_traced(value):

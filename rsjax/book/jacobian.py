@@ -20,7 +20,7 @@ from rsjax.book.read import as_book
 from rsjax.calibration import Calibration
 from rsjax.calibration.results.response import Response
 from rsjax.contracts import Contract
-from rsjax.execution import compiling
+from rsjax.execution import compiling, tables
 from rsjax.execution.tracing import forward_only
 from rsjax.methods import Estimate, Method, choose
 from rsjax.methods.base import Priced, for_derivatives, in_rows
@@ -65,10 +65,19 @@ def jvp(response: Response, job: Job, moves: np.ndarray) -> tuple[Estimate, np.n
     size = moves.shape[1]
     basis = np.eye(size) if size <= _FEW else moves
     tangents = [x if x is None else np.tensordot(basis[:, :-1], x, 1) for x in jacobian]
-    inputs = _inputs(model, job)
+    table = None
+    if isinstance(job.contract, job.method.batching.in_rows):
+        table = tables.grouped(job.contract, np.asarray(job.spot))
+    inputs = _inputs(
+        model, job._replace(contract=table.contract, spot=table.spot) if table else job
+    )
     with forward_only():
-        by_move, result = _forward(*inputs, tangents, basis[:, -1])
-    found = np.moveaxis(np.asarray(by_move), 0, -1)
+        by_move, result = jax.device_get(_forward(*inputs, tangents, basis[:, -1]))
+    found = np.moveaxis(by_move, 0, -1)
+    if table:
+        cells = np.arange(table.spot.size).reshape(table.spot.shape)
+        found = found[:, table.restore(cells).ravel()]
+        result = jax.tree.map(table.restore, result._replace(deviations=None))
     found = np.broadcast_to(found, (len(found), job.quantity.size, len(basis)))[:, : len(job.rows)]
     return _checked(job, result, inputs[0]), found @ moves.T if size <= _FEW else found
 

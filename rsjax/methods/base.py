@@ -62,7 +62,8 @@ class Priced(NamedTuple):
         valid = nan_if_invalid(contract, spot)
         price, error = (jnp.broadcast_to(x * valid, shape) for x in self[:2])
         deviations = jax.tree.map(jax.vmap(partial(jnp.broadcast_to, shape=shape)), self.deviations)
-        return Priced(price, error, deviations, self.tolerance)
+        tolerance = None if self.tolerance is None else jnp.broadcast_to(self.tolerance, shape)
+        return Priced(price, error, deviations, tolerance)
 
     @property
     def rows(self) -> Array:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rsjax._core.checks import Numbers, broadcast_shape, is_traced, number, show, whole
+from rsjax._core.checks import Numbers, broadcast_shape, is_traced, number, one_number, show, whole
 from rsjax.contracts import Contract, European
 from rsjax.execution.compiling import jit
 from rsjax.methods.base import Estimate
@@ -254,8 +254,4 @@ def _strike_grid(
 
 
 def _setting(name: str, value: Any) -> float | None:
-    if value is None:
-        return None
-    if number(name, value, above=0, at_most=100).ndim:
-        raise ValueError(f"{name} must be one number, got {show(value)}")
-    return float(value)
+    return None if value is None else one_number(name, value, above=0, at_most=100)

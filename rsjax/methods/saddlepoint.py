@@ -23,7 +23,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from rsjax._core.checks import number, show, whole
+from rsjax._core.checks import one_number, whole
 from rsjax._numerics.unknown import elementwise_unknown_slope
 from rsjax.contracts import Contract
 from rsjax.methods.base import Estimate, Priced
@@ -57,9 +57,7 @@ class Saddlepoint(Vanilla):
 
     def __init__(self, order: int = 2, *, tolerance: float = 5e-3) -> None:
         self.order = whole("order", order, at_least=1, at_most=2)
-        if number("tolerance", tolerance, above=0).ndim:
-            raise ValueError(f"tolerance must be one number, got {show(tolerance)}")
-        self.tolerance = float(tolerance)
+        self.tolerance = one_number("tolerance", tolerance, above=0)
 
     def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
         if jnp.result_type(float) == jnp.float32:

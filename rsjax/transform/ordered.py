@@ -125,9 +125,9 @@ def _perturbation(
     log, a, e1, e2 = jnp.zeros(()), pair.gap, jnp.zeros(()), jnp.zeros(())
     for term, shared, half in pair.terms:
         early, centre, late = term.at_three(start + (0.5 - _GAUSS) * length, _GAUSS * length)
-        bend = (late + early - (centre + centre)) * (5 / 18)
-        log, a = log + shared * (centre + bend), a + half * (centre + bend)
-        e1, e2 = e1 + half * (late - early), e2 + half * bend
+        curve = (late + early - (centre + centre)) * (5 / 18)
+        log, a = log + shared * (centre + curve), a + half * (centre + curve)
+        e1, e2 = e1 + half * (late - early), e2 + half * curve
     a, b, c = (length * x for x in (a, pair.upper, pair.lower))
     e1, e2 = length / (4 * _GAUSS) * e1, 2 * length * e2
 

@@ -54,6 +54,13 @@ def test_one_volatility_is_the_mean_so_every_quote_has_an_equal_share(flat, monk
     assert found[list(expected)].to_dict() == pytest.approx(expected, rel=1e-5)
 
 
+def test_a_ragged_chain_has_the_risk_of_each_of_its_options(flat):
+    terms = [250.0, 270.0, 240.0], [0.8, 0.3, 0.8], ["put", "call", "call"]
+    alone = [rs.quote_greeks(flat, rs.European(*own)) for own in zip(*terms, strict=True)]
+    together, columns = rs.quote_greeks(flat, rs.European(*terms)), ["price", "delta", "quote_vega"]
+    np.testing.assert_allclose(together[columns], pd.concat(alone)[columns], rtol=1e-6)
+
+
 def test_a_book_is_the_sum_of_its_trades_by_quantity(flat):
     book = pd.DataFrame({"strike": [270, 200, 270], "maturity": 0.8, "quantity": [3, 0, -1]})
     book, vega = book.assign(kind="call"), black_greeks(flat)[1]

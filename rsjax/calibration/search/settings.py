@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from rsjax._core.checks import choice, host_number, show, whole
+from rsjax._core.checks import choice, one_number, show, whole
 from rsjax.calibration.search.families import MOST_REGIMES
 from rsjax.calibration.search.objective import LOSSES
 from rsjax.models.leverage import KINDS
@@ -78,10 +78,3 @@ class Settings:
             )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-
-
-def one_number(name: str, value: Any, **rule: Any) -> float:
-    array = host_number(name, value, **rule)
-    if array.ndim:
-        raise ValueError(f"{name} must be one number, got {show(array)}")
-    return float(array)

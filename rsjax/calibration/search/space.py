@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from rsjax._core.checks import choice, number, show
+from rsjax._core.checks import choice, number, one_number, show
 from rsjax._core.pytree import Count
 from rsjax.calibration.search.families import MOST_REGIMES, NAMES, Family, name_of, template
 from rsjax.calibration.search.regimes import calmest_first
-from rsjax.calibration.search.settings import Settings, one_number
+from rsjax.calibration.search.settings import Settings
 from rsjax.models import CashDividends, Curves, Levy, Model
 from rsjax.models.dividends import all_escrowed
 from rsjax.models.file import model_to_dict

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rsjax._core.checks import float_type, is_traced, number, whole
+from rsjax._core.checks import float_type, is_traced, one_number, whole
 from rsjax._numerics import elementary as el
 from rsjax.contracts import (
     BondOption,
@@ -65,13 +65,10 @@ class Fourier(Method):
     _tapers: bool = eqx.field(static=True, init=False, default=False)
 
     def __init__(self, tolerance: float = 1e-8, *, max_nodes: int | None = None) -> None:
-        # The default is made for every price, so a plain, valid number skips the full check.
-        is_plain = isinstance(tolerance, float) and 1e-14 <= tolerance <= 1e-2
-        if not is_plain and number("tolerance", tolerance, at_least=1e-14, at_most=1e-2).ndim:
-            raise ValueError(f"tolerance must be one number, got {tolerance}")
+        tolerance = one_number("tolerance", tolerance, at_least=1e-14, at_most=1e-2)
         if max_nodes is not None:
             max_nodes = whole("max_nodes", max_nodes, at_least=BLOCK, at_most=2**30)
-        self.tolerance, self.max_nodes = float(tolerance), max_nodes
+        self.tolerance, self.max_nodes = tolerance, max_nodes
         # With a field left unset, Equinox gives a copy another tree structure, which compiles anew.
         self._plans, self._tapers, self._deviates = (), False, False
 
