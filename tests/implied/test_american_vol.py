@@ -106,7 +106,8 @@ def test_it_recovers_quantlibs_volatilities_under_several_dividends():
     np.testing.assert_allclose(found, vol, rtol=0, atol=2e-4)
 
 
-@pytest.mark.parametrize("escrow", ["maturity", pytest.param("all", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("escrow", ["maturity", "all"])
 def test_it_inverts_price_with_a_yield_on_top(escrow):
     (vol, strike, days, rate, kind), paid = paying_market(1), cash_dividends(CASH, escrow)
     price = [

@@ -23,7 +23,8 @@ def by_kappa(name):
     return jax.jit(result)
 
 
-@pytest.mark.parametrize("name", ["price", pytest.param("density", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["price", "density"])
 def test_reverse_mode_gives_the_slope(name):
     result = by_kappa(name)
     expected = (result(2.01) - result(1.99)) / 0.02

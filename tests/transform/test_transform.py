@@ -43,6 +43,7 @@ def test_the_transform_solves_its_equations(regimes):
         np.testing.assert_allclose(found, expected, rtol=0, atol=2e-9)
 
 
+@pytest.mark.slow
 def test_volga_through_the_ordered_product_is_the_curvature_of_prices():
     def model(shift):
         sigma, rate = np.array([0.15, 0.35]) + shift, rs.HullWhite(0.02, 0.3, [0.05, 0.01], 0.01)
