@@ -12,9 +12,8 @@ from rsjax.book.words import KNOWN, OPTION_CLASS, SIDES, SYNONYMS, in_our_words,
 from rsjax.market import tickers
 from rsjax.market.layouts.names import NAMES
 from rsjax.market.symbols import is_symbol
-from rsjax.tables.headers import folded
 from rsjax.tables.numerals import is_blank
-from rsjax.tables.table import Table, key_of, quoted
+from rsjax.tables.table import Table, folded, key_of, quoted
 
 Mapped = Mapping[str, str]
 """The role that the user gives to a column, by its folded name."""

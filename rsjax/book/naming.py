@@ -13,9 +13,8 @@ from rsjax.book.columns import Mapped
 from rsjax.book.words import KNOWN, OPTION_CLASS, OTHER_CLASS, word_of
 from rsjax.market import tickers
 from rsjax.market.symbols import is_description, is_symbol, parse_symbols
-from rsjax.tables.headers import folded
 from rsjax.tables.numerals import is_blank, number_readings
-from rsjax.tables.table import Table
+from rsjax.tables.table import Table, folded
 
 # An option's symbol in a form that the parser may not know.
 LIKE_AN_OPTION = re.compile(

@@ -10,9 +10,8 @@ import pandas as pd
 from rsjax.book.columns import NAMING, Mapped, how_to_map, named_roles, symbol_columns
 from rsjax.book.faults import name_rows
 from rsjax.book.trades import MOST_TRADES
-from rsjax.tables.headers import folded
 from rsjax.tables.numerals import is_blank
-from rsjax.tables.table import Sheet, Table, key_of, listed, quoted, text_of
+from rsjax.tables.table import Sheet, Table, folded, key_of, listed, quoted, text_of
 
 _TIMES = {"maturity", "expiry"}
 _WHEN_DEALT = re.compile(r"(?:trade|exec|run|activity|transaction)?(?:date|time)+(?:placed)?")

@@ -39,56 +39,30 @@ class Conventions:
             if "." in readings[index]:
                 readings[index] = dict.fromkeys(".,", readings[index]["."])
         points = self.separator in (",", None) and not any("," in text for text in texts)
-        return self._settle(
-            texts,
-            readings,
-            number_readings,
-            given=self.decimal,
-            usual={"."} if points else set(),
-            kind=f"a number with the decimal mark {self.decimal!r}" if self.decimal else "a number",
-            option="decimal='.' or ',' (--decimal)",
-        )
+        usual = {"."} if points else set()
+        values = self._allowed(readings, number_readings, self.decimal, usual)
+        kind = f"a number with the decimal mark {self.decimal!r}" if self.decimal else "a number"
+        return _one_each(texts, values, kind, "decimal='.' or ',' (--decimal)")
 
     def dates(self, texts: list[str]) -> list:
-        dotted = any(re.match(r"\d\d?\. ?\d\d?\.", text) for text in texts)
+        readings = [date_readings(text) for text in texts]
+        usual = {True} if any(re.match(r"\d\d?\. ?\d\d?\.", text) for text in texts) else set()
+        values = self._allowed(readings, date_readings, self.day_first, usual)
         first = "day" if self.day_first else "month"
-        return self._settle(
-            texts,
-            [date_readings(text) for text in texts],
-            date_readings,
-            given=self.day_first,
-            usual={True} if dotted else set(),
-            kind="a date" if self.day_first is None else f"a date with the {first} first",
-            option="day_first=True or False (--day-first or --month-first)",
-        )
+        kind = "a date" if self.day_first is None else f"a date with the {first} first"
+        option = "day_first=True or False (--day-first or --month-first)"
+        return _one_each(texts, values, kind, option)
 
-    def _settle(
-        self,
-        texts: list[str],
-        readings: list[dict],
-        read: Callable[[str], dict],
-        *,
-        given: object,
-        usual: set,
-        kind: str,
-        option: str,
-    ) -> list:
-        shown = {given} if given is not None else _conventions(readings)
-        values = []
-        for index, (text, reading) in enumerate(zip(texts, readings, strict=True)):
-            possible = set(reading.values())
-            if len(possible) > 1 and not shown:
-                shown = self._shown_elsewhere(read) or usual
-            if given is not None or (len(possible) > 1 and len(shown) == 1):
-                possible = {reading[convention] for convention in shown & reading.keys()}
-            if len(possible) > 1:
-                either = sorted(str(value).removesuffix(" 00:00:00") for value in possible)
-                raise UnreadableCell(index, f"could be {' or '.join(either)}; pass {option}")
-            if not possible and not is_blank(text):
-                if zone := unknown_zone(text):
-                    kind += f" in a known time zone; write {zone} as an offset, such as +02:00"
-                raise UnreadableCell(index, f"is not {kind}")
-            values.append(possible.pop() if possible else None)
+    def _allowed(self, readings: list[dict], read: Callable, given: object, usual: set) -> list:
+        """The set of values that each cell may have, once the convention is settled."""
+        if given is not None:
+            return [{reading[given]} if given in reading else set() for reading in readings]
+        values = [set(reading.values()) for reading in readings]
+        if any(len(possible) > 1 for possible in values):
+            shown = _conventions(readings) or self._shown_elsewhere(read) or usual
+            if len(shown) == 1:
+                (way,) = shown
+                return [{each[way]} if way in each else set(each.values()) for each in readings]
         return values
 
     def _shown_elsewhere(self, read: Callable[[str], dict]) -> set:
@@ -97,6 +71,19 @@ class Conventions:
             texts = {cell.strip() for cell in sample.flat if isinstance(cell, str)}
             self._shown[read] = _conventions(map(read, texts))
         return self._shown[read]
+
+
+def _one_each(texts: list[str], values: list[set], kind: str, option: str) -> list:
+    """Each cell's only value, or None for a blank."""
+    for index, (text, possible) in enumerate(zip(texts, values, strict=True)):
+        if len(possible) > 1:
+            either = sorted(str(value).removesuffix(" 00:00:00") for value in possible)
+            raise UnreadableCell(index, f"could be {' or '.join(either)}; pass {option}")
+        if not possible and not is_blank(text):
+            if zone := unknown_zone(text):
+                kind += f" in a known time zone; write {zone} as an offset, such as +02:00"
+            raise UnreadableCell(index, f"is not {kind}")
+    return [next(iter(possible), None) for possible in values]
 
 
 def check_year_is_last(texts: list[str], moments: list) -> None:

@@ -1,14 +1,13 @@
-"""Dates and times as people and vendors write them."""
+"""Dates, times and time zones as people and vendors write them."""
 
 import datetime as dt
 import functools
 import re
 import unicodedata
+import zoneinfo
 from collections.abc import Iterable
 from itertools import product
 from typing import Any
-
-from rsjax.tables.zones import zone_named
 
 _LANGUAGES = ("en", "de", "fr", "es", "it", "pt", "nl", "ru")
 _TIME = re.compile(
@@ -30,6 +29,17 @@ _MONTH_FORMS = (
 # Windows says "standard" in the summer too.
 _US_ZONE = re.compile(r"\b(eastern|central|mountain|pacific) (?:standard |daylight )?time$")
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)
+# Hours east of UTC, for abbreviations that the tz database lacks or gives to several zones.
+_OFFSETS = {
+    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "west": 1, "cet": 1, "mez": 1, "cest": 2,
+    "mesz": 2, "eet": 2, "eest": 3, "msk": 3, "ist": 5.5, "sgt": 8, "hkt": 8, "jst": 9,
+    "kst": 9, "aest": 10, "aedt": 11, "brt": -3, "adt": -3, "ast": -4, "edt": -4, "est": -5,
+    "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8, "hst": -10,
+    "myt": 8, "pht": 8, "ict": 7, "trt": 3, "gst": 4, "art": -3, "cot": -5, "pet": -5,
+}  # fmt: skip
+_US_CITIES = {"et": "new_york", "ct": "chicago", "mt": "denver", "pt": "los_angeles"}
+UTC_IN_NAME = re.compile(r"^(?:utc|gmt)|(?:utc|gmt)$")
+"""In the key of a column such as timestamp_utc."""
 
 
 def date_readings(text: str) -> dict[bool, dt.datetime]:
@@ -186,3 +196,33 @@ def _time_of_day(clock: re.Match[str] | None, year: int) -> dt.time:
     elif clock["zone"] and (zone := zone_named(clock["zone"], year)) is None:
         raise ValueError("unknown time zone")
     return dt.time(hour, int(clock["minute"]), int(clock["second"] or 0), tzinfo=zone)
+
+
+def zone_named(name: str, year: int) -> dt.tzinfo | None:
+    """The zone of pacific/auckland or nzdt; None if unknown, or of two meanings in that year."""
+    if name in _OFFSETS:
+        return dt.timezone(dt.timedelta(hours=_OFFSETS[name]))
+    if key := _zone_keys().get(f"america/{_US_CITIES[name]}" if name in _US_CITIES else name):
+        return zoneinfo.ZoneInfo(key)
+    offsets = _abbreviations(year).get(name, set())
+    return dt.timezone(next(iter(offsets))) if len(offsets) == 1 else None
+
+
+@functools.cache
+def _zone_keys() -> dict[str, str]:
+    return {key.lower(): key for key in zoneinfo.available_timezones()}
+
+
+@functools.cache
+def _zones() -> list[zoneinfo.ZoneInfo]:
+    return [zoneinfo.ZoneInfo(key) for key in _zone_keys().values()]
+
+
+@functools.cache
+def _abbreviations(year: int) -> dict[str, set[dt.timedelta]]:
+    found: dict[str, set] = {}
+    for zone in _zones():
+        for month in 1, 7:
+            moment = dt.datetime(year, month, 15, tzinfo=zone)
+            found.setdefault(str(moment.tzname()).lower(), set()).add(moment.utcoffset())
+    return found

@@ -4,8 +4,10 @@ import gzip
 import io
 import os
 import re
+import warnings
 import zipfile
 import zlib
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import TypeAlias
@@ -15,10 +17,8 @@ import pandas as pd
 
 from rsjax.tables import nested
 from rsjax.tables.delimited import check_cells, read_delimited
-from rsjax.tables.resaved import as_first_saved
-from rsjax.tables.table import Sheet, text_of
-from rsjax.tables.text import decode
-from rsjax.tables.workbooks import XLS, XLSX, read_workbook
+from rsjax.tables.numerals import number_readings
+from rsjax.tables.table import Sheet, listed, quoted, text_of
 
 MAX_BYTES = 256 * 2**20
 
@@ -30,6 +30,8 @@ _FOREIGN = {
     b"\xff\xd8\xff": "an image",
     b"version https://git-lfs": "a Git LFS pointer",
 }
+_WORD = re.compile(rb"[A-Za-z][\x80-\xff]|[\x80-\xff][A-Za-z\x80-\xff]")
+_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def name_of(source: Source) -> str:
@@ -60,7 +62,9 @@ def read_sheets(source: Source, *, sheet: str | None = None) -> list[Sheet]:
     except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
         raise ValueError(f"{name} is a damaged or cut-short workbook or archive") from error
     _check_size(len(data), name)
-    return [as_first_saved(cells) for cells in _from_bytes(data, name, sheet)]
+    # Undo what pandas or a spreadsheet did to the file on its way through.
+    sheets = _from_bytes(data, name, sheet)
+    return [_without_row_numbers(_split_into_columns(each)) for each in sheets]
 
 
 def _check_size(size: int, name: str) -> None:
@@ -72,7 +76,7 @@ def _unpack(data: bytes, name: str) -> bytes:
     """The content of a gzip file or of a zip of one file; anything else unchanged."""
     if data.startswith(b"\x1f\x8b"):
         return gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
-    if not data.startswith(b"PK\x03\x04"):
+    if not data.startswith(_ZIP):
         return data
     archive = zipfile.ZipFile(io.BytesIO(data))
     files = [f for f in archive.infolist() if not f.is_dir() and "__MACOSX" not in f.filename]
@@ -88,8 +92,8 @@ def _from_bytes(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
     for magic, kind in _FOREIGN.items():
         if data.startswith(magic):
             raise ValueError(f"{name} is {kind}; rsjax reads CSV, xlsx, xls, Parquet and JSON")
-    if data.startswith((XLSX, XLS)):
-        return read_workbook(data, name, sheet)
+    if data.startswith((_ZIP, _XLS)):
+        return _from_workbook(data, name, sheet)
     if data.startswith(b"PAR1"):
         return [_from_parquet(data, name)]
     text = decode(data)
@@ -164,3 +168,73 @@ def _from_json(text: str, name: str) -> Sheet:
         if value is not None and not re.search(r"\d\d|\.\d", path)
     )
     return Sheet(name, sheet.cells, (*islice(title, 50), *sheet.labels))
+
+
+def decode(data: bytes) -> str | None:
+    """The text of a file, with Unix line ends, or None if it is not text."""
+    import chardet
+
+    era = chardet.EncodingEra.MODERN_WEB
+    encoding = chardet.detect(_sample(data), encoding_era=era, prefer_superset=True)["encoding"]
+    if encoding is None:
+        return None
+    text = data.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\x1a\0")
+    return re.sub("\r+\n?", "\n", text) if "\r" in text else text
+
+
+def _sample(data: bytes) -> bytes:
+    """The first lines with words that are not ASCII, which rows of figures would drown."""
+    if b"\0" in data:  # These bytes cannot be cut into lines.
+        return data
+    lines = io.BytesIO(data)
+    worded = (line for line in lines if not line.isascii() and _WORD.search(line))
+    return b"".join([lines.readline(), *islice(worded, 10)])
+
+
+def _from_workbook(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
+    """Every worksheet that has anything on it, or the one named."""
+    # xlrd would write its remarks on standard output.
+    log = {"logfile": io.StringIO()} if data.startswith(_XLS) else {}
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They concern styles and extensions.
+            book = pd.ExcelFile(io.BytesIO(data), "xlrd" if log else "openpyxl", engine_kwargs=log)
+            tabs = [tab for tab in book.sheet_names if tab.lower() == str(sheet or tab).lower()]
+            pages = {
+                tab: book.parse(tab, header=None, dtype=object, na_filter=False) for tab in tabs
+            }
+    except Exception as error:  # Both engines let through whatever their parsers raise.
+        raise ValueError(f"{name} is a damaged workbook, or has a password") from error
+    if not pages:
+        raise ValueError(f"sheet is {sheet!r}, but {name} has only {listed(book.sheet_names)}")
+    sheets = []
+    for tab, cells in pages.items():
+        check_cells(cells.size, name)
+        if cells.size:
+            label = f"{name}, sheet {quoted(tab)}" if len(book.sheet_names) > 1 else name
+            # pandas gives NaN for a formula's error, which must not pass for an empty cell.
+            cells = cells.mask(cells.isna(), "#N/A").set_axis(cells.index + 1)
+            sheets.append(Sheet(label, cells, tab=tab))
+    if not sheets:
+        raise ValueError(f"{name} is empty")
+    return sheets
+
+
+def _split_into_columns(sheet: Sheet) -> Sheet:
+    """A spreadsheet that expects another separator puts each whole line into its first cell."""
+    rows = [row for row in sheet.top() if any(row)]
+    lines = sum(
+        any(mark in row[0] for mark in ",;\t") and not number_readings(row[0]) for row in rows
+    )
+    if sheet.labels or any(any(row[1:]) for row in rows) or 2 * lines <= len(rows):
+        return sheet
+    return read_delimited("\n".join(map(text_of, sheet.cells.iloc[:, 0])) + "\n", sheet.name)
+
+
+def _without_row_numbers(sheet: Sheet) -> Sheet:
+    """pandas writes 0, 1, 2, ... under an empty name, in front of titles and labels alike."""
+    if sheet.labels or min(sheet.cells.shape) < 2 or len(sheet.cells) < 3:
+        return sheet
+    name, *numbers = (row[0] for row in sheet.top())
+    if name or numbers != [str(count) for count in range(len(numbers))]:
+        return sheet
+    return replace(sheet, cells=sheet.cells.iloc[:, 1:])

@@ -4,8 +4,6 @@ import json
 import re
 from collections.abc import Iterator
 
-KEY_COLUMN = "key {}"
-
 _FEW = 10
 
 
@@ -42,7 +40,7 @@ def rows_of(document: object) -> list[dict]:
     keys = [{path[depth] for path in paths if depth < len(path)} for depth in depths]
     telling = [d for d in depths if len(keys[d]) > 1 or re.search(r"\d\d", min(keys[d]))]
     for path, row in found:
-        row |= {KEY_COLUMN.format(d + 1): path[d] for d in telling if d < len(path)}
+        row |= {f"key {d + 1}": path[d] for d in telling if d < len(path)}
     return [row for _, row in found] or _from_columns(document)
 
 

@@ -5,18 +5,17 @@ import datetime as dt
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
 from rsjax.tables.conventions import Conventions, UnreadableCell, check_year_is_last
-from rsjax.tables.dates import date_readings, unknown_zone
+from rsjax.tables.dates import UTC_IN_NAME, date_readings, unknown_zone, zone_named
 from rsjax.tables.numerals import is_blank, number_readings
-from rsjax.tables.zones import UTC_IN_NAME, zone_named
 
 _HEADER_DEPTH = 60
 _MOST_ASIDES = 5_000
@@ -27,6 +26,13 @@ def key_of(name: str) -> str:
     """A column's name without case, accents, spaces or punctuation."""
     letters = unicodedata.normalize("NFKD", name.lower().replace("\u03c3", "sigma"))
     return re.sub("[^a-z0-9]", "", letters)
+
+
+def folded(name: str) -> str:
+    """A name without regard to case, runs of spaces, or how its accents and widths are coded."""
+    letters = unicodedata.normalize("NFKC", name).casefold()
+    # Turkish pairs I with a dotless i, and i with a dotted I.
+    return " ".join(letters.replace("\u0131", "i").replace("i\u0307", "i").split()).rstrip(":")
 
 
 def text_of(cell: object) -> str:
@@ -79,19 +85,6 @@ class Sheet:
         """The first rows as text, among which the header must be."""
         return [*self.labels, *texts_of(self.cells.head(_HEADER_DEPTH))]
 
-    def table(
-        self,
-        is_header: Callable[[list[str]], bool],
-        *,
-        decimal: str | None = None,
-        day_first: bool | None = None,
-    ) -> "Table | None":
-        """The table under the first row whose keys `is_header` accepts."""
-        for position, row in enumerate(self.top()):
-            if is_header([key_of(name) for name in row]):
-                return self.table_at(position, decimal=decimal, day_first=day_first)
-        return None
-
     def table_at(
         self, position: int, *, decimal: str | None = None, day_first: bool | None = None
     ) -> "Table":
@@ -99,16 +92,15 @@ class Sheet:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal is {decimal!r}, but must be '.' or ','")
         top = self.top()
+        names = top[position]
         body = self.cells.iloc[max(position + 1 - len(self.labels), 0) :]
-        is_data, is_aside = _sort_rows(body, top[position])
+        is_data, is_aside = _sort_rows(body, names)
         asides = filled_cells(body[is_aside].head(_MOST_ASIDES))
         body = body[is_data]
         conventions = Conventions(body, self.separator, decimal, day_first)
-        keys = [key_of(name) for name in top[position]]
+        keys = [key_of(name) for name in names]
         second = top[position + 1] if position + 1 < len(self.labels) else None
-        return Table(
-            self.name, top[position], keys, top[:position], body, conventions, asides, second
-        )
+        return Table(self.name, names, keys, top[:position], body, conventions, asides, second)
 
 
 def _sort_rows(body: pd.DataFrame, header: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -200,21 +192,18 @@ class Table:
         """The column of the first of these keys that the header has."""
         return next((self.keys.index(key) for key in keys if key in self.keys), None)
 
-    def take(self, rows: np.ndarray) -> "Table":
+    def take(self, rows: np.ndarray) -> Self:
         """The table of some rows, by mask or by position."""
         return replace(self, body=self.body.iloc[rows])
 
-    def spread(self, count: int) -> "Table":
+    def spread(self, count: int) -> Self:
         """The table of at most so many evenly spread rows."""
         return self.take(np.linspace(0, len(self) - 1, min(len(self), count)).astype(int))
 
-    def with_key(self, column: int, key: str) -> "Table":
+    def with_key(self, column: int, key: str) -> Self:
         return replace(self, keys=[*self.keys[:column], key, *self.keys[column + 1 :]])
 
-    def without_keys(self, keys: Collection[str]) -> "Table":
-        return replace(self, keys=["" if key in keys else key for key in self.keys])
-
-    def with_column(self, name: str, cells: object) -> "Table":
+    def with_column(self, name: str, cells: object) -> Self:
         """The table with one more column, for what the source says outside its columns."""
         body = self.body.copy(deep=False)
         body[f"added {len(self.names)}"] = pd.Series(cells, body.index, dtype=object)

@@ -15,10 +15,10 @@ from rsjax.tables.files import read_sheets
 
 @pytest.fixture
 def table(tmp_path):
-    def read(content, **options):
+    def read(content, header=0, **options):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_sheets(path)[0].table(lambda keys: "a" in keys, **options)
+        return read_sheets(path)[0].table_at(header, **options)
 
     return read
 
@@ -60,7 +60,7 @@ def test_a_decimal_mark_in_doubt_is_refused_unless_something_settles_it(table):
 @pytest.mark.parametrize("cell", ["abc", "1.2.3", "1,23,4", "inf", "1e999", "5x10"])
 def test_a_bad_number_names_its_row(table, cell):
     with pytest.raises(ValueError, match=f"table.csv, row 5: 'a' is '{cell}', which is not a num"):
-        table("Title\n\n" + column(1, cell)).numbers(0)
+        table("Title\n\n" + column(1, cell), header=2).numbers(0)
 
 
 def test_numbers_survive_any_local_format(table):
@@ -143,7 +143,7 @@ def test_an_unknown_zone_is_named(table):
 
 def test_rows_that_are_not_data_are_left_out(table):
     text = "Prices\n\na,b,c,d\n1,2,3,4\n,,,\na,b,c,d\ncall,2,,\nTotal,4,3,4\nSource: a desk, 2024\n"
-    found = table(text)
+    found = table(text, header=2)
     assert found.rows.tolist() == [4, 7]
     assert found.title[0][0] == "Prices"
 
@@ -202,7 +202,7 @@ def test_the_sheets_of_a_workbook(tmp_path):
         cells = pd.DataFrame({"a": [1, None, "#REF!", 2.5], "b": dt.date(2024, 3, 15)})
         cells.to_excel(writer, sheet_name="Data", index=False, startrow=2)
     (sheet,) = read_sheets(path)
-    found = sheet.table(lambda keys: "a" in keys)
+    found = sheet.table_at(2)
     assert (sheet.name, found.rows.tolist()) == ("book.xlsx, sheet 'Data'", [4, 5, 6, 7])
     np.testing.assert_array_equal(found.numbers(0), [1, np.nan, np.nan, 2.5])
     assert found.text(0)[1] == "" and found.text(0)[2].startswith("#")

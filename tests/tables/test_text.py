@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rsjax.tables.text import decode
+from rsjax.tables.files import decode
 
 WIDE = ("utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
 

@@ -10,9 +10,8 @@ import numpy as np
 
 from rsjax.market.history import tickers
 from rsjax.tables.dates import date_readings, month_of
-from rsjax.tables.headers import folded
 from rsjax.tables.numerals import is_blank, number_readings
-from rsjax.tables.table import Sheet, Table, key_of, listed, mostly, quoted
+from rsjax.tables.table import Sheet, Table, folded, key_of, listed, mostly, quoted
 
 # Each list is in order of preference.
 _DATES = (

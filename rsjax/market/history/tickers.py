@@ -2,8 +2,7 @@
 
 import pandas as pd
 
-from rsjax.tables.headers import folded
-from rsjax.tables.table import Table
+from rsjax.tables.table import Table, folded
 
 _NAMES = ("symbol", "ticker", "tic", "ric", "permno", "isin", "asset", "security", "name")
 

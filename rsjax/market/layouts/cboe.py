@@ -9,10 +9,11 @@ import re
 import numpy as np
 
 from rsjax.market.layouts import plain
-from rsjax.market.layouts.underlyings import tickers_of
+from rsjax.market.layouts.columns import ChainTable
+from rsjax.market.layouts.selection import tickers_of
 from rsjax.market.listing import Listing
+from rsjax.market.sessions import NEW_YORK, closing_time
 from rsjax.market.tickers import is_us_index
-from rsjax.tables.table import Table
 
 # Before 2010 these roots were SPX weeklies and quarterlies, whose day no download shows.
 _UNDATED_ROOTS = r"(?:JX[A-Z]|QSE|QSZ|QZQ|SAQ|SKQ|SLQ|SQG|SQP|SZQ|SZU|UKQ) "
@@ -24,8 +25,8 @@ def is_title(rows: list[list[str]]) -> bool:
     return re.search(r"(?i)\d{4} @ \d+:\d\d ET|\blast:.*change:.*\s+date:", text) is not None
 
 
-def read(table: Table, zone: str | None) -> Listing:
-    listing = plain.read(table, zone)
+def read(table: ChainTable) -> Listing:
+    listing = plain.read(table)
     _read_title(listing, table)
     roots = listing.options["root"]
     if roots.str.endswith(" ").any():  # One underlying had many roots then.
@@ -36,7 +37,7 @@ def read(table: Table, zone: str | None) -> Listing:
     return listing
 
 
-def _read_title(listing: Listing, table: Table) -> None:
+def _read_title(listing: Listing, table: ChainTable) -> None:
     """The time, and the underlying on the line above it, among any lines that the user added."""
     rows = [
         [cell for cell in row if cell and not cell.startswith("Unnamed: ")] for row in table.title
@@ -51,7 +52,7 @@ def _read_title(listing: Listing, table: Table) -> None:
         _read_underlying(listing, rows[-1], table)
 
 
-def _read_underlying(listing: Listing, cells: list[str], table: Table) -> None:
+def _read_underlying(listing: Listing, cells: list[str], table: ChainTable) -> None:
     prices = (table.title_number(re.sub(r"(?i)^last\s*:", "", cell)) for cell in cells[1:])
     spot = next((price for price in prices if price is not None), 0)
     if spot and not listing.has("spot"):
@@ -64,8 +65,18 @@ def _read_underlying(listing: Listing, cells: list[str], table: Table) -> None:
         listing.is_index = True
 
 
-def underlyings(table: Table) -> np.ndarray:
+def underlyings(table: ChainTable) -> np.ndarray:
     """A download is of one underlying, however many roots it has."""
-    tickers = tickers_of(table)
-    names, counts = np.unique(tickers.astype(str), return_counts=True)
+    names, counts = np.unique(tickers_of(table).astype(str), return_counts=True)
     return np.full(len(table), names[counts.argmax()], dtype=object)
+
+
+def read_json(table: ChainTable) -> Listing:
+    """The same quotes as JSON: one option a record, named by its symbol."""
+    listing = plain.read(table)
+    if listing.has("last_trade") and not listing.has("time"):
+        # The document's own timestamp has no zone, and may be days after the market closed.
+        trade = listing.options["last_trade"].max().to_pydatetime()
+        listing.time = min(trade, closing_time(trade.date(), NEW_YORK))
+        listing.note(f"The quotes are dated by the last trade, at {trade:%Y-%m-%d %H:%M}.")
+    return listing

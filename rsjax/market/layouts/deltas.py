@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.layouts import columns, units
+from rsjax.market.layouts.columns import ChainTable
 from rsjax.market.layouts.names import NAMES, TERM_ROLES, roles_by_name
 from rsjax.market.listing import Listing
-from rsjax.tables.table import Sheet, Table, key_of, quoted
+from rsjax.tables.table import Sheet, key_of, quoted
 from rsjax.tables.tenors import tenor_years
 
 _KINDS = {
@@ -57,7 +58,7 @@ def is_label(text: str) -> bool:
     return _label(text) is not None
 
 
-def labelled(table: Table, column: int) -> np.ndarray:
+def labelled(table: ChainTable, column: int) -> np.ndarray:
     """The signed deltas of a column of labels such as 25P, with 0 for at the money."""
 
     def signed(text: str) -> float:
@@ -98,8 +99,7 @@ def find(sheet: Sheet) -> tuple[Sheet, int] | None:
     return None
 
 
-def read(table: Table, zone: str | None) -> Listing:
-    notes: list[str] = []
+def read(table: ChainTable) -> Listing:
     names = list(table.names)
     if second := table.subheader:
         names = ["" if name.startswith("Unnamed: ") else name for name in names]
@@ -118,21 +118,21 @@ def read(table: Table, zone: str | None) -> Listing:
             if part in quotes.setdefault(label, {}):
                 raise ValueError(f"{table.name} has {quoted(names[column])} twice; keep one")
             quotes[label][part] = table.numbers(column)
-    smile = _smile(table, {label: _sides(table, parts) for label, parts in quotes.items()}, notes)
+    smile = _smile(table, {label: _sides(table, parts) for label, parts in quotes.items()})
     scale = 1.0
     if np.nanmedian([vols[0] for vols in smile.values()]) > (1 if pair else 3):
         scale = 0.01
-        notes.append("The volatilities are read as percentages.")
+        table.note("The volatilities are read as percentages.")
     times = table.holding(columns.is_tenor_or_date)
-    dated = columns.quote_times(table, zone)
+    dated = columns.quote_times(table)
     times = [c for c in times if dated is None or table.keys[c] not in NAMES["date"]]
     times = times or [column for column, key in enumerate(table.keys) if key in _TERMS]
     if not times:
         raise ValueError(f"{table.name} is a grid by delta, but has no tenors such as 3M")
-    terms = {"row": table.rows} | units.time_to_expiry(table, times[0], zone, notes, in_years=False)
+    terms = {"row": table.rows} | units.time_to_expiry(table, times[0])
     terms |= {} if dated is None else {"time": dated}
     beside = {_BESIDE[key]: column for column, key in enumerate(table.keys) if key in _BESIDE}
-    terms |= units.curves(table, beside, notes)
+    terms |= units.curves(table, beside)
     frames = [
         pd.DataFrame(terms).assign(
             delta=delta, implied_vol=scale * mid, bid_vol=scale * bid, ask_vol=scale * ask
@@ -142,13 +142,13 @@ def read(table: Table, zone: str | None) -> Listing:
     options = pd.concat(frames).dropna(subset="implied_vol")
     if options.empty:
         raise ValueError(f"{table.name} is a grid with no volatilities in it")
-    listing = Listing(table.name, options, underlying=pair, notes=notes)
+    listing = Listing(table.name, options, underlying=pair)
     listing.bare_units = units.bare_units(table, beside)
     listing.currency_quotes = any(kind == "rr" for kind, _ in quotes)
     return listing
 
 
-def _sides(table: Table, parts: dict[str, np.ndarray]) -> np.ndarray:
+def _sides(table: ChainTable, parts: dict[str, np.ndarray]) -> np.ndarray:
     """Rows of the mid, the bid and the ask."""
     if "mid" not in parts and not parts.keys() >= {"bid", "ask"}:
         raise ValueError(f"{table.name} must have a mid, or a bid and an ask, at each delta")
@@ -157,9 +157,7 @@ def _sides(table: Table, parts: dict[str, np.ndarray]) -> np.ndarray:
     return np.array([mid, parts.get("bid", mid - half), parts.get("ask", mid + half)])
 
 
-def _smile(
-    table: Table, quotes: dict[_Label, np.ndarray], notes: list[str]
-) -> dict[float, np.ndarray]:
+def _smile(table: ChainTable, quotes: dict[_Label, np.ndarray]) -> dict[float, np.ndarray]:
     """Volatilities by signed delta, with 0 for at the money."""
     kinds = {kind for kind, _ in quotes}
     if "unsigned" in kinds and "put" not in kinds:
@@ -176,7 +174,7 @@ def _smile(
         # The spreads of the two strategies do not add up to that of one option.
         level = quotes["atm", 0] + quotes["bf", size][0]
         smile |= {sign * size: level + sign * quotes["rr", size][0] / 2 for sign in (1, -1)}
-        notes.append(
+        table.note(
             "Risk reversals are calls less puts, and butterflies are taken as those of the smile, "
             "not as brokers' strangles."
         )

@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.layouts import columns, units
-from rsjax.market.layouts.names import find_column, has_column
+from rsjax.market.layouts.columns import ChainTable
 from rsjax.market.listing import Listing
 from rsjax.market.tickers import COINS
-from rsjax.tables.table import Table
 
 _NAME = re.compile(
     r"^(?P<coin>[A-Z0-9_]+?)(?:(?<!_)-?USD[TC]?)?"
@@ -24,12 +23,12 @@ _NAME = re.compile(
 )
 
 
-def has_coins(table: Table) -> bool:
+def has_coins(table: ChainTable) -> bool:
     """Whether a plain table has quotes of crypto options, one a row."""
-    return has_column(table.keys, "bid", "price", "implied_vol") and len(_name_columns(table)) == 1
+    return table.has("bid", "price", "implied_vol") and len(_name_columns(table)) == 1
 
 
-def _name_columns(table: Table) -> list[int]:
+def _name_columns(table: ChainTable) -> list[int]:
     def is_name(text: str) -> bool:
         match = _NAME.match(text.upper())
         return match is not None and match["coin"].partition("_")[0] in COINS
@@ -37,38 +36,35 @@ def _name_columns(table: Table) -> list[int]:
     return [column for column in table.holding(is_name) if table.keys[column] != "underlyingindex"]
 
 
-def _names(table: Table) -> np.ndarray:
+def _instruments(table: ChainTable) -> pd.DataFrame:
+    """Each row's name, and the parts of it."""
     column = table.find("instrumentname")
-    return table.text(_name_columns(table)[0] if column is None else column)
-
-
-def _instruments(table: Table) -> pd.DataFrame:
-    codes, names = pd.factorize(_names(table))
-    terms = pd.Series(names, dtype=object).str.upper().str.extract(_NAME)
+    codes, names = pd.factorize(table.text(_name_columns(table)[0] if column is None else column))
+    terms = pd.Series(names, dtype=object).str.upper().str.extract(_NAME).assign(name=names)
     return terms.iloc[codes].reset_index(drop=True)
 
 
-def underlyings(table: Table) -> np.ndarray:
+def underlyings(table: ChainTable) -> np.ndarray:
     instruments = _instruments(table)
     with_options = instruments["coin"].isin(instruments["coin"][instruments["kind"].notna()])
     return instruments["coin"].where(with_options, "").to_numpy(dtype=object)
 
 
-def read(table: Table, zone: str | None) -> Listing:
+def read(table: ChainTable) -> Listing:
     def numbers(role: str, *keys: str) -> np.ndarray:
         column = table.find(*keys)
-        column = find_column(table.keys, role) if column is None and role != "spot" else column
+        column = table.column(role) if column is None and role != "spot" else column
         return np.full(len(table), np.nan) if column is None else table.numbers(column)
 
     names = _instruments(table)
     expiry = pd.to_datetime(names["expiry"], format="%d%b%y", errors="coerce").fillna(
         pd.to_datetime(names["expiry"], format="%y%m%d", errors="coerce")
     )
-    times = columns.quote_times(table, zone)
+    times = columns.quote_times(table)
     rows = pd.DataFrame(
         {
             "row": table.rows,
-            "name": _names(table),
+            "name": names["name"],
             "time": np.datetime64("NaT", "s") if times is None else times,
             "expiry": expiry + pd.Timedelta(hours=8),
             "strike": names["strike"].astype(object).str.replace("D", ".").astype(float),
@@ -81,9 +77,8 @@ def read(table: Table, zone: str | None) -> Listing:
         }
     )
     mid = ((rows["bid"] + rows["ask"]) / 2).fillna(rows["price"])
-    notes: list[str] = []
-    if (vol := find_column(table.keys, "implied_vol")) is not None and mid.isna().all():
-        rows["implied_vol"] = units.fractions(table, vol, "volatility", notes)
+    if (vol := table.column("implied_vol")) is not None and mid.isna().all():
+        rows["implied_vol"] = units.fractions(table, vol, "volatility")
     elif vol is not None:
         rows["vendor_vol"] = units.vendor_vols(table, vol)
     is_option, perpetual = rows["sign"].notna(), names["expiry"] == "PERPETUAL"
@@ -97,8 +92,8 @@ def read(table: Table, zone: str | None) -> Listing:
     forward = options.groupby("expiry")["forward"].transform("median")
     options["forward"] = forward.fillna(futures.reindex(options["expiry"]).set_axis(options.index))
     options["spot"] = options["spot"].fillna(mid[perpetual].dropna().max())
-    listing = Listing(table.name, options.assign(american=0.0, discount=1.0), zone=zone)
-    listing.undiscounted, listing.notes = True, notes
+    listing = Listing(table.name, options.assign(american=0.0, discount=1.0), zone=table.zone)
+    listing.undiscounted = True
     listing.note("Forwards are Deribit's futures. As there, the rate is zero unless one is given.")
     worth = options["bid"].fillna(options["price"]).where(lambda price: price > 0)
     in_dollars = (

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rsjax.market.layouts import units
-from rsjax.market.layouts.columns import is_date, is_tenor_or_date, is_value, quote_times
+from rsjax.market.layouts import columns, units
+from rsjax.market.layouts.columns import ChainTable, is_date, is_tenor_or_date, is_value
 from rsjax.market.layouts.names import LEVEL_ROLES, NAMES, TERM_ROLES, roles_by_name
 from rsjax.market.layouts.roles import with_quote_dates
 from rsjax.market.listing import Listing
 from rsjax.tables.numerals import is_blank, number_readings
-from rsjax.tables.table import Table, key_of, mostly, text_of, texts_of
+from rsjax.tables.table import key_of, mostly, text_of, texts_of
 from rsjax.tables.tenors import tenor_years
 
 _TIME_NAMES = set(roles_by_name(*TERM_ROLES))
@@ -53,7 +53,7 @@ def is_beside(text: str) -> bool:
     return key_of(text) in _BESIDE
 
 
-def corner_of(table: Table) -> int:
+def corner_of(table: ChainTable) -> int:
     return _corner(table.names, texts_of(table.body.head(5)))
 
 
@@ -94,7 +94,7 @@ def starts_again(rows: list[list[str]], position: int, first: int) -> bool:
     return alike and _is_header(rows, position)
 
 
-def with_dates(table: Table) -> Table:
+def with_dates(table: ChainTable) -> ChainTable:
     """The table with a name for each column beside the grid that has one above it, or has dates."""
     names, keys, corner = list(table.names), list(table.keys), corner_of(table)
     above = table.title[-1] if table.title and len(table.title[-1]) == len(names) else names
@@ -113,7 +113,7 @@ def with_dates(table: Table) -> Table:
     return with_quote_dates(replace(table, names=names, keys=keys), lambda: labels)
 
 
-def read(table: Table, zone: str | None) -> Listing:
+def read(table: ChainTable) -> Listing:
     corner = corner_of(table)
     # The labels may have several columns, such as a tenor, a date and years.
     stub = [table.names[corner], *filter(_NAMES_STRIKES, table.names)]
@@ -152,14 +152,14 @@ def read(table: Table, zone: str | None) -> Listing:
     if body.empty:
         raise ValueError(f"{table.name} is a grid with no volatilities in it")
     listing = _listing(replace(table, names=list(long), keys=list(long), body=body), caption)
-    if (times := quote_times(table, None)) is not None:
+    if (times := columns.quote_times(table)) is not None:
         listing.options["time"] = times.max()
     elif is_date(table.names[corner]):
         listing.time = table.title_date(table.names[corner])
     return listing
 
 
-def _reject_other_grids(table: Table, corner: str) -> None:
+def _reject_other_grids(table: ChainTable, corner: str) -> None:
     if re.search("(?i)delta|\u03b4", corner):
         raise ValueError(
             f"{table.name} is a grid by delta, so needs labels such as 25P, and tenors"
@@ -175,7 +175,7 @@ def _reject_other_grids(table: Table, corner: str) -> None:
         raise _holds_prices(table)
 
 
-def _holds_prices(table: Table) -> ValueError:
+def _holds_prices(table: ChainTable) -> ValueError:
     return ValueError(
         f"{table.name} looks like a grid of prices, but a grid must hold volatilities; "
         "list prices one option a row, with the columns strike, maturity, kind and price"
@@ -192,23 +192,21 @@ def _time_name(captions: list[str]) -> str:
     return "maturity"
 
 
-def _listing(table: Table, corner: str) -> Listing:
-    notes: list[str] = []
-    terms = {"row": table.rows, "implied_vol": units.fractions(table, 2, "volatility", notes)}
-    in_years = table.keys[1] == "years"
-    terms |= units.time_to_expiry(table, 1, None, notes, in_years=in_years)
+def _listing(table: ChainTable, corner: str) -> Listing:
+    table.note("The file is read as a grid of volatilities.")
+    terms = {"row": table.rows, "implied_vol": units.fractions(table, 2, "volatility")}
+    terms |= units.time_to_expiry(table, 1, in_years=table.keys[1] == "years")
     if any("%" in text for text in table.text(0)) or _RELATIVE.search(corner):
-        terms["moneyness"] = units.fractions(table, 0, "moneyness", notes)
+        terms["moneyness"] = units.fractions(table, 0, "moneyness")
         if np.nanmax(terms["moneyness"]) > 10:
             raise ValueError(f"{table.name} mixes strikes with ATM or percentages of the spot")
     else:
         terms["strike"] = table.numbers(0)
     beside = {role: column for column, role in enumerate(table.keys[3:], start=3)}
     if "expiry" in beside:
-        terms |= units.time_to_expiry(table, beside.pop("expiry"), None, notes, in_years=False)
-    terms |= units.curves(table, beside, notes)
-    notes.insert(0, "The file is read as a grid of volatilities.")
-    listing = Listing(table.name, pd.DataFrame(terms), notes=notes)
+        terms |= units.time_to_expiry(table, beside.pop("expiry"))
+    terms |= units.curves(table, beside)
+    listing = Listing(table.name, pd.DataFrame(terms))
     listing.bare_units = units.bare_units(table, beside | {"implied_vol": 2})
     if not units.has_percent_signs(table, 2) and _shaped_like_prices(listing.options):
         raise _holds_prices(table)

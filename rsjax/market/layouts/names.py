@@ -4,9 +4,8 @@ import re
 import shlex
 from collections.abc import Mapping
 
-from rsjax.tables.headers import folded
-from rsjax.tables.table import key_of
-from rsjax.tables.zones import UTC_IN_NAME
+from rsjax.tables.dates import UTC_IN_NAME
+from rsjax.tables.table import folded, key_of
 
 # Each role's names as keys, the most trusted first. The first is what a user's mapping becomes.
 _NAMES = {
@@ -104,11 +103,15 @@ def roles_by_name(*roles: str) -> dict[str, str]:
 KNOWN = set(roles_by_name(*NAMES))
 _MOMENTS = {"time", *roles_by_name("date", "expiry")}
 _VALUES = roles_by_name(*SIDED_ROLES)
-SIDE_WORDS = "calls|call|puts|put|ce|pe|c|p"
+# A side's name alone, as in the header "Strike, Call, Put", is over its prices.
+_ROLE_OF = _VALUES | {"": "price"}
+_SIDE_WORDS = "calls|call|puts|put|ce|pe|c|p"
 # Records within a record that describe the option itself.
 _GROUPS = re.compile(r"(?:last|latest)?quote|details|(?:market)?data|(?:option)?greeks|day|option")
 TERM_ROLES = ("expiry", "maturity", "days")
 LEVEL_ROLES = ("spot", "forward", "discount", "rate", "dividend")
+
+Side = dict[str, int]
 
 
 def find_column(keys: list[str], *roles: str) -> int | None:
@@ -116,8 +119,34 @@ def find_column(keys: list[str], *roles: str) -> int | None:
     return next((keys.index(name) for role in roles for name in NAMES[role] if name in keys), None)
 
 
-def has_column(keys: list[str], *roles: str) -> bool:
-    return find_column(keys, *roles) is not None
+def find_sides(keys: list[str]) -> dict[float, Side]:
+    """The column of each role for calls (1) and puts (-1), or for one option a row (0)."""
+    found: dict[float, dict[str, list[int]]] = {1.0: {}, -1.0: {}, 0.0: {}}
+    for column, key in enumerate(keys):
+        # pandas makes a repeated Bid into Bid.1
+        bare = key[:-1] if key.endswith("1") and key[:-1] in keys else key
+        splits = [("", bare)] if bare else []
+        splits += re.findall(f"^({_SIDE_WORDS})(.*)", bare) + re.findall("^([cp])(.+)", bare)
+        splits += [match[::-1] for match in re.findall(f"(.+?)({_SIDE_WORDS})$", bare)]
+        if "cbid" in keys:  # Then P_BID is the put's bid, not the price bid.
+            splits.reverse()
+        for side, name in splits:
+            if name in _ROLE_OF and (name or len(side) > 2 or {"c", "p"} <= set(keys)):
+                found[SIGNS.get(side, 0.0)].setdefault(name, []).append(column)
+                break
+
+    def best(named: dict[str, list[int]], which: int = 0) -> Side:
+        ranked = [name for name in reversed(_ROLE_OF) if name in named]
+        return {_ROLE_OF[name]: named[name][which] for name in ranked}
+
+    either = found.pop(0.0)
+    twice = {name: both for name, both in either.items() if len(both) == 2}
+    kind = find_column(keys, "kind")
+    if twice and (kind is None or keys.count(keys[kind]) == 2 or f"{keys[kind]}1" in keys):
+        return {1.0: best(twice), -1.0: best(twice, 1)}
+    sided = {sign: best(named) for sign, named in found.items() if named}
+    has_quotes = "bid" in best(either) or kind is not None
+    return {0.0: best(either)} if either and (has_quotes or not sided) else sided
 
 
 def mapping(columns: Mapping[str, str]) -> str:
@@ -168,7 +197,7 @@ def keys_of(header: list[str], names: Mapping[str, str]) -> list[str]:
 
 def _value_role(key: str) -> str | None:
     """The role of a column of prices or volatilities, on whichever side."""
-    sideless = (re.sub(side, "", key) for side in (f"^(?:{SIDE_WORDS})", f"(?:{SIDE_WORDS})$"))
+    sideless = (re.sub(side, "", key) for side in (f"^(?:{_SIDE_WORDS})", f"(?:{_SIDE_WORDS})$"))
     return next(filter(None, map(_VALUES.get, (key, *sideless))), None)
 
 

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from rsjax.market.layouts import plain
+from rsjax.market.layouts.columns import ChainTable
 from rsjax.market.listing import Listing
-from rsjax.tables.table import Table
 
 _SPX = "108105"
 _OWN_NAMES = {"exdate", "cpflag", "secid"}
@@ -17,9 +17,9 @@ def recognises(keys: list[str]) -> bool:
     return len(names) >= 3 and bool(names & _OWN_NAMES) and plain.recognises(keys)
 
 
-def read(table: Table, zone: str | None) -> Listing:
+def read(table: ChainTable) -> Listing:
     # Its forward_price is a projection from past dividends; parity gives the market's.
-    listing = plain.read(table, zone, ignore=("forward",) if "bestbid" in table.keys else ())
+    listing = plain.read(table.without("forward") if "bestbid" in table.keys else table)
     options = listing.options
     options["implied_vol"] = options["implied_vol"].mask(options["implied_vol"] < 0)  # -99.99
     if listing.has("delta"):
@@ -33,7 +33,7 @@ def read(table: Table, zone: str | None) -> Listing:
     if security is not None and table.text(security)[0].removesuffix(".0") == _SPX:
         listing.underlying = "SPX"
     if (flag := table.find("ssflag")) is not None:
-        special = table.rows[[text not in ("", "0", "0.0") for text in table.text(flag)]]
+        special = table.rows[table.where(flag, lambda text: text not in ("", "0", "0.0"))]
         listing.drop(listing.options["row"].isin(special), "adjusted contract")
     return listing
 

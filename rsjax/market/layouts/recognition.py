@@ -6,61 +6,33 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from rsjax.market.layouts import cboe, cboe_json, deltas, deribit, grid, optionmetrics, plain, yahoo
-from rsjax.market.layouts.columns import is_value
+from rsjax.market.layouts import cboe, deltas, deribit, grid, optionmetrics, plain, yahoo
+from rsjax.market.layouts.columns import ChainTable, Layout, is_date, is_value
 from rsjax.market.layouts.names import (
     LEVEL_ROLES,
     NAMES,
     TERM_ROLES,
-    has_column,
+    find_sides,
     keys_of,
     renaming,
     roles_by_name,
 )
-from rsjax.market.layouts.roles import with_contracts
-from rsjax.market.layouts.sides import find_sides
-from rsjax.market.layouts.underlyings import tickers_of
-from rsjax.market.listing import Listing
 from rsjax.market.options import Options
 from rsjax.market.sessions import NEW_YORK, UTC
 from rsjax.market.symbols import is_symbol
-from rsjax.tables.headers import folded
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Sheet, Table, key_of
+from rsjax.tables.table import Sheet, folded, key_of
 
 _TERMS = set(roles_by_name("strike", "moneyness", "date", *TERM_ROLES))
 _AROUND_A_GRID = _TERMS | {NAMES[role][0] for role in (*LEVEL_ROLES, "underlying")}
-
-
-class Layout(NamedTuple):
-    """How a kind of table is read, and what holds for every file of that kind.
-
-    Attributes:
-        read: From the table and the time zone of its market, to the listing.
-        zone: That zone, if the layout shows it.
-        american: Whether its options are American unless shown otherwise.
-        downloaded: Whether its time is that of a download, perhaps with the market closed.
-        underlyings: The ticker of each row.
-    """
-
-    read: Callable[[Table, str | None], Listing]
-    zone: str | None = None
-    american: bool = False
-    downloaded: bool = False
-    underlyings: Callable[[Table], np.ndarray] = tickers_of
-
-    @property
-    def is_grid(self) -> bool:
-        return self in (GRID, BY_DELTA)
 
 
 def _having(*patterns: str) -> Callable[[list[str]], bool]:
     return lambda keys: all(any(map(re.compile(each).fullmatch, keys)) for each in patterns)
 
 
-PLAIN, GRID, BY_DELTA = Layout(plain.read), Layout(grid.read), Layout(deltas.read)
+PLAIN = Layout(plain.read)
+GRID, BY_DELTA = Layout(grid.read, is_grid=True), Layout(deltas.read, is_grid=True)
 DERIBIT = Layout(deribit.read, UTC, underlyings=deribit.underlyings)
 CBOE = Layout(cboe.read, NEW_YORK, american=True, downloaded=True, underlyings=cboe.underlyings)
 OPTIONSDX = Layout(plain.read, NEW_YORK, american=True)
@@ -71,7 +43,7 @@ _BY_HEADER = (
     (optionmetrics.recognises, Layout(optionmetrics.read, NEW_YORK, american=True)),
     (_having("underlyinglast", "strike", "cbid|pbid"), OPTIONSDX),
     (_having("lastsale", "bid", "ask", "calls|puts"), CBOE),
-    (_having("option", "bid", "ask", "lasttradetime"), Layout(cboe_json.read, NEW_YORK)),
+    (_having("option", "bid", "ask", "lasttradetime"), Layout(cboe.read_json, NEW_YORK)),
     (_having("lasttradedate", "strike", "bid", "ask"), YAHOO),
     (plain.recognises, PLAIN),
 )
@@ -84,31 +56,34 @@ class _Header(NamedTuple):
     keys: list[str]
 
 
-def recognise(sheet: Sheet, given: Options) -> tuple[Layout, Table] | None:
+def recognise(sheet: Sheet, given: Options) -> ChainTable | None:
     top = sheet.top()
     names = renaming(given.columns or {}, top)
 
-    def table_at(position: int, cells: Sheet = sheet) -> Table:
-        return cells.table_at(position, decimal=given.decimal, day_first=given.day_first)
+    def table_at(cells: Sheet, position: int, layout: Layout) -> ChainTable:
+        table = cells.table_at(position, decimal=given.decimal, day_first=given.day_first)
+        return ChainTable(**vars(table), layout=layout, tab=sheet.tab)
 
     headers = _headers(top, names)
     if first := next(headers, None):
         # A row such as "Symbol, Last" may be a title over the real header.
         sure = (found for found in chain([first], headers) if _is_sure(top, found))
         position, layout, header, keys = next(sure, first)
-        table = replace(table_at(position), names=header, keys=keys)
-        if layout is PLAIN and cboe.is_title(top[:position]):
+        table = replace(table_at(sheet, position, layout), names=header, keys=keys)
+        if layout is PLAIN and cboe.is_title(table.title):
             layout = CBOE
-        return DERIBIT if layout is PLAIN and deribit.has_coins(table) else layout, table
+        elif layout is PLAIN and deribit.has_coins(table):
+            layout = DERIBIT
+        return replace(table, layout=layout)
     if names:
         cells = {folded(cell) for row in top for cell in row}
         if not names.keys() <= cells or not set(names.values()) <= _AROUND_A_GRID:
             return None
         sheet = _relabelled(sheet, names)
     if found := deltas.find(sheet):
-        return BY_DELTA, table_at(found[1], found[0])
+        return table_at(*found, BY_DELTA)
     start = grid.find_header(sheet.top())
-    return None if start is None else (GRID, table_at(start, sheet))
+    return None if start is None else table_at(sheet, start, GRID)
 
 
 def _relabelled(sheet: Sheet, names: dict[str, str]) -> Sheet:
@@ -135,7 +110,7 @@ def _headers(top: list[list[str]], names: dict[str, str]) -> Iterator[_Header]:
             )
             header = [below or above for below, above in zip(row, terms, strict=True)]
         named = keys_of(header, names)
-        found = with_contracts(named, top[position + 1 : position + 6]) if in_words else named
+        found = _with_contracts(named, top[position + 1 : position + 6]) if in_words else named
         for keys in named, found:
             layout = next((layout for test, layout in _BY_HEADER if test(keys)), None)
             if layout and names.keys() <= set(map(folded, header)):
@@ -143,8 +118,23 @@ def _headers(top: list[list[str]], names: dict[str, str]) -> Iterator[_Header]:
                 break
 
 
+def _with_contracts(keys: list[str], below: list[list[str]]) -> list[str]:
+    """A header's keys, with a name for a column of symbols, or of JSON keys that are strikes."""
+    for column, key in reversed(list(enumerate(keys))):
+        cells = [row[column] for row in below if len(row) == len(keys) and row[column]]
+        if any(map(is_symbol, cells)):
+            return [*keys[:column], "symbol", *keys[column + 1 :]]
+        if re.fullmatch(r"key\d", key) and cells and all(map(_is_amount, cells)):
+            return [*keys[:column], "strike", *keys[column + 1 :]]
+    return keys
+
+
+def _is_amount(text: str) -> bool:
+    return bool(number_readings(text)) and not is_date(text)
+
+
 def _is_sure(top: list[list[str]], header: _Header) -> bool:
-    struck = has_column(header.keys, "strike", "moneyness")
+    struck = not roles_by_name("strike", "moneyness").keys().isdisjoint(header.keys)
     below = (row for row in top[header.position + 1 :] if sum(map(bool, row)) > 1)
     return struck or header.layout is not PLAIN or any(map(is_symbol, next(below, [])))
 

@@ -1,76 +1,85 @@
-"""Columns whose role is shown by their cells, or by the columns beside them, and not by a name."""
+"""Columns whose role is shown by their cells, or by the columns beside them, and not by a name.
 
+One that holds a date or a price for the whole chain is used where its cells and its name leave one
+meaning. The others are kept on the listing, so that a note or an error can name them.
+"""
+
+import contextlib
+import datetime as dt
 import re
 from collections.abc import Callable
-from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
-from rsjax.market.layouts import columns, selection, unread
-from rsjax.market.layouts.names import NAMES, TERM_ROLES, find_column, has_column
+from rsjax.market.layouts import columns, selection
+from rsjax.market.layouts.columns import ChainTable
+from rsjax.market.layouts.names import (
+    KNOWN,
+    NAMES,
+    SIDED_ROLES,
+    TERM_ROLES,
+    find_sides,
+    mapping,
+    roles_by_name,
+)
+from rsjax.market.listing import Level, Listing
 from rsjax.market.options import Options
-from rsjax.market.symbols import is_symbol
 from rsjax.tables.dates import date_readings, month_of
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Table, listed, mostly
+from rsjax.tables.table import key_of, listed, mostly, quoted
+
+_OTHER_DATE = re.compile("div|earn|list|issue|first|start|incep|exp|matur|deliver|settl|prev")
+_OTHER_PRICE = re.compile(
+    "open|high|low|prev|prior|bid|ask|vwap|avg|chg|change|strike|atm|52|vol|size|mult|lot|pain"
+    "|code|id$"
+)
+_HINTS = {
+    "forward": re.compile("fwd|forward|fut"),
+    "spot": re.compile("underl|^und|^ul|spot|stock"),
+}
+_READ = KNOWN - set(roles_by_name(*SIDED_ROLES, "spot", "forward"))
+_DRIFT = 1.01  # Of a price, while its chain is downloaded.
+_FEW_DAYS = pd.Timedelta(days=4)
 
 
-def with_contracts(keys: list[str], below: list[list[str]]) -> list[str]:
-    """A header's keys, with a name for a column of symbols, or of JSON keys that are strikes."""
-    for column, key in reversed(list(enumerate(keys))):
-        cells = [row[column] for row in below if len(row) == len(keys) and row[column]]
-        if any(map(is_symbol, cells)):
-            return [*keys[:column], "symbol", *keys[column + 1 :]]
-        if re.fullmatch(r"key\d", key) and cells and all(map(_is_amount, cells)):
-            return [*keys[:column], "strike", *keys[column + 1 :]]
-    return keys
-
-
-def _is_amount(text: str) -> bool:
-    return bool(number_readings(text)) and not columns.is_date(text)
-
-
-def with_times(table: Table, given: Options) -> Table:
+def with_times(table: ChainTable, given: Options) -> ChainTable:
     """The table, with the keys of its columns of dates changed to say which dates they are."""
     table = _of_the_month(table, given)
-    keys = list(table.keys)
+    keys = table.keys
     if "tradedate" in keys and "biddate" in keys:  # Then it is each option's last trade.
-        keys[keys.index("tradedate")] = ""
+        table = table.with_key(keys.index("tradedate"), "")
     time = table.find("time")
-    if time is not None and not has_column(keys, "date") and table.holds(time, _is_moment):
+    if time is not None and not table.has("date") and table.holds(time, _is_moment):
         repeats = selection.contracts(table).duplicated().mean() > 0.3
-        keys[time] = "timestamp" if repeats else "lastupdated"
-    expiry = find_column(keys, "expiry")
+        table = table.with_key(time, "timestamp" if repeats else "lastupdated")
+    expiry = table.column("expiry")
     if expiry is None or not any(map(columns.is_time, table.distinct(expiry))):
-        likely = (c for c, key in enumerate(keys) if re.search(r"^key\d|expir", key))
-        dated = next((c for c in likely if _holds_dates(table, c)), None)
-        if dated is not None and not has_column(keys, "maturity"):
-            keys = ["" if key in NAMES["expiry"] else key for key in keys]
-            keys[dated] = "expiry"
+        if (dated := _dated_columns(table, r"^key\d|expir")) and not table.has("maturity"):
+            table = table.without("expiry").with_key(dated[0], "expiry")
         elif given.expiry is not None and "date" in keys and "lasttradedate" not in keys:
-            keys[keys.index("date")] = "date" if columns.symbol_columns(table) else "asof"
-    table = replace(table, keys=keys)
-    if not has_column(keys, "date") and has_column(keys, *TERM_ROLES, "symbol"):
+            table = table.with_key(keys.index("date"), "date" if table.symbols else "asof")
+    if not table.has("date") and table.has(*TERM_ROLES, "symbol"):
         return with_quote_dates(table, lambda: selection.contracts(table))
     return table
 
 
-def with_quote_dates(table: Table, contracts: Callable[[], pd.Series]) -> Table:
+def with_quote_dates(table: ChainTable, contracts: Callable[[], pd.Series]) -> ChainTable:
     """A column of dates under which the same contracts come again is that of the quotes."""
     for column in range(len(table.keys)):
-        if unread.could_date_quotes(table, column) and len(table.distinct(column)) > 1:
+        if _could_date_quotes(table, column) and len(table.distinct(column)) > 1:
             rows = pd.DataFrame({"contract": contracts().to_numpy(), "date": table.text(column)})
             if rows["contract"].duplicated().mean() > 0.3 and rows.duplicated().mean() < 0.05:
                 return table.with_key(column, "asof")
     return table
 
 
-def _of_the_month(table: Table, given: Options) -> Table:
+def _of_the_month(table: ChainTable, given: Options) -> ChainTable:
     """Where expiries are months alone, as in Jun-24, the rows of the user's expiry."""
     column = table.find(*NAMES["expiry"], "contractmonth", "expirymonth", "deliverymonth", "mmy")
-    if column is None or not table.holds(column, month_of) or _has_other_times(table):
+    if column is None or not table.holds(column, month_of) or table.has("maturity", "days"):
         return table
-    if any(_holds_dates(table, c) for c, key in enumerate(table.keys) if "expir" in key):
+    if table.symbols_have_expiries() or _dated_columns(table, "expir"):
         return table
     expiry = given.moment("expiry")
     rows = table.where(
@@ -82,11 +91,7 @@ def _of_the_month(table: Table, given: Options) -> Table:
             f"{table.name} gives only the months of expiry, {months}; pass the full date of one "
             "of them as expiry (--expiry)"
         )
-    return table.take(rows).without_keys(NAMES["expiry"])
-
-
-def _has_other_times(table: Table) -> bool:
-    return has_column(table.keys, "maturity", "days") or columns.symbols_have_expiries(table)
+    return table.take(rows).without("expiry")
 
 
 def _is_moment(text: str) -> bool:
@@ -94,5 +99,116 @@ def _is_moment(text: str) -> bool:
     return bool(date_readings(text) and re.search(r":\d\d|^\d{10}", text))
 
 
-def _holds_dates(table: Table, column: int) -> bool:
-    return mostly(columns.is_date, [text for text in table.distinct(column)[:100] if text])
+def _dated_columns(table: ChainTable, pattern: str) -> list[int]:
+    """The columns of dates whose keys have a pattern. They may be too sparse for a sample."""
+    likely = (column for column, key in enumerate(table.keys) if re.search(pattern, key))
+    return [c for c in likely if mostly(columns.is_date, [*filter(None, table.distinct(c)[:100])])]
+
+
+def _holds_dates(table: ChainTable, column: int) -> bool:
+    """A bare number is a date only if it is Unix time, or its column's name says so."""
+    pattern = r"\d{5}" if "dat" in table.keys[column] else r"1\d{9}(?:\d{3})*"
+    return table.holds(column, lambda text: columns.is_date(text) or re.fullmatch(pattern, text))
+
+
+def _could_date_quotes(table: ChainTable, column: int) -> bool:
+    key = table.keys[column]
+    return key not in KNOWN and not _OTHER_DATE.search(key) and _holds_dates(table, column)
+
+
+def use_dates(listing: Listing, table: ChainTable, given: Options, among: list[int]) -> None:
+    found = {}
+    for column in among:
+        key = table.keys[column]
+        if (key not in KNOWN or key in NAMES["date"]) and _holds_dates(table, column):
+            with contextlib.suppress(ValueError):
+                times = pd.Series(table.dates(column, listing.zone)).dropna()
+                if times.dt.normalize().nunique() == 1:
+                    found[column] = times.max().to_pydatetime()
+    stated = listing.options["time"].max() if listing.has("time") else listing.time
+    fitting = [c for c in found if _could_date_quotes(table, c) and _fits(listing, found[c], given)]
+    if stated is None and len({found[column].date() for column in fitting}) == 1:
+        column = max(fitting, key=found.__getitem__)
+        if (moment := given.moment()) is None or moment.date() == found[column].date():
+            stated = listing.time = found[column]
+            listing.date_is_guessed = moment is None
+            listing.note(
+                f"The quotes are dated by {quoted(table.names[column])}, which holds one date. "
+                "If that is wrong, pass date (--date)."
+            )
+    read = [given.moment(), stated, *listing.options["expiry"].dropna().unique()] if found else []
+    days = {time.date() for time in read if time}
+    for column, time in found.items():
+        if time.date() not in days and (name := table.names[column]):
+            listing.unread_dates.append(name)
+            listing.note(
+                f"{quoted(name)} holds one date, {time.date()}, and is not read; if it is that "
+                f"of the quotes, pass {mapping({'date': name})}."
+            )
+
+
+def _fits(listing: Listing, time: dt.datetime, given: Options) -> bool:
+    """Whether the rest of the file allows a date to be that of the quotes, and not an expiry."""
+    options, day = listing.options, pd.Timestamp(time.date())
+    expiry = options["expiry"] if listing.has("expiry") else pd.Series([given.moment("expiry")])
+    expiry = pd.to_datetime(expiry).dropna()
+    if len(expiry) and (expiry >= day).mean() < 0.8:
+        return False
+    if listing.has("expiry") and listing.has("maturity"):
+        counted = options["expiry"] - pd.to_timedelta(365 * options["maturity"].clip(0, 100), "D")
+        return abs(counted.median() - day) <= _FEW_DAYS
+    if listing.has("last_trade"):
+        return abs(options["last_trade"].max() - day) <= _FEW_DAYS
+    if len(expiry):  # Beside one expiry, it could be the last day of trading.
+        return expiry.max() - day > _FEW_DAYS and expiry.min() - day < pd.Timedelta(days=800)
+    return options["maturity"].nunique() > 1
+
+
+def use_prices(listing: Listing, table: ChainTable, given: Options, among: list[int]) -> None:
+    sides = find_sides(table.keys).values()
+    values = {at for side in sides for role, at in side.items() if role not in ("price", "last")}
+    levels = [
+        level
+        for column in among
+        if table.keys[column] not in _READ and column not in values and table.names[column]
+        if (level := _level(listing, table, column))
+    ]
+    for role in _HINTS:
+        hinted = [level for level in levels if level.role == role]
+        if len({level.values.median() for level in hinted}) != 1 or listing.has(role):
+            continue
+        if listing.has("strike") and not given.maps(role):
+            listing.options[role] = listing.options["row"].map(hinted[0].values)
+            listing.note(f"{quoted(hinted[0].name)} is read as the {role}.")
+    stated = [listing.options[role].median() for role in _HINTS if listing.has(role)]
+    rows = listing.options["row"]
+    listing.unread_prices += [
+        level for level in levels if rows.map(level.values).median() not in stated
+    ]
+
+
+def _level(listing: Listing, table: ChainTable, column: int) -> Level | None:
+    """A column with one price at each expiry, all of them about as large as the strikes."""
+    options = listing.options
+    strikes = options["strike"].dropna().to_numpy()
+    low, high = (strikes.min() / 1.5, strikes.max() * 1.5) if len(strikes) else (0, np.inf)
+
+    def is_near(text: str) -> bool:
+        return any(low < value < high for value in number_readings(text).values())
+
+    if not table.sample[column] or not all(map(is_near, table.sample[column])):
+        return None
+    try:
+        values = pd.Series(table.numbers(column), table.rows)
+    except ValueError:
+        return None
+    terms = [options["expiry"], options["maturity"]]
+    smiles = options["row"].map(values).groupby(terms, dropna=False)
+    if (smiles.max() > _DRIFT * smiles.min()).any() or not values.between(low, high).any():
+        return None
+    key = key_of(table.names[column])
+    could_be = not _OTHER_PRICE.search(key) and key not in (*NAMES["spot"], *NAMES["forward"])
+    role = next((role for role, hint in _HINTS.items() if could_be and hint.search(key)), "")
+    if not role and len(options) < 3 * smiles.ngroups:  # Anything is level then.
+        return None
+    return Level(table.names[column], values, role, could_be)

@@ -1,4 +1,7 @@
-"""Terms that a banner row, a title or a sheet's name gives to all the rows under it."""
+"""Rows that are not options: totals, remarks, and the terms that they give to the rows around.
+
+A banner, a title or a sheet's name gives its terms to all the rows under it.
+"""
 
 import datetime as dt
 import re
@@ -9,15 +12,17 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.layouts import columns
-from rsjax.market.layouts.names import NAMES, TERM_ROLES, find_column, has_column
-from rsjax.market.layouts.sides import find_sides
-from rsjax.market.layouts.title import as_line, labelled
+from rsjax.market.layouts.columns import ChainTable, is_kind
+from rsjax.market.layouts.names import NAMES, TERM_ROLES, find_sides
+from rsjax.market.layouts.title import as_line, labelled, role_of
 from rsjax.market.symbols import is_symbol
 from rsjax.tables.dates import date_readings, find_date
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Table, filled_cells, key_of, quoted
+from rsjax.tables.table import filled_cells, key_of, quoted
 from rsjax.tables.tenors import tenor_years
 
+_LONGEST_FOOTER = 200
+_TOTAL = re.compile(r"(?i)(?:sub|grand )?tot(?:als?\b|$)")
 _EXPIRY = re.compile(r"(?i)\b(?:exp(?:ir[a-z]*)?|maturity)(?![a-z])")
 _LABEL = re.compile(r"(?i)(?!(?:call|put)s?$)[a-z][a-z .]{2,}:?")
 _MOST_BANNERS = 5_000
@@ -34,7 +39,42 @@ _FIELDS = {
 }
 
 
-def with_sections(table: Table, tab: str, notes: list[str]) -> Table:
+def without_footer(table: ChainTable) -> ChainTable:
+    """The table without its totals and its footer, whose labelled values join the title."""
+    strike = table.column("strike")
+    if strike is not None and not table.layout.is_grid:
+        unstruck = table.take(~table.where(strike, re.compile(r"\$?\d").match))
+        totals = [unstruck.where(column, _TOTAL.match) for column in range(len(table.keys))]
+        table = table.take(~np.isin(table.rows, unstruck.rows[np.any(totals, axis=0)]))
+    footer: dict[int, list[str]] = {}
+    for row, cells in reversed(filled_cells(table.body.tail(_LONGEST_FOOTER)).items()):
+        is_labelled = len(cells) == 2 and role_of(cells[0])
+        if not is_labelled and (table.layout.is_grid or not _is_remark(cells, table)):
+            break
+        footer[row] = cells
+    table = table.take(np.arange(len(table) - len(footer)))
+    if len(table):
+        footer |= {row: cells for row, cells in table.asides.items() if row > table.rows[-1]}
+    values = [cells for cells in footer.values() if role_of(re.split("[:=]", cells[0])[0])]
+    return replace(table, title=values + table.title, asides=table.asides | footer)
+
+
+def _is_remark(cells: list[str], table: ChainTable) -> bool:
+    """Whether a row has few cells or no numbers, and a phrase but none of an option's terms."""
+    is_full = len(cells) > max(1, sum(map(bool, table.names)) // 2)
+    if is_full and any(map(number_readings, cells)):
+        return False
+    is_term = (is_symbol(cell) or is_kind(cell) for cell in cells)
+    return any(map(_is_phrase, cells)) and not any(is_term)
+
+
+def _is_phrase(cell: str) -> bool:
+    date = find_date(cell)
+    words = re.search(r"[^\W\d]{3,}[^\w\"]+\w|\w\W+[^\W\d]{3,}|:$", cell)
+    return words is not None and not (date and len(cell) - len(date[0]) < 6)
+
+
+def with_sections(table: ChainTable) -> ChainTable:
     """The table without its banners, and with a column for each term that they give."""
     texts = {
         row: text
@@ -44,13 +84,13 @@ def with_sections(table: Table, tab: str, notes: list[str]) -> Table:
     table = table.take(~np.isin(table.rows, list(texts)))
     if not len(table):
         return table
-    tab = re.sub(r"(?<=\d)_(?=\d)", "-", tab).replace("_", " ")
+    tab = re.sub(r"(?<=\d)_(?=\d)", "-", table.tab).replace("_", " ")
     above = [as_line(row) for row in table.title if any(row)][::-1]
-    if set(find_sides(table.keys)) == {0.0} and columns.kind_column(table) is None:
+    if set(find_sides(table.keys)) == {0.0} and table.kind is None:
         kinds = {row: _kind(text) for row, text in texts.items() if _kind(text)}
         first = next(filter(None, map(_kind, [*above[:2], tab])), None)
-        if (kinds or first) and not columns.symbol_columns(table):
-            notes.append("Banners or the sheet's name say which are calls and which are puts.")
+        if (kinds or first) and not table.symbols:
+            table.note("Banners or the sheet's name say which are calls and which are puts.")
             table = table.with_column("kind", _under(table, {-1: first} | kinds))
     banners = {row: text for row, text in texts.items() if _expiry(text) and row < table.rows[-1]}
     named = (text for text in above if banners or _EXPIRY.search(text) or _DAYS.search(text))
@@ -58,29 +98,29 @@ def with_sections(table: Table, tab: str, notes: list[str]) -> Table:
         banners = {-1: opening} | banners
     if not states_expiries(table):
         if not banners and not _expiry(tab):
-            return _with_labelled_time(table, notes)
-        notes.append(
+            return _with_labelled_time(table)
+        table.note(
             "The expiry comes from "
             + ("the banner above each row." if banners else f"the sheet's name, as in {tab!r}.")
         )
         expiries = {row: _expiry(text) for row, text in (banners or {-1: tab}).items()}
-        table = table.without_keys(NAMES["expiry"]).with_column("expiry", _under(table, expiries))
+        table = table.without("expiry").with_column("expiry", _under(table, expiries))
     return _with_fields(table, banners)
 
 
-def _with_labelled_time(table: Table, notes: list[str]) -> Table:
+def _with_labelled_time(table: ChainTable) -> ChainTable:
     for label, text in labelled(table.title):
         key = key_of(label.rpartition(".")[2])
         if key in (*NAMES["expiry"], *NAMES["days"], "maturity", "tenor") and columns.is_time(text):
-            notes.append(f"The expiry comes from the title's {quoted(label)}.")
-            return table.without_keys(NAMES["expiry"]).with_column(key, text)
+            table.note(f"The expiry comes from the title's {quoted(label)}.")
+            return table.without("expiry").with_column(key, text)
     return table
 
 
-def _wide_banners(table: Table) -> dict[int, list[str]]:
+def _wide_banners(table: ChainTable) -> dict[int, list[str]]:
     """Rows with words or a date for a strike, or "Expiry" first, where no column has the expiry."""
-    strike = find_column(table.keys, "strike")
-    if strike is None or has_column(table.keys, *TERM_ROLES):
+    strike = table.column("strike")
+    if strike is None or table.has(*TERM_ROLES):
         return {}
     odd = table.where(strike, lambda text: re.search("[A-Za-z]{3}", text) or columns.is_date(text))
     return filled_cells(table.body[odd | table.where(0, _EXPIRY.match)].head(_MOST_BANNERS))
@@ -114,20 +154,20 @@ def _kind(text: str) -> str | None:
     return words.pop() if len(words) == 1 and len(text) < 60 else None
 
 
-def states_expiries(table: Table) -> bool:
-    column = find_column(table.keys, "expiry")
+def states_expiries(table: ChainTable) -> bool:
+    column = table.column("expiry")
     if column is None:
-        return has_column(table.keys, *TERM_ROLES) or columns.symbols_have_expiries(table)
+        return table.has(*TERM_ROLES) or table.symbols_have_expiries()
     return any(map(columns.is_time, table.distinct(column)))
 
 
-def _under(table: Table, values: dict[int, str | None]) -> np.ndarray:
+def _under(table: ChainTable, values: dict[int, str | None]) -> np.ndarray:
     """For each row, the value of the last banner above it."""
     cells = np.array([None, *values.values()], dtype=object)
     return cells[np.searchsorted(list(values), table.rows)]
 
 
-def _with_fields(table: Table, banners: dict[int, str]) -> Table:
+def _with_fields(table: ChainTable, banners: dict[int, str]) -> ChainTable:
     for key, pattern in _FIELDS.items():
         found = {row: (m := pattern.search(text)) and m[1] for row, text in banners.items()}
         if key == "rate":  # One that is missing could not be supplied.

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import pandas as pd
 
 from rsjax.market.layouts import columns, grid
-from rsjax.market.layouts.names import find_column
-from rsjax.market.layouts.recognition import GRID, Layout
+from rsjax.market.layouts.columns import ChainTable
+from rsjax.market.layouts.recognition import GRID
 from rsjax.market.layouts.sections import states_expiries
 from rsjax.market.layouts.title import labelled, names_a_ticker, role_of
 from rsjax.tables.conventions import UnreadableCell
 from rsjax.tables.dates import date_readings, find_date
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Sheet, Table, quoted, texts_of
+from rsjax.tables.table import Sheet, quoted, texts_of
 
 Rows = list[list[str]]
 
@@ -29,10 +29,10 @@ class _Block(NamedTuple):
     body: list[int]
 
 
-def split(sheet: Sheet, layout: Layout, table: Table) -> list[Sheet]:
+def split(sheet: Sheet, table: ChainTable) -> list[Sheet]:
     """Each table with its title, if the titles have different dates; or else nothing."""
-    is_grid = layout.is_grid
-    key = grid.corner_of(table) if is_grid else find_column(table.keys, "strike")
+    is_grid = table.layout.is_grid
+    key = grid.corner_of(table) if is_grid else table.column("strike")
     if key is None or not (is_grid or _has_dated_banners(table)):
         return []
     sheet = _with_labels_as_cells(sheet)
@@ -43,7 +43,7 @@ def split(sheet: Sheet, layout: Layout, table: Table) -> list[Sheet]:
 
     def is_header(at: int) -> bool:
         is_same = all(a.lower() == b.lower() for a, b in zip(rows[at], rows[first], strict=True))
-        return is_same or (layout is GRID and grid.starts_again(rows, at, first))
+        return is_same or (table.layout is GRID and grid.starts_again(rows, at, first))
 
     def is_datum(at: int) -> bool:
         return at > first and _is_data(rows[at], key) and not is_header(at)
@@ -52,13 +52,13 @@ def split(sheet: Sheet, layout: Layout, table: Table) -> list[Sheet]:
     for is_data, run in groupby(range(len(rows)), is_datum):
         lines = list(run)
         header = next((at for at in lines if at >= first and is_header(at)), None)
-        is_banner = lines[-1] < len(rows) - 1 and date_in([rows[at] for at in lines], False)
+        is_banner = lines[-1] < len(rows) - 1 and _date_in([rows[at] for at in lines], False)
         if is_data or (header is None and not is_banner):
             blocks[-1].body.extend(lines)
             continue
         title = [at for at in lines if header is None or at < header]
         below = [at for at in lines if header is not None and at > header]
-        if date_in([rows[at] for at in below], False):  # The header is above all the dates.
+        if _date_in([rows[at] for at in below], False):  # The header is above all the dates.
             title, below = title + below, []
         if blocks:
             footer = _footer_length([rows[at] for at in title])
@@ -66,7 +66,7 @@ def split(sheet: Sheet, layout: Layout, table: Table) -> list[Sheet]:
             title = title[footer:]
         blocks.append(_Block(title, first if header is None else header, below))
     dates = [
-        date_in([*(rows[at] for at in block.title), [rows[block.header][key]]], is_grid)
+        _date_in([*(rows[at] for at in block.title), [rows[block.header][key]]], is_grid)
         for block in blocks
     ]
     if len(set(dates) - {None}) < 2:
@@ -91,17 +91,17 @@ def _with_labels_as_cells(sheet: Sheet) -> Sheet:
     return replace(sheet, cells=pd.concat([top, sheet.cells.astype(object)]), labels=())
 
 
-def _has_dated_banners(table: Table) -> bool:
+def _has_dated_banners(table: ChainTable) -> bool:
     """In a table without expiries, a banner's date would be one."""
     inner = [cells for row, cells in table.asides.items() if len(table) and row < table.rows[-1]]
-    undated = not columns.named(table, "date")
-    return bool(date_in(inner, False)) and undated and states_expiries(table)
+    undated = not table.named("date")
+    return bool(_date_in(inner, False)) and undated and states_expiries(table)
 
 
 def _footer_length(rows: Rows) -> int:
     """Of the lines between two tables, those that a gap leaves with the first."""
     gap = next((at for at, row in enumerate(rows) if not any(row)), 0)
-    return gap if date_in(rows[gap:], is_grid=True) else 0
+    return gap if _date_in(rows[gap:], is_grid=True) else 0
 
 
 def _is_data(row: list[str], key: int) -> bool:
@@ -117,7 +117,7 @@ def _roles(row: list[str]) -> set[str]:
     return named | {role for label, _ in labelled([row]) if (role := role_of(label))}
 
 
-def date_in(title: Rows, is_grid: bool) -> str | None:
+def _date_in(title: Rows, is_grid: bool) -> str | None:
     """A date that is labelled as the quotes'. Over a grid, which has its expiries, any will do."""
     texts = [text for label, text in labelled(title)[::-1] if role_of(label) == "date"]
     if whole := next(filter(date_readings, texts), None):  # Under a label, a number will do.
@@ -127,20 +127,21 @@ def date_in(title: Rows, is_grid: bool) -> str | None:
     return next(filter(None, found), None)
 
 
-def dated(tables: list[tuple[Table, str, bool]]) -> list[dt.datetime]:
-    """The times in the titles of tables, each with its sheet's name and whether it is a grid.
-
-    There are none unless each has one, and they are on several days.
-    """
-    texts = [
-        date_in([[tab], *table.title, table.names[:1]] if is_grid else table.title, is_grid) or ""
-        for table, tab, is_grid in tables
-    ]
+def by_title(tables: list[ChainTable]) -> dict[dt.date | None, list[ChainTable]]:
+    """Tables by the dates in their titles, if each has one and they differ; or else nothing."""
+    texts = []
+    for table in tables:
+        is_grid = table.layout.is_grid
+        lines = [[table.tab], *table.title, table.names[:1]] if is_grid else table.title
+        texts.append(_date_in(lines, is_grid) or "")
     if len(set(texts)) < 2 or not all(map(date_readings, texts)):
-        return []
+        return {}
     try:  # Read together, one date can show another's order.
-        times = tables[0][0].conventions.dates(texts)
+        times = tables[0].conventions.dates(texts)
     except UnreadableCell as fault:
-        name, text = tables[fault.index][0].name, quoted(texts[fault.index])
+        name, text = tables[fault.index].name, quoted(texts[fault.index])
         raise ValueError(f"{name}: {text} in a title {fault}") from None
-    return times if len({time.date() for time in times}) > 1 else []
+    days: dict[dt.date | None, list[ChainTable]] = {}
+    for table, time in zip(tables, times, strict=True):
+        days.setdefault(time.date(), []).append(replace(table, time=time))
+    return days if len(days) > 1 else {}

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rsjax.market.layouts.columns import is_value
+from rsjax.market.layouts.columns import ChainTable, is_value
 from rsjax.market.layouts.names import roles_by_name
 from rsjax.market.listing import Listing
 from rsjax.market.options import Options
@@ -14,7 +14,7 @@ from rsjax.market.sessions import NEW_YORK
 from rsjax.market.tickers import underlying_of
 from rsjax.tables.dates import date_readings, find_date
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Table, key_of, quoted, wall_clock
+from rsjax.tables.table import key_of, quoted, wall_clock
 
 _ROLES = roles_by_name("spot", "rate", "dividend", "date") | {
     **dict.fromkeys(("currentprice", "last", "lastprice", "lasttradeprice", "underlying"), "spot"),
@@ -38,7 +38,7 @@ _BETWEEN_FIELDS = re.compile(
 _US_ZONE = re.compile(r"(?i)[ \d](?:[ecmp][sd]?t)$")
 
 
-def ticker_in(table: Table) -> str:
+def ticker_in(table: ChainTable) -> str:
     return underlying_of(match[1]) if (match := _ticker(table)) else ""
 
 
@@ -46,7 +46,7 @@ def names_a_ticker(row: list[str]) -> bool:
     return _TICKER.search(as_line(row)) is not None
 
 
-def _ticker(table: Table) -> re.Match[str] | None:
+def _ticker(table: ChainTable) -> re.Match[str] | None:
     return next(filter(None, map(_TICKER.search, _lines(table.title))), None)
 
 
@@ -59,7 +59,7 @@ def _lines(rows: list[list[str]]) -> list[str]:
     return list(map(as_line, rows))
 
 
-def apply_title(listing: Listing, table: Table, given: Options) -> None:
+def apply_title(listing: Listing, table: ChainTable, given: Options) -> None:
     """Supply what the columns lack from labelled values, such as "Spot: 4468.17" or two cells."""
     beside_ticker = [("spot", match[2])] if (match := _ticker(table)) and match[2] else []
     for label, text in labelled(table.title) + beside_ticker:
@@ -87,7 +87,7 @@ def apply_title(listing: Listing, table: Table, given: Options) -> None:
         _spot_from_sentences(listing, table)
 
 
-def _with_its_thousands(listing: Listing, table: Table, spot: float) -> float:
+def _with_its_thousands(listing: Listing, table: ChainTable, spot: float) -> float:
     """The separator splits a title's 4,012.50, which nobody puts in quotation marks, in two."""
     low, high = listing.options["strike"].agg(["min", "max"])
     rest = re.search(rf"\b{spot:g} (\d{{3}}(?:\.\d+)?)\b", "\n".join(_lines(table.title)))
@@ -95,7 +95,7 @@ def _with_its_thousands(listing: Listing, table: Table, spot: float) -> float:
     return whole if spot < low / 2 < whole < 2 * high else spot
 
 
-def _spot_from_sentences(listing: Listing, table: Table) -> None:
+def _spot_from_sentences(listing: Listing, table: ChainTable) -> None:
     """The one price in the title that is among the strikes; "S&P 500" has no decimals or label."""
     low, high = listing.options["strike"].agg(["min", "max"])
     found: dict[float, str] = {}
@@ -145,12 +145,13 @@ def labelled(title: list[list[str]]) -> list[tuple[str, str]]:
     return sorted(found, key=lambda pair: key_of(pair[0]).endswith(("last", "lastprice")))
 
 
-def _date_from_sentences(listing: Listing, table: Table, given: Options) -> None:
+def _date_from_sentences(listing: Listing, table: ChainTable, given: Options) -> None:
     """Where nothing else dates the quotes, a line such as "Downloaded as of 07-05-2022" does."""
     if listing.time or listing.has("time", "last_trade"):
         return
     footer = [cells for row, cells in table.asides.items() if row > table.rows[-1]]
-    first = _first_expiry(listing, given)
+    expiry = listing.options["expiry"].min() if listing.has("expiry") else given.moment("expiry")
+    first = expiry.date() if expiry else None
     for line, date in _dated_lines(_lines(table.title), _lines(footer), first):
         if _US_ZONE.search(date[0]) and "barchart" in line.lower():
             listing.zone, listing.usually_american = listing.zone or NEW_YORK, True
@@ -170,11 +171,6 @@ def _date_from_sentences(listing: Listing, table: Table, given: Options) -> None
         listing.downloaded = listing.zone == NEW_YORK and moment is None
         listing.note(f"{how}. If that is wrong, pass date (--date).")
         return
-
-
-def _first_expiry(listing: Listing, given: Options) -> dt.date | None:
-    first = listing.options["expiry"].min() if listing.has("expiry") else given.moment("expiry")
-    return first.date() if first else None
 
 
 def _dated_lines(
@@ -205,7 +201,7 @@ def _day_counted_from(listing: Listing) -> dt.date | None:
     return dates.dt.normalize().mode()[0].date() if len(dates) else None
 
 
-def _settled(listing: Listing, table: Table, text: str) -> dt.datetime | None:
+def _settled(listing: Listing, table: ChainTable, text: str) -> dt.datetime | None:
     """The one reading of a date such as 11/8/23 that the rest of the file allows."""
     readings = date_readings(text)
     if (day_first := table.conventions.day_first) is not None:

@@ -6,12 +6,10 @@ from itertools import pairwise
 import numpy as np
 
 from rsjax.market.layouts import columns
-from rsjax.market.layouts.names import MAPPABLE, find_column, keys_of, mapping, renaming
-from rsjax.market.layouts.sides import find_sides
+from rsjax.market.layouts.names import MAPPABLE, find_column, find_sides, keys_of, mapping, renaming
 from rsjax.market.options import Options
-from rsjax.tables.headers import folded
 from rsjax.tables.numerals import number_readings
-from rsjax.tables.table import Sheet, Table, listed
+from rsjax.tables.table import Sheet, Table, folded, listed
 
 
 def not_a_chain(sheet: Sheet, name: str, given: Options) -> ValueError:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.layouts import units
-from rsjax.market.layouts.sides import Side
-from rsjax.tables.table import Table, quoted
+from rsjax.market.layouts.columns import ChainTable
+from rsjax.market.layouts.names import Side
+from rsjax.tables.table import quoted
 
 _PRICES = (("bid", "ask"), ("price",))
 _VOLS = (("implied_vol",), ("bid_vol", "ask_vol"))
@@ -19,10 +20,10 @@ _AS_VOLS = "map them with columns (--column bid_vol=NAME --column ask_vol=NAME)"
 
 
 def read_values(
-    table: Table, side: Side, terms: pd.DataFrame, notes: list[str], as_given: bool
+    table: ChainTable, side: Side, terms: pd.DataFrame, as_given: bool
 ) -> tuple[dict[str, np.ndarray], Side]:
     """One side's values, and the columns that they came from."""
-    side = _corrected(table, side, terms, notes)
+    side = _corrected(table, side, terms)
     vols_first = as_given or "sign" not in terms
     values: dict[str, np.ndarray] = {}
     used: Side = {}
@@ -31,7 +32,7 @@ def read_values(
             continue
         used = {role: side[role] for role in roles}
         if roles[0].endswith("vol"):
-            vols = [units.fractions(table, side[role], "volatility", notes) for role in roles]
+            vols = [units.fractions(table, side[role], "volatility") for role in roles]
             one_sided = (len(vols) > 1) & (np.min(vols, axis=0) == 0)
             mid = np.where(one_sided, np.nan, np.mean(vols, axis=0))
             values = dict(zip(roles, vols, strict=True)) | {"implied_vol": mid}
@@ -45,12 +46,12 @@ def read_values(
             values = {r.replace("last", "price"): table.numbers(side[r], _FLAGS) for r in roles}
         if any(np.isfinite(column).any() for column in values.values()):
             if roles == ("last",):
-                notes.append("With no bids and asks, last prices are used; they may be old.")
+                table.note("With no bids and asks, last prices are used; they may be old.")
             break
     if as_given:
         values |= {r: table.numbers(side[r]) for r in ("bid", "ask", "price") if r in side}
     elif "implied_vol" in values and "bid_vol" in side and "ask_vol" in side:
-        values |= {r: units.fractions(table, side[r], "volatility", notes) for r in _VOLS[1]}
+        values |= {r: units.fractions(table, side[r], "volatility") for r in _VOLS[1]}
     elif "implied_vol" not in values and "implied_vol" in side:
         values["vendor_vol"] = units.vendor_vols(table, side["implied_vol"])
     if not as_given and "implied_vol" in values and "last" in side and "sign" in terms:
@@ -58,7 +59,7 @@ def read_values(
     return values, used
 
 
-def _positive(table: Table, column: int | None) -> np.ndarray:
+def _positive(table: ChainTable, column: int | None) -> np.ndarray:
     """A column that may not be needed. If it is, a bad cell is met then."""
     with contextlib.suppress(ValueError):
         if column is not None:
@@ -67,7 +68,7 @@ def _positive(table: Table, column: int | None) -> np.ndarray:
     return np.full(len(table), np.nan)
 
 
-def _corrected(table: Table, side: Side, terms: pd.DataFrame, notes: list[str]) -> Side:
+def _corrected(table: ChainTable, side: Side, terms: pd.DataFrame) -> Side:
     """The roles, where the numbers show that a column is not what its name suggests."""
 
     def numbers(role: str) -> pd.Series:
@@ -77,7 +78,7 @@ def _corrected(table: Table, side: Side, terms: pd.DataFrame, notes: list[str]) 
         sizes = pd.concat([numbers("bid_vol"), numbers("ask_vol")]).dropna()
         if len(sizes) and (sizes % 1 == 0).all():
             name = quoted(table.names[side["bid_vol"]])
-            notes.append(f"{name} holds only whole numbers, so is taken as a volume.")
+            table.note(f"{name} holds only whole numbers, so is taken as a volume.")
             side = {role: side[role] for role in side if role not in ("bid_vol", "ask_vol")}
     if "bid" in side and "ask" in side:
         as_vols = {"bid_vol": side["bid"], "ask_vol": side["ask"]}
@@ -90,17 +91,17 @@ def _corrected(table: Table, side: Side, terms: pd.DataFrame, notes: list[str]) 
             inside = vol.count() >= 5 and vol.between(numbers("bid"), numbers("ask")).mean() > 0.9
             evidence = "the file's volatilities lie between them" if inside else ""
         if evidence:
-            notes.append(f"The bids and asks are read as volatilities, since {evidence}.")
+            table.note(f"The bids and asks are read as volatilities, since {evidence}.")
             return as_vols | {role: side[role] for role in side.keys() & {"implied_vol"}}
     elif "price" in side and "last" in side and "premium" in table.keys[side["price"]]:
         low, size, high = (numbers("price") / numbers("last")).quantile([0.25, 0.5, 0.75])
         if size > 2 and high < 1.01 * low:
-            notes.append(f"The premiums are {size:.6g} times the prices, so are for a contract.")
+            table.note(f"The premiums are {size:.6g} times the prices, so are for a contract.")
             return {role: column for role, column in side.items() if role != "price"}
     return side
 
 
-def _shaped_like_a_smile(table: Table, terms: pd.DataFrame, mid: pd.Series) -> str:
+def _shaped_like_a_smile(table: ChainTable, terms: pd.DataFrame, mid: pd.Series) -> str:
     """Why the values cannot be prices, if they can't: those have no minimum between strikes."""
     if "strike" not in terms:
         return ""
