@@ -14,7 +14,7 @@ from rsjax.contracts import European
 from rsjax.methods.monte_carlo.moments import Sample
 from rsjax.methods.monte_carlo.paths import Fixing, PathGenerator, Paths
 from rsjax.methods.monte_carlo.randomness import RandomNumbers
-from rsjax.methods.monte_carlo.state import Market
+from rsjax.methods.monte_carlo.state import Asset
 from rsjax.methods.monte_carlo.steps import Monitor
 from rsjax.methods.monte_carlo.timeline import Monitoring
 from rsjax.models import Model
@@ -29,8 +29,8 @@ class Block(NamedTuple):
     """What was worked out beforehand for all blocks, such as an exercise policy."""
 
     @property
-    def market(self) -> Market:
-        return self.generator.market
+    def asset(self) -> Asset:
+        return self.generator.asset
 
     def paths(self) -> Paths:
         """At all of the contract's times."""
@@ -60,11 +60,11 @@ class Block(NamedTuple):
 
     def price(self, paths: Paths, gaussian: Array | float = 0.0) -> Array:
         """The true price, with its Gaussian term at this value."""
-        price = self.market.escrowed * el.exp(paths.forward + gaussian)
+        price = self.asset.escrowed * el.exp(paths.forward + gaussian)
         return price if paths.escrow is None else price + paths.escrow
 
     def forward_control(self, martingale: Array) -> Array:
-        return self.market.escrowed * (el.exp(martingale) - 1)
+        return self.asset.escrowed * (el.exp(martingale) - 1)
 
 
 class Product(NamedTuple):

@@ -53,7 +53,7 @@ EARLIER = Stencil((-1, -2, -3), 2)
 _FEW_PRICES = 8
 
 
-class Market(NamedTuple):
+class Bumped(NamedTuple):
     """Shifts from today's."""
 
     spot: Any = 0.0
@@ -78,7 +78,7 @@ class BumpedMarkets(Node):
     contract: Contract
     spot: Array
     bumps: Bumps
-    markets: Market
+    markets: Bumped
     purposes: tuple[str, ...] = eqx.field(static=True)
     is_outer: tuple[bool, ...] = eqx.field(static=True)
     timeline: Timeline
@@ -95,7 +95,7 @@ class BumpedMarkets(Node):
             sizes, has_room = lax.stop_gradient(part_bumps(parts))
             nodes = (sizes, sizes * jnp.where(has_room, -1, 2))
             axes = jnp.eye(len(sizes))
-            markets["parameters"] = [Market(parameters=x * y) for x in axes for y in nodes]
+            markets["parameters"] = [Bumped(parameters=x * y) for x in axes for y in nodes]
         listed = [x for group in markets.values() for x in group]
         nearby = cls(
             run=run,
@@ -118,7 +118,7 @@ class BumpedMarkets(Node):
         """Of these groups of paths, along a second axis."""
         run = self.run
 
-        def in_market(market: Market, is_outer: Array) -> Moments:
+        def in_market(market: Bumped, is_outer: Array) -> Moments:
             known = jax.tree.map(lambda x: x[market.policy], self.policies)
             if run.product.has_likelihood:
                 share = market.spot / escrowed_spot(self.model, self.spot)
@@ -142,7 +142,7 @@ class BumpedMarkets(Node):
     def results(self, sums: Moments, bias: Array, europeans: Estimate | None) -> dict[str, Result]:
         """By purpose."""
 
-        def price(given: tuple[Market, Moments, Estimate | None]) -> Result:
+        def price(given: tuple[Bumped, Moments, Estimate | None]) -> Result:
             market, groups, european = given
             result = self.run.conclude_with(*self._moved(market), groups, bias, european)
             is_skipped = market.is_outer & self.bumps.is_narrow
@@ -154,18 +154,18 @@ class BumpedMarkets(Node):
             for name in dict.fromkeys(self.purposes)
         }
 
-    def _moved(self, market: Market) -> tuple[Model, Contract, Array]:
+    def _moved(self, market: Bumped) -> tuple[Model, Contract, Array]:
         numbers, rebuild = ravel_pytree(bumped_parts(self.run, self.model))
         model = self.model._with(**rebuild(numbers + market.parameters))
         shifts = Shifts(*(getattr(market, name) for name in Shifts._fields))
         return shifts.apply(model, self.contract, self.spot)
 
 
-def _stacked(markets: list[Market]) -> Market:
-    return Market(*(jnp.stack(jnp.broadcast_arrays(*x)) for x in zip(*markets, strict=True)))
+def _stacked(markets: list[Bumped]) -> Bumped:
+    return Bumped(*(jnp.stack(jnp.broadcast_arrays(*x)) for x in zip(*markets, strict=True)))
 
 
-def _markets(run: Run, model: Model, bumps: Bumps) -> tuple[dict[str, list[Market]], list[Market]]:
+def _markets(run: Run, model: Model, bumps: Bumps) -> tuple[dict[str, list[Bumped]], list[Bumped]]:
     """The markets to price in, by purpose, and those in which to fit an exercise policy.
 
     A policy that is held still loses only to second order in a shift, so most markets use today's.
@@ -174,22 +174,22 @@ def _markets(run: Run, model: Model, bumps: Bumps) -> tuple[dict[str, list[Marke
     spots = [jnp.where(bumps.is_central, x, y) * bumps.spot for x, y in nodes]
     volatilities = [node * bumps.volatility for node in CENTRAL.nodes[:2]]
     markets = {
-        "today": [Market()],
-        "spot": [Market(spot=x, is_outer=i > 1) for i, x in enumerate(spots)],
+        "today": [Bumped()],
+        "spot": [Bumped(spot=x, is_outer=i > 1) for i, x in enumerate(spots)],
         "volatility": [
-            Market(volatility=x * bumps.volatility, is_outer=abs(x) > 1) for x in CENTRAL.nodes
+            Bumped(volatility=x * bumps.volatility, is_outer=abs(x) > 1) for x in CENTRAL.nodes
         ],
-        "cross": [Market(spot=x, volatility=y) for y in volatilities for x in spots[:2]],
-        "time": [Market(time=x * bumps.time, is_outer=x < -2) for x in EARLIER.nodes],
-        "rate": [Market(rate=x * bumps.rate, is_outer=abs(x) > 1) for x in CENTRAL.nodes],
+        "cross": [Bumped(spot=x, volatility=y) for y in volatilities for x in spots[:2]],
+        "time": [Bumped(time=x * bumps.time, is_outer=x < -2) for x in EARLIER.nodes],
+        "rate": [Bumped(rate=x * bumps.rate, is_outer=abs(x) > 1) for x in CENTRAL.nodes],
     }
     if run.product.has_likelihood:
         markets["likelihood"] = [
-            Market(spot=node * bumps.narrow, by_likelihood=1.0) for node in CENTRAL.nodes
+            Bumped(spot=node * bumps.narrow, by_likelihood=1.0) for node in CENTRAL.nodes
         ]
-    fitted = [Market()]
+    fitted = [Bumped()]
 
-    def refit(market: Market) -> Market:
+    def refit(market: Bumped) -> Bumped:
         fitted.append(market)
         return market._replace(policy=len(fitted) - 1)
 
@@ -208,7 +208,7 @@ def _shares_events(run: Run, model: Model, contract: Contract, spot: Array) -> b
 
 
 def _side_by_side(
-    sums: Callable[[Market, Array], Moments], markets: Market, may_skip: np.ndarray
+    sums: Callable[[Bumped, Array], Moments], markets: Bumped, may_skip: np.ndarray
 ) -> Moments:
     """`sums` under `vmap`, which does once what no market moves. Any to skip go separately."""
     order, width = np.argsort(may_skip, stable=True), np.count_nonzero(~may_skip)

@@ -22,7 +22,7 @@ from rsjax.methods.monte_carlo.brownian import mixture_weight
 from rsjax.methods.monte_carlo.dates import nearness
 from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.randomness import RandomNumbers
-from rsjax.methods.monte_carlo.state import Interval, Market, State
+from rsjax.methods.monte_carlo.state import Asset, Interval, State
 from rsjax.methods.monte_carlo.steps import Monitor, Stepper, choose
 from rsjax.methods.monte_carlo.timeline import Timeline, arranged, clock, stops_of
 from rsjax.models import Model
@@ -90,10 +90,10 @@ def why_no_paths(model: Model) -> str | None:
 
 
 class PathGenerator:
-    """What all blocks share: the market, the stops and the steps between them.
+    """What all blocks share: the asset, the stops and the steps between them.
 
     Args:
-        spot, weighted: as for `Market`.
+        spot, weighted: as for `Asset`.
         times: when to observe, increasing along the first axis, whose last row is the maturities.
         timeline: planned for these times, or for nearby ones in the same order.
     """
@@ -104,7 +104,7 @@ class PathGenerator:
         self.model, self.times, self.timeline = model, times, timeline
         own = arranged(times, is_sequential=timeline.steps.ndim > 1)
         stops = stops_of(model, own, timeline.order, timeline.kept)
-        self.market = Market(model, spot, stops[-1].max(), timeline, weighted=weighted)
+        self.asset = Asset(model, spot, stops[-1].max(), timeline, weighted=weighted)
 
         def earlier(x: Array, today: Any = 0.0) -> Array:
             return jnp.concatenate([today + jnp.zeros_like(x[:1]), x[:-1]])
@@ -125,9 +125,9 @@ class PathGenerator:
 
     def generate(self, random: RandomNumbers, monitor: Monitor | None = None) -> tuple[Paths, Any]:
         """The paths at all times, and the monitor's statistic at each maturity."""
-        stepper = Stepper(self.market, random, monitor)
+        stepper = Stepper(self.asset, random, monitor)
         order, times = self.timeline.order, self.times
-        start = self.market.start(random, (), None if monitor is None else monitor.start)
+        start = self.asset.start(random, (), None if monitor is None else monitor.start)
         places = jnp.arange(times.size) if order is None else jnp.argsort(order)[: times.size]
         places = places.reshape(*times.shape, 1, 1)
 
@@ -161,9 +161,9 @@ class PathGenerator:
         The count is only the loop's bound, so neither the program nor its memory depends on it.
         If `early`, a date at the maturity is left to that last step.
         """
-        stepper = Stepper(self.market, random, None)
+        stepper = Stepper(self.asset, random, None)
         timeline, times = self.timeline, self.stops.time
-        state = self.market.start(random, times.shape[1:], None)
+        state = self.asset.start(random, times.shape[1:], None)
         kept = 0 if timeline.kept is None else timeline.kept.sum(axis=0, dtype=jnp.int32).max()
         last = count + kept
         normals, stream = random.date_by_date(len(times))
@@ -197,9 +197,9 @@ class PathGenerator:
     def _observe(self, state: State, stop: _Stop) -> Paths:
         levels = {
             name: getattr(state, name) if name in self.model.factors else in_regime(x, state.regime)
-            for name, x in self.market.levels.items()
+            for name, x in self.asset.levels.items()
         }
-        interest, dividends = self.market.accrued(state, stop.time)
+        interest, dividends = self.asset.accrued(state, stop.time)
         weight, inside = state.ratio * el.exp(-state.hazard), stop.interval.escrow
         return Paths(
             regime=state.regime,

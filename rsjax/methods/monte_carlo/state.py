@@ -75,7 +75,7 @@ class Interval(NamedTuple):
         return self.start + share * self.length, first + share * (last - first)
 
 
-class Market:
+class Asset:
     """The model and the spot, with what all blocks need of them worked out once.
 
     Args:

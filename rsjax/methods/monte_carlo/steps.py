@@ -17,7 +17,7 @@ from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.brownian import Bridge, gaussian_step
 from rsjax.methods.monte_carlo.local_leverage import UNDRAWN, skewed_step
 from rsjax.methods.monte_carlo.randomness import RandomNumbers, Streams, advance
-from rsjax.methods.monte_carlo.state import Interval, Market, State
+from rsjax.methods.monte_carlo.state import Asset, Interval, State
 from rsjax.methods.monte_carlo.sticks import break_sticks
 from rsjax.methods.monte_carlo.timeline import MOST_EVENTS
 from rsjax.models.diffusions import DiffusionStep
@@ -56,21 +56,21 @@ def choose(condition: Array, new: Any, old: Any) -> Any:
 
 
 class Stepper(NamedTuple):
-    market: Market
+    asset: Asset
     random: RandomNumbers
     monitor: Monitor | None
 
     def cross(self, interval: Interval, state: State) -> State:
         """From one stop to the next."""
-        market = self.market
-        if self.monitor is None and events.explain_all(market.model):
+        asset = self.asset
+        if self.monitor is None and events.explain_all(asset.model):
             return self._cross_by_occupation(interval, state)
         state = self._repeat(lambda old, *rest: self._step(old, interval, *rest), interval, state)
-        if self.monitor is None or (market.levy is None and interval.escrow is None):
+        if self.monitor is None or (asset.levy is None and interval.escrow is None):
             return state
         # The price may have jumped at the stop itself.
-        end = market.log_return(state, interval.start + interval.length, interval.escrow_after)
-        discount, zero = market.log_discount(state, interval.start + interval.length), jnp.zeros(())
+        end = asset.log_return(state, interval.start + interval.length, interval.escrow_after)
+        discount, zero = asset.log_discount(state, interval.start + interval.length), jnp.zeros(())
         bridge = Bridge(end, end, zero, None, Draw(zero, zero, zero), (discount, discount))
         return state._replace(statistic=self.monitor.update(state.statistic, bridge))
 
@@ -78,7 +78,7 @@ class Stepper(NamedTuple):
         self, step: Callable[..., tuple[Array, Any]], interval: Interval, start: Any
     ) -> Any:
         """`step(state, left, draws)` until no path has any of the interval's steps `left`."""
-        has_events = events.has_events(self.market.model)
+        has_events = events.has_events(self.asset.model)
 
         def move(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
             index, left, old = carry
@@ -90,7 +90,7 @@ class Stepper(NamedTuple):
                 streams = choose(busy.any(axis=range(busy.ndim - 1)), streams, old.streams)
             return index + 1, left - span, new._replace(streams=streams)
 
-        most = jnp.where(self.market.is_feasible, interval.steps.max() + 2 * MOST_EVENTS, 0)
+        most = jnp.where(self.asset.is_feasible, interval.steps.max() + 2 * MOST_EVENTS, 0)
         left = interval.steps + jnp.zeros(start.martingale.shape if has_events else ())
         carry = jnp.zeros((), jnp.int32), left, start
         _, left, end = while_loop(lambda c: (c[0] < most) & jnp.any(c[1] > 0), move, carry)
@@ -101,10 +101,10 @@ class Stepper(NamedTuple):
 
         The loop over the events then reads nothing that a Greek moves, so all markets share it.
         """
-        market, model, planned = self.market, self.market.model, interval.planned_step
+        asset, model, planned = self.asset, self.asset.model, interval.planned_step
 
         def to_next(old: _Events, left: Array, numbers: list[Draw]) -> tuple[Array, _Events]:
-            reach, floor = jnp.minimum(left, 1), market.least_rate
+            reach, floor = jnp.minimum(left, 1), asset.least_rate
             event = events.next_event(
                 model, old.regime, jnp.zeros(()), planned, planned, reach, floor, iter(numbers)
             )
@@ -150,18 +150,18 @@ class Stepper(NamedTuple):
         self, old: State, interval: Interval, left: Array, numbers: list[Draw]
     ) -> tuple[Array, State]:
         """The share of a step that each path takes, which is 0 once it has arrived, and its end."""
-        market, model, regime = self.market, self.market.model, old.regime
+        asset, model, regime = self.asset, self.asset.model, old.regime
         stride = 1.0 if self.random.stride is None else self.random.stride
         # Steps are counted back from the stop. The state is that of `start`, and time is at `left`.
         start = left if old.deferred is None else left + old.deferred.span
         span = jnp.minimum(left, 1) if left.ndim else jnp.ones(())
         step, planned, new, event = interval.step, interval.planned_step, old, None
-        if market.table is not None:
+        if asset.table is not None:
             variance = in_regime(model.diffusion.initial_variance(), regime) * step * stride
-            log_price = market.log_spot + market.log_return(old, *interval.at(start))
-            speed, slope = market.table.over_step(interval.period, log_price, variance)
+            log_price = asset.log_spot + asset.log_return(old, *interval.at(start))
+            speed, slope = asset.table.over_step(interval.period, log_price, variance)
             step, planned = step * speed, planned * speed
-        unused = iter(numbers[market.draws_variance :])
+        unused = iter(numbers[asset.draws_variance :])
         if events.has_events(model):
             held = jnp.minimum(start, stride)
             event, new = self._next_event(old, step, planned, span, unused, held)
@@ -172,17 +172,17 @@ class Stepper(NamedTuple):
             must_end = (span >= left) | (False if event is None else event.happens)
             taken, numbers, deferred = old.deferred.after(span, numbers, stride, must_end)
             new = new._replace(deferred=deferred)
-        draws = iter(numbers[: market.draws_variance] + numbers[len(numbers) - others :])
+        draws = iter(numbers[: asset.draws_variance] + numbers[len(numbers) - others :])
         dt = taken * step
-        draw = next(draws) if market.draws_variance else Draw(*jnp.zeros(3))
+        draw = next(draws) if asset.draws_variance else Draw(*jnp.zeros(3))
         diffusion = model.diffusion.step(old.variance, regime, dt, draw)
-        if market.table is not None:
+        if asset.table is not None:
             # What is left undrawn biases the price too, so it grows with the step.
             variance, undrawn = diffusion.integrated_variance, UNDRAWN * stride
             diffusion = skewed_step(old.variance, variance, slope, draw.normal, undrawn)
         growth = diffusion.growth if event is None else diffusion.growth - event.compensator * dt
-        if market.levy is not None:
-            growth = growth - in_regime(market.levy_compensator, regime) * dt
+        if asset.levy is not None:
+            growth = growth - in_regime(asset.levy_compensator, regime) * dt
         new = self._step_factors(new, dt, draws)._replace(
             variance=diffusion.variance,
             integrated_variance=old.integrated_variance + diffusion.integrated_variance,
@@ -222,25 +222,25 @@ class Stepper(NamedTuple):
     ) -> tuple[State, Any]:
         """`new` with the price drawn, and the statistic after the bridge from `old` to there."""
         assert self.monitor is not None
-        market, regime, (first, last) = self.market, old.regime, ends
+        asset, regime, (first, last) = self.asset, old.regime, ends
         normal, draw, jump = next(draws).normal, next(draws), jnp.zeros(())
         gaussian = gaussian_step(diffusion.conditional_variance, normal, self.random.coin())
         new = new._replace(martingale=new.martingale + gaussian, gaussian=old.gaussian + gaussian)
         variance = diffusion.integrated_variance
-        if market.sticks is not None:
-            move = market.log_return(new, last[0], None) - market.log_return(old, first[0], None)
+        if asset.sticks is not None:
+            move = asset.log_return(new, last[0], None) - asset.log_return(old, first[0], None)
             rise, fall = break_sticks(
                 lambda share, streams: self._levy_increment(regime, share * dt, streams),
-                *(move, variance, market.sticks, self.random, old.streams),
+                *(move, variance, asset.sticks, self.random, old.streams),
             )
             new = new._replace(martingale=new.martingale + rise - fall - move)
             # The draw at which a Brownian bridge would have these extremes.
-            variance = variance + in_regime(market.levy_variance, regime) * dt
+            variance = variance + in_regime(asset.levy_variance, regime) * dt
             draw = draw._replace(exponential=2 * rise * fall / (variance + tiny()))
-        elif market.levy is not None:
+        elif asset.levy is not None:
             mean, spread = self._levy_increment(regime, dt, old.streams)
             jump = mean + root(spread) * next(draws).normal
-        bridge = market.bridge((old, *first), (new, *last), variance, diffusion.skew, draw)
+        bridge = asset.bridge((old, *first), (new, *last), variance, diffusion.skew, draw)
         statistic = self.monitor.update(old.statistic, bridge)
         return new._replace(martingale=new.martingale + jump), statistic
 
@@ -259,8 +259,8 @@ class Stepper(NamedTuple):
             streams, waited = state.pending
             clock, *rest = self.random.own_draws(streams)
             draws = iter([clock._replace(exponential=clock.exponential - waited), *rest])
-        inputs = state.regime, state.intensity, step, planned, reach, self.market.least_rate
-        event = events.next_event(self.market.model, *inputs, draws, held)
+        inputs = state.regime, state.intensity, step, planned, reach, self.asset.least_rate
+        event = events.next_event(self.asset.model, *inputs, draws, held)
         if state.pending is None:
             return event, state
         pending = choose(event.happens, (advance(streams), 0), (streams, waited + event.waited))
@@ -268,11 +268,11 @@ class Stepper(NamedTuple):
 
     def _step_factors(self, state: State, dt: Array, draws: Iterator[Draw]) -> State:
         """The rate, the dividends, the jump intensity and the variance's mean, after `dt`."""
-        model, regime = self.market.model, state.regime
+        model, regime = self.asset.model, state.regime
         if model.diffusion.has_state:
             mean, integral = model.diffusion.mean_step(state.mean_variance, regime, dt)
             state = state._replace(mean_variance=mean, mean_integral=state.mean_integral + integral)
-        if self.market.has_random_rate:
+        if self.asset.has_random_rate:
             noise = [next(draws) for _ in range(model.short_rate.noises)]
             rate, interest = model.short_rate.step(state.rate, regime, dt, noise)
             state = state._replace(rate=rate, interest=state.interest + interest)
@@ -287,11 +287,11 @@ class Stepper(NamedTuple):
 
     def _levy_increment(self, regime: Array, dt: Array, streams: Streams) -> tuple[Array, Array]:
         """The mean and the variance of the increment, Gaussian given the law's own draw."""
-        if self.market.levy is None:
+        if self.asset.levy is None:
             return jnp.zeros(()), jnp.zeros(())
 
         def draw(key: Array, regime: Array, dt: Array) -> tuple[Array, Array]:
-            law = jax.tree.map(lambda parameter: in_regime(parameter, regime), self.market.levy)
+            law = jax.tree.map(lambda parameter: in_regime(parameter, regime), self.asset.levy)
             moves = dt > _INSTANT
             mean, variance = law._normal_mixture(key, jnp.where(moves, dt, 1))
             return jnp.where(moves, mean, 0), jnp.where(moves, variance, 0)

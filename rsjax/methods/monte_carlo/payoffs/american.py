@@ -88,8 +88,8 @@ def _exercised(contract: Option, block: Block) -> Sample:
     """By the envelope theorem, first derivatives may hold the exercise times still."""
     policy, paths, normals = block.known, block.paths(), block.normals()
     strike, sign, fitted_spot = wide(contract.strike, contract.sign, policy.spot)
-    spot, today = block.market.escrowed, lax.stop_gradient(block.market.escrowed)
-    dates = dates_of(block.market.model, contract, paths, normals, today)
+    spot, today = block.asset.escrowed, lax.stop_gradient(block.asset.escrowed)
+    dates = dates_of(block.asset.model, contract, paths, normals, today)
     moneyness, count = lax.stop_gradient(log_moneyness(spot, strike)), len(normals)
     # Over the interval up to each date, for the correction of an American.
     share = (np.arange(count) < count - 1) * isinstance(contract, American) / 4

@@ -58,14 +58,14 @@ def _past(contract: Asian) -> tuple[Array, Array, Array]:
 
 
 def _controls(contract: Asian, block: Block, end: Fixing, growth: Array) -> tuple[Array, ...]:
-    forward = block.market.escrowed * growth
-    if not asian(block.market.model, contract).has_european:
+    forward = block.asset.escrowed * growth
+    if not asian(block.asset.model, contract).has_european:
         return (forward,)
     return forward, european_value(block, end.paths, *wide(contract.strike, contract.sign))
 
 
 def _arithmetic(contract: Asian, block: Block) -> Sample:
-    (strike, sign), spot = wide(contract.strike, contract.sign), block.market.escrowed
+    (strike, sign), spot = wide(contract.strike, contract.sign), block.asset.escrowed
     coin, each = block.random.coin(), 1 / contract.dates.count.astype(float)  # type: ignore[union-attr]
 
     def update(sums: tuple, fixing: Fixing) -> tuple:
@@ -100,9 +100,9 @@ def _arithmetic(contract: Asian, block: Block) -> Sample:
 
 def _geometric(contract: Asian, block: Block) -> Sample:
     """With dividends in escrow it is not lognormal, and the average of X is only a control."""
-    (strike, sign), market = wide(contract.strike, contract.sign), block.market
+    (strike, sign), asset = wide(contract.strike, contract.sign), block.asset
     each = 1 / contract.dates.count.astype(float)  # type: ignore[union-attr]
-    is_drawn = market.model.cash_dividends is not None
+    is_drawn = asset.model.cash_dividends is not None
 
     def update(sums: tuple, fixing: Fixing) -> tuple:
         law, growth, drawn = sums
@@ -110,17 +110,17 @@ def _geometric(contract: Asian, block: Block) -> Sample:
         law = law.plus(fixing.drift, fixing.variance, 1 - fixing.number * each)
         if paths.escrow is not None:
             noise = drawn[0] + gaussian_step(fixing.variance, fixing.normal, block.random.coin())
-            true, today = block.price(paths, noise), market.escrowed + paths.escrow
+            true, today = block.price(paths, noise), asset.escrowed + paths.escrow
             logs = paths.forward + noise, el.log(true), el.log(today)
             drawn = noise, *(x + each * y for x, y in zip(drawn[1:], logs, strict=True))
         return law, growth + each * (el.exp(paths.martingale) - 1), drawn
 
-    zero = jnp.zeros(market.spot.shape)
+    zero = jnp.zeros(asset.spot.shape)
     start = _Lognormal(), 0.0, (0.0, 0.0, zero, zero) if is_drawn else ()
     (law, growth, drawn), end = block.fold(contract, update, start)
     count, _, past = _past(contract)
     power, discount = 1 / (count * each), el.exp(end.paths.discount)
-    offset = past / count + power * (drawn[3] if is_drawn else el.log(market.spot))
+    offset = past / count + power * (drawn[3] if is_drawn else el.log(asset.spot))
     value = discount * law.option(offset, power, strike, sign)
     controls = _controls(contract, block, end, growth)
     if not is_drawn:

@@ -52,13 +52,13 @@ def _until_redeemed(
         return pay(so_far, fixing, alive, 1 - chance, mean, held), alive * chance, held
 
     one = _ones(contract, block)
-    carry = start, one, el.log(block.market.escrowed) * one
+    carry = start, one, el.log(block.asset.escrowed) * one
     (so_far, alive, held), last = block.fold(contract, update, carry, early=True)
     return so_far, alive, held, last
 
 
 def _ones(contract: Autocallable, block: Block) -> Array:
-    return jnp.ones(jnp.broadcast_shapes((*contract.shape, 1, 1), block.market.spot.shape))
+    return jnp.ones(jnp.broadcast_shapes((*contract.shape, 1, 1), block.asset.spot.shape))
 
 
 def _note(contract: Autocallable, block: Block) -> Sample:
@@ -82,8 +82,8 @@ def _note(contract: Autocallable, block: Block) -> Sample:
     )
     end, forward, sd = last.paths, held + last.drift, deviation(last.variance)
     earned = between(forward, sd, _edge(contract, contract.coupon_barrier, last), FAR)[0]
-    chance, asset = between(forward, sd, -FAR, _edge(contract, contract.knock_in, last))
-    final = 1 + (asset - chance * end.less_escrow(initial)) / initial + coupon * owed * earned
+    chance, stock = between(forward, sd, -FAR, _edge(contract, contract.knock_in, last))
+    final = 1 + (stock - chance * end.less_escrow(initial)) / initial + coupon * owed * earned
     value = value + alive * el.exp(end.discount) * final
     return Sample(value, end.weight, factor_controls(block, end, 1.0))
 

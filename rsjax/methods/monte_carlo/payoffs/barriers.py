@@ -60,7 +60,7 @@ class _KnockOut(NamedTuple):
 
 def _knock(contract: Any, block: Block) -> Sample:
     out = (_continuous if contract.dates is None else _discrete)(contract, block)
-    (is_knocked,) = wide(contract.is_knocked(block.market.spot[..., 0, 0]))
+    (is_knocked,) = wide(contract.is_knocked(block.asset.spot[..., 0, 0]))
     value = jnp.where(is_knocked, 0, out.value)
     if not contract.is_out:
         value = out.vanilla - value
@@ -75,7 +75,7 @@ def _knock(contract: Any, block: Block) -> Sample:
 def _start(contract: Any, block: Block) -> tuple[Array, Array | None]:
     """The chance of being alive, and the value so far of a rebate of 1 that is paid when hit."""
     shapes = (wide(level)[0].shape for level, _ in _levels(contract))
-    alive = jnp.ones(jnp.broadcast_shapes(block.market.spot.shape, *shapes))
+    alive = jnp.ones(jnp.broadcast_shapes(block.asset.spot.shape, *shapes))
     return alive, 0 * alive if contract.has_rebate and contract.is_out else None
 
 
@@ -83,14 +83,14 @@ def _width(block: Block, room: Array) -> Array:
     """Of a step's kernel, in the log price. Maturities share their paths, and so one width."""
     maturity = block.generator.times[-1]
     shortest = jnp.where(maturity > 0, maturity, maturity.max()).min()
-    rate = variance_rates(block.market.model, shortest, block.market.spot).total
+    rate = variance_rates(block.asset.model, shortest, block.asset.spot).total
     return jnp.minimum(_OF_DEVIATION * jnp.sqrt(rate * shortest), _OF_ROOM * room)
 
 
 def _by_bridges(contract: Any, block: Block, edges: list) -> tuple[Paths, Array, Any]:
     """Weigh each path by the chance that none of its Brownian bridges reaches a level."""
     lower = contract.levels[0]
-    may_drop = lower is not None and block.market.model.cash_dividends is not None
+    may_drop = lower is not None and block.asset.model.cash_dividends is not None
 
     def update(so_far: tuple, bridge: Bridge) -> tuple:
         alive, when_hit, before_drop = so_far
@@ -140,8 +140,8 @@ def _by_extremes(contract: Any, block: Block, edges: list) -> tuple[Paths, Array
 
 def _continuous(contract: Any, block: Block) -> _KnockOut:
     """Steps are short enough that one which reaches both of two levels can be ignored."""
-    edges = [(el.log(wide(x)[0] / block.market.spot), way) for x, way in _levels(contract)]
-    survival = _by_bridges if block.market.sticks is None else _by_extremes
+    edges = [(el.log(wide(x)[0] / block.asset.spot), way) for x, way in _levels(contract)]
+    survival = _by_bridges if block.asset.sticks is None else _by_extremes
     end, alive, when_hit = survival(contract, block, edges)
     paid = vanilla = discount = el.exp(end.discount)
     if not isinstance(contract, Touch):
@@ -159,7 +159,7 @@ def _continuous(contract: Any, block: Block) -> _KnockOut:
 
 def _discrete(contract: Any, block: Block) -> _KnockOut:
     """By one-step survival, with the last step in closed form."""
-    coin, today = block.random.coin(), el.log(block.market.escrowed)
+    coin, today = block.random.coin(), el.log(block.asset.escrowed)
 
     def edges(paths: Paths) -> list[Any]:
         return [x if x is None else log_level(paths.less_escrow(*wide(x))) for x in contract.levels]
@@ -191,8 +191,8 @@ def _discrete(contract: Any, block: Block) -> _KnockOut:
         money = log_level(strike)
         money = jnp.where(money < low, low, jnp.where(money > high, high, money))
         ends = jnp.where(sign > 0, money, low), jnp.where(sign > 0, high, money)
-        cash, asset = between(forward, sd, *ends)
-        paid = sign * (asset - strike * cash)
+        cash, stock = between(forward, sd, *ends)
+        paid = sign * (stock - strike * cash)
         vanilla = black(today + end.forward + gaussian, last.variance, strike, sign)
     if when_hit is not None:
         when_hit = when_hit + alive * (1 - chance) * discount

@@ -49,7 +49,7 @@ def _future_bond(model: Model, contract: BondOption) -> tuple[Array, Array, Arra
 def _bond_option(contract: BondOption, block: Block) -> Sample:
     end, (levels, *rest) = at(block.paths(), -1), block.known
     duration, today, strike, sign = wide(*rest, contract.strike, contract.sign)
-    rise = end.rate - in_regime(block.market.model.short_rate.initial_level(), end.regime)
+    rise = end.rate - in_regime(block.asset.model.short_rate.initial_level(), end.regime)
     price, discount = el.exp(by_regime(levels, end.regime) - duration * rise), el.exp(end.discount)
     paid = ramp(sign * (price - strike), strike * duration * _RATE_BANDWIDTH)
     return Sample(discount * paid, end.weight, (discount * price - today,))

@@ -36,8 +36,8 @@ def _larger(record: Array, candidate: Array, variance: Array) -> Array:
 
 def _lookback(contract: Lookback, block: Block) -> Sample:
     """The record is the largest of `way` times the log return."""
-    market, (sign, way) = block.market, wide(contract.sign, _way(contract))
-    spot, so_far = market.spot, jnp.zeros(way.shape)
+    asset, (sign, way) = block.asset, wide(contract.sign, _way(contract))
+    spot, so_far = asset.spot, jnp.zeros(way.shape)
     if contract.extreme is not None:
         so_far = way * el.log(wide(contract.extreme)[0] / spot)
         so_far = jnp.where((so_far < 0) & wide(jnp.asarray(contract.counts_today))[0], 0, so_far)
@@ -47,14 +47,14 @@ def _lookback(contract: Lookback, block: Block) -> Sample:
 
     def at_date(carry: tuple[Array, Array], fixing: Fixing) -> tuple[Array, Array]:
         noise = carry[1] + gaussian_step(fixing.variance, fixing.normal, block.random.coin())
-        level = market.with_escrow(fixing.paths.forward + noise, fixing.paths.escrow)
+        level = asset.with_escrow(fixing.paths.forward + noise, fixing.paths.escrow)
         return _larger(carry[0], way * level, fixing.integrated_variance), noise
 
     if contract.dates is None:
         end, record = block.monitored(Monitor(so_far, over_bridge))
         noise, weight = jnp.zeros(()), end.weight
     else:
-        start = so_far + jnp.zeros(() if market.model.cash_dividends is None else spot.shape)
+        start = so_far + jnp.zeros(() if asset.model.cash_dividends is None else spot.shape)
         (record, noise), last = block.fold(contract, at_date, (start, 0.0))
         final_record, noise = at_date((record, noise), last)
         if contract.strike is None:  # Its dates may end early, and then the holder may walk away.

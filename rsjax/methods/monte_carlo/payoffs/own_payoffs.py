@@ -38,7 +38,7 @@ def _held_logs(block: Block, dated: Paths) -> tuple[Array, Array, Array]:
 
     Last comes the offset of the logs that the score makes up for, if `block.known` asks for one.
     """
-    spot, coin = block.market.escrowed, block.random.coin()
+    spot, coin = block.asset.escrowed, block.random.coin()
 
     def step(carry: tuple[Array, Array], inputs: Any) -> tuple[Any, Array]:
         (level, score), (drift, variance, normal, escrow) = carry, inputs
@@ -69,7 +69,7 @@ def _held_logs(block: Block, dated: Paths) -> tuple[Array, Array, Array]:
 
 def _sample(contract: Any, block: Block, pay: Callable[[Array, Paths], Array]) -> Sample:
     """`pay` gives the discounted value, from the spots at the dates and the paths."""
-    paths, spot = block.paths(), block.market.escrowed
+    paths, spot = block.paths(), block.asset.escrowed
     dated = at(paths, slice(date_count(contract.dates)))
     logs, score, offset = _held_logs(block, dated)
     spots = el.exp(logs - offset) + (0 if dated.escrow is None else dated.escrow)

@@ -25,7 +25,7 @@ def forward_start(model: Model, contract: ForwardStart) -> Product:
 
 
 def european_value(block: Block, end: Paths, strike: Array, sign: Array) -> Array:
-    forward = el.log(block.market.escrowed) + end.forward
+    forward = el.log(block.asset.escrowed) + end.forward
     option = black(forward, end.conditional_variance, end.less_escrow(strike), sign)
     return el.exp(end.discount) * option
 
@@ -33,7 +33,7 @@ def european_value(block: Block, end: Paths, strike: Array, sign: Array) -> Arra
 def factor_controls(block: Block, end: Paths, unit: Array | float) -> tuple[Array, ...]:
     """The forward and, if it is random, the integrated variance."""
     forward = unit * (el.exp(end.martingale) - 1)
-    if not block.market.model.diffusion.has_state:
+    if not block.asset.model.diffusion.has_state:
         return (forward,)
     return forward, unit * end.variance_control
 
@@ -41,12 +41,12 @@ def factor_controls(block: Block, end: Paths, unit: Array | float) -> tuple[Arra
 def _european(contract: European, block: Block) -> Sample:
     end = at(block.paths(), -1)
     value = european_value(block, end, *wide(contract.strike, contract.sign))
-    return Sample(value, end.weight, factor_controls(block, end, block.market.spot))
+    return Sample(value, end.weight, factor_controls(block, end, block.asset.spot))
 
 
 def _digital(contract: Digital, block: Block) -> Sample:
     end, (strike, sign) = at(block.paths(), -1), wide(contract.strike, contract.sign)
-    excess = el.log(block.market.escrowed) - log_level(end.less_escrow(strike)) + end.forward
+    excess = el.log(block.asset.escrowed) - log_level(end.less_escrow(strike)) + end.forward
     sd = deviation(end.conditional_variance)
     chance = normal_cdf(sign * (excess / sd - sd / 2))
     chance = jnp.where(end.conditional_variance == 0, (excess > 0) == (sign > 0), chance)
@@ -56,7 +56,7 @@ def _digital(contract: Digital, block: Block) -> Sample:
 def _forward_start(contract: ForwardStart, block: Block) -> Sample:
     paths, (strike, sign) = block.paths(), wide(contract.strike, contract.sign)
     start, end = at(paths, 0), at(paths, 1)
-    struck = block.market.escrowed * el.exp(start.forward)
+    struck = block.asset.escrowed * el.exp(start.forward)
     if start.escrow is not None:  # X at the start no longer factors out, so it is drawn.
         sd = deviation(start.conditional_variance)
         drawn = struck * el.exp(sd * (block.normals()[0] + sd / 2))  # by the share measure

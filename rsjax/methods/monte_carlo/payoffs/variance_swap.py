@@ -40,7 +40,7 @@ def _continuous(contract: VarianceSwap, block: Block) -> tuple[Paths, Array]:
 
 def _discrete(contract: VarianceSwap, block: Block) -> tuple[Paths, Array]:
     """The mean square of each Gaussian return, and a draw of what dividends in escrow add to it."""
-    market = block.market
+    asset = block.asset
 
     def update(so_far: tuple, fixing: Fixing) -> tuple:
         squares, drawn = so_far
@@ -48,10 +48,10 @@ def _discrete(contract: VarianceSwap, block: Block) -> tuple[Paths, Array]:
         if fixing.paths.escrow is None:
             return squares, drawn
         move = fixing.drift + gaussian_step(fixing.variance, fixing.normal)
-        true = market.with_escrow(drawn[0] + move, fixing.paths.escrow)
+        true = asset.with_escrow(drawn[0] + move, fixing.paths.escrow)
         return squares + (true - drawn[1]) ** 2 - move**2, (drawn[0] + move, true)
 
-    zero = jnp.zeros(market.spot.shape)
-    start = (0.0, ()) if market.model.cash_dividends is None else (zero, (0.0, zero))
+    zero = jnp.zeros(asset.spot.shape)
+    start = (0.0, ()) if asset.model.cash_dividends is None else (zero, (0.0, zero))
     (squares, _), last = block.fold(contract, update, start)
     return last.paths, squares
