@@ -21,10 +21,14 @@ def padded_dates(dates: Any, maturity: Any) -> Any:
         if maturity.size != 1:
             return dates
         dates = np.asarray(maturity).item() * (np.arange(1, dates + 1) / dates)
-    size = _FEWEST_DATES
-    while size < len(dates):
+    return padded_list(dates, _FEWEST_DATES, "edge")
+
+
+def padded_list(values: Any, size: int, mode: Any) -> np.ndarray:
+    """Filled up to `size`, or to a multiple by a power of 4, in this `mode` of `numpy.pad`."""
+    while size < len(values):
         size *= 4
-    return np.pad(np.asarray(dates, jnp.result_type(float)), (0, size - len(dates)), mode="edge")
+    return np.pad(np.asarray(values, jnp.result_type(float)), (0, size - len(values)), mode)
 
 
 def padded_table(rows: int, columns: int) -> tuple[int, int]:

@@ -57,7 +57,7 @@ def redemption(
 
 @jax.jit
 def _redemption(method: MonteCarlo, model: Model, note: Autocallable, spot: Array) -> Redemption:
-    run = method._plan(model, note, spot)._with(product=REDEMPTION)
+    run = method.run._with(product=REDEMPTION)
     found = run.price(model, note._with(dates=Dates.of(note.dates, exact=True)), spot).estimate
     value, error = (jnp.moveaxis(x, 0, -1) for x in found)
     dates = jnp.broadcast_to(schedule(note), value[..., :-1].shape)

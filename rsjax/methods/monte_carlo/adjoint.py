@@ -15,10 +15,8 @@ from jax import Array
 from rsjax._numerics.loops import reverse_only
 from rsjax.contracts import Contract
 from rsjax.methods.monte_carlo.errors import Result
-from rsjax.methods.monte_carlo.moments import measure
 from rsjax.methods.monte_carlo.randomness import GROUPS
 from rsjax.methods.monte_carlo.run import Run
-from rsjax.methods.monte_carlo.step_bias import step_bias
 from rsjax.models import Model
 
 
@@ -35,30 +33,31 @@ def adjoint(
     Each array has the derivative, and then its deviations, along a first axis.
     """
     model, groups = build(numbers), jnp.arange(GROUPS)
-    timeline, policy = run.timeline(model, contract, spot), run.policy(model, contract, spot)
-    sums = run.accumulate(model, contract, spot, timeline, policy, groups)
-    bias = step_bias(run, model, contract, spot, timeline, policy)
+    run = run.planned(model, contract, spot)
+    sums = run.sums(model, contract, spot, groups)
+    counts = sums.units[0]
 
     def total(numbers: Any, means: Array) -> tuple[Array, Result]:
-        result = run.conclude(build(numbers), contract, spot, sums._replace(mean=means), bias)
+        result = run.result(build(numbers), contract, spot, sums._replace(mean=means))
         return (result.price.ravel() * quantity).sum(), result
 
     (direct, by_means), result = jax.grad(total, (0, 1), has_aux=True)(numbers, sums.mean)
 
     def share(numbers: Any, units: Array) -> Array:
-        sample = run.sampler(build(numbers), contract, spot, timeline, policy)[0](units)
-        block, group = measure(sample, units < run.units), units[0] % GROUPS
-        return (by_means[group] * block.mean).sum() * block.units / sums.units[group]
+        outcomes = run.sampler(build(numbers), contract, spot)[0](units)
+        group = units[0] % GROUPS
+        block = jnp.moveaxis(outcomes.sum(axis=-1), -1, 0)
+        return (by_means[0, group] * block).sum() / counts[group]
 
     def add(so_far: Any, units: Array) -> Any:
         with reverse_only():
             return jax.tree.map(jnp.add, so_far, jax.grad(share)(numbers, units))
 
-    size = run.sampler(model, contract, spot, timeline, policy)[1]
+    size = run.sampler(model, contract, spot)[1]
     parts = run.over_blocks(add, jax.tree.map(jnp.zeros_like, numbers), size, groups)
 
     def rows(direct: Array, parts: Array) -> Array:
-        whole, weights = parts.sum(axis=0), sums.units / sums.units.sum()
+        whole, weights = parts.sum(axis=0), counts / counts.sum()
         deviations = parts - jnp.tensordot(weights, whole, 0, precision="highest")
         scale = result.inflation.max() * (GROUPS / (GROUPS - 1)) ** 0.5
         return jnp.concatenate([(direct + whole)[None], scale * deviations])

@@ -71,7 +71,7 @@ class Product(NamedTuple):
     """How Monte Carlo prices a contract.
 
     A payoff may have kinks and steps: `greeks` takes differences that are wide enough for them.
-    For `jax.grad` and `jax.hessian` to be unbiased too, write it with the tools in `smoothing`.
+    For `jax.grad` and `jax.hessian` to see them too, write it with the tools in `smoothing`.
     """
 
     pay: Callable[[Any, Block], Sample]
@@ -81,8 +81,8 @@ class Product(NamedTuple):
     has_steps: bool = False
     has_kinks: bool = True
     """Whether the payoff itself may have them, for the Gaussian term to spread."""
-    bends_early: bool = False
-    """Whether the price bends on the scale of the time to the first date, and not to maturity."""
+    is_curved_early: bool = False
+    """Whether the time to the first date sets the price's curvature, and not that to maturity."""
     pays_cash: bool = False
     """Whether the amounts are of the size of 1, rather than of the spot."""
     has_european: bool = False

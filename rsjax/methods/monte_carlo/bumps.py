@@ -2,17 +2,20 @@
 
 Where each path's payoff is smooth, a narrow difference is its derivative. Elsewhere the variance of
 a difference grows without limit as it narrows, so it spans a share of the scale on which the price
-itself bends.
+itself is curved.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rsjax._numerics import elementary as el
+from rsjax.greeks.table import Shifts, ordinary_moves
 from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.block import Product
+from rsjax.methods.monte_carlo.differences import Axis
 from rsjax.methods.monte_carlo.errors import variance_rates
 from rsjax.methods.monte_carlo.timeline import steps_per_year
 from rsjax.models import Model
@@ -26,22 +29,23 @@ _SMOOTHING = 0.003
 
 
 class Bumps(NamedTuple):
-    spot: Array
-    """For each price. It is signed where the difference is one-sided."""
-    is_central: Array
+    size: Shifts
+    """That of the spot is for each price. It is signed where the difference is one-sided."""
+    scale: Shifts
+    """The shifts over which the price changes its nature."""
+    is_central: Array | None
+    """For each price, whether the spot has room on both sides, if there are kinks."""
     is_narrow: Array
     """Whether all bumps are so narrow that differences of the second order will do."""
-    volatility: Array
-    time: Array
-    rate: Array
-    narrow: Array
+    likelihood: Array
     """For each price, a bump of the spot for a likelihood ratio."""
     is_diffusive: Array
     """Whether that ratio can be trusted."""
-    spot_scale: Array
-    volatility_scale: Array
-    horizon: Array
-    """The moves over which the price changes its nature."""
+
+    def axis(self, name: str) -> Axis:
+        sides = {"spot": True if self.is_central is None else self.is_central, "time": False}
+        size, scale = getattr(self.size, name), getattr(self.scale, name)
+        return Axis(name, size, scale, is_central=sides.get(name, True))
 
 
 def choose_bumps(product: Product, model: Model, contract: Any, spot: Array, times: Array) -> Bumps:
@@ -58,7 +62,7 @@ def choose_bumps(product: Product, model: Model, contract: Any, spot: Array, tim
     first = jnp.minimum(jnp.where(times > 0, times, jnp.inf).min(axis=0), life)
     above, below = _room(product, contract, spot)
     horizon = life
-    if product.bends_early:
+    if product.is_curved_early:
         horizon = first
     elif len(times) > 1 and not product.is_smooth:
         count = contract.dates.count if product.monitoring.is_sequential else len(times)
@@ -89,18 +93,25 @@ def choose_bumps(product: Product, model: Model, contract: Any, spot: Array, tim
     unlevered = variance_rates(model._with(leverage=None), contract.maturity, spot)
     bare = jnp.sqrt(unlevered.total + 1e-6)
     rate = share(_SPOT, is_diffusive.all()) * jnp.minimum(sd, 0.2) / life
-    return Bumps(
+    # Any other shift is bumped as the volatility is, whose ordinary move is a wide bump.
+    scales = jax.tree.map(lambda move: move / _VOLATILITY, ordinary_moves(spot))
+    size = jax.tree.map(lambda x: share(_VOLATILITY, is_pathwise) * x, scales)._replace(
         spot=jnp.where(is_central, central, jnp.where(above > below, one_sided, -one_sided)),
-        is_central=is_central,
-        is_narrow=product.is_smooth & is_steady & (narrow < _TIME),
         volatility=share(_VOLATILITY, is_pathwise) * bare.mean(),
-        time=jnp.minimum(time, 1 / steps_per_year(model)),
+        # Time is turned back, since a date may be nearer than the bump.
+        time=-jnp.minimum(time, 1 / steps_per_year(model)),
         rate=jnp.minimum(rate.min(), 0.005 if product.is_exercised else 0.02),
-        narrow=narrow * jnp.minimum(jnp.sqrt(smoothing * first + 1e-12), 1) * moving,
+    )
+    scale = scales._replace(
+        spot=sd * moving, volatility=bare, time=horizon, rate=bare / jnp.sqrt(horizon)
+    )
+    return Bumps(
+        size=size,
+        scale=scale,
+        is_central=None if product.kinks is None else is_central,
+        is_narrow=product.is_smooth & is_steady & (narrow < _TIME),
+        likelihood=narrow * jnp.minimum(jnp.sqrt(smoothing * first + 1e-12), 1) * moving,
         is_diffusive=is_diffusive,
-        spot_scale=sd * moving,
-        volatility_scale=bare,
-        horizon=horizon,
     )
 
 

@@ -11,6 +11,7 @@ from rsjax._core.checks import is_traced
 from rsjax._core.pytree import Node
 from rsjax._numerics import elementary as el
 from rsjax.contracts.terms import starts_today
+from rsjax.execution.padding import padded_list
 
 # Lists are padded to this length, or to a power of four times it.
 _SHORTEST = 512
@@ -21,18 +22,9 @@ def nearness(horizon: Array) -> Array:
     return jnp.maximum(c.SAME_DATE, 4 * el.precision().eps * lax.stop_gradient(horizon))
 
 
-def padded_size(count: int) -> int:
-    size = _SHORTEST
-    while size < count:
-        size *= 4
-    return size
-
-
-def padded(values: Any, size: int) -> Any:
-    """With zeros up to `size`. Traced values are left alone: each would cost a derivative."""
-    if is_traced(values):
-        return values
-    return np.pad(np.asarray(values, jnp.result_type(float)), (0, size - len(values)))
+def padded(values: Any) -> Any:
+    """With zeros. Traced values are left alone: each would cost a derivative."""
+    return values if is_traced(values) else padded_list(values, _SHORTEST, "constant")
 
 
 class Dates(Node):
@@ -46,8 +38,8 @@ class Dates(Node):
     def of(cls, dates: int | Array, *, exact: bool) -> Self:
         """If `exact`, they are not padded."""
         listed = np.zeros(dates) if isinstance(dates, int) else dates
-        size = len(listed) if exact else padded_size(len(listed))
-        return cls(np.int32(len(listed)), np.bool_(listed is dates), padded(listed, size))
+        count, is_listed = np.int32(len(listed)), np.bool_(listed is dates)
+        return cls(count, is_listed, listed if exact else padded(listed))
 
     def times(self, maturity: Array, elapsed: Array | None) -> Array:
         """Along a first axis: the dates, as `schedule` has them, and from then on the maturity."""

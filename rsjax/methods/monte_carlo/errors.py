@@ -2,7 +2,7 @@
 
     error^2 = (inflation * standard error)^2 + bias^2
 
-The inflation counts the bias of the time steps, and the doubt in a variance that few paths carry.
+The inflation counts the bias of the time steps, and the error of a variance that few paths carry.
 """
 
 from typing import NamedTuple
@@ -64,15 +64,15 @@ def summarise(
         is_smooth: whether paths that all pay the same may be exact, if that isn't nothing.
     """
     kept = 1 - jnp.eye(GROUPS + 1, GROUPS, -1)
-    prices, errors = jax.vmap(lambda x: regress(pool(groups, x, as_samples=sobol), unit, known))(
-        kept
-    )
+    pooled = jax.vmap(lambda x: pool(groups, x, as_samples=sobol))(kept)
+    prices, errors = jax.vmap(regress, (0, None, None))(pooled, unit, known)
     rest = 1 - groups.units / groups.units.sum()
     rest = rest.reshape((-1,) + (1,) * (prices.ndim - 1))
     deviations = jnp.where(rest > 0, (prices[1:] - prices[0]) * jnp.sqrt(rest), 0)
     error = jnp.maximum(errors[0], jnp.linalg.norm(deviations, axis=0) / _JACKKNIFE_MARGIN)
 
-    paths = lax.stop_gradient(pool(groups, kept[0], as_samples=False))
+    whole = jax.tree.map(lambda x: x[0], pooled)
+    paths = lax.stop_gradient(pool(groups, kept[0], as_samples=False) if sobol else whole)
     # How many paths like the farthest would give the whole variance: for a rare payoff, the hits.
     farthest = jnp.maximum(paths.extremes[0] - paths.mean[0], paths.extremes[1] + paths.mean[0])
     rounding = 64 * el.precision().eps * (unit + jnp.abs(paths.mean[0]))

@@ -1,7 +1,7 @@
 """The stages of the Greeks: as one pure function, or shared among the cores of a CPU.
 
-XLA runs a loop over paths on one core. So where nothing is being traced, the stages are programs
-of their own, which threads compile and run side by side. The numbers are the same.
+XLA runs a loop over paths on one core. So with the parameters, which take longest, the stages are
+programs of their own, which threads compile and run side by side. The numbers are the same.
 """
 
 from collections.abc import Callable
@@ -13,56 +13,97 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rsjax._numerics import elementary as el
 from rsjax.contracts import Contract
-from rsjax.execution import compiling, threads
+from rsjax.execution import threads
+from rsjax.execution.compiling import jit
 from rsjax.execution.tracing import is_top_level
 from rsjax.greeks.table import PARAMETERS, By
-from rsjax.methods.base import Estimate, Sensitivities
-from rsjax.methods.monte_carlo.differences import differences
-from rsjax.methods.monte_carlo.markets import BumpedMarkets
+from rsjax.methods.base import Estimate, Priced, Sensitivities
+from rsjax.methods.monte_carlo import parameters
+from rsjax.methods.monte_carlo.differences import TODAY
+from rsjax.methods.monte_carlo.markets import BumpedMarkets, formulas
 from rsjax.methods.monte_carlo.moments import Moments
-from rsjax.methods.monte_carlo.parameters import derivatives
 from rsjax.methods.monte_carlo.randomness import GROUPS
 from rsjax.methods.monte_carlo.run import Run
 from rsjax.models import Model
 
 _PARTS = 4
-
-# The paths run longest, so only they repay XLA's slower compiler.
-_sums = compiling.jit(BumpedMarkets.sums)
-_nearby = compiling.jit(BumpedMarkets.of, static_argnames="parameters")
-_europeans, _derivatives = compiling.jit(BumpedMarkets.europeans), compiling.jit(derivatives)
-_differences, _step_bias = compiling.jit(differences), compiling.jit(BumpedMarkets.step_bias)
+# Two estimates that are more than so many errors apart disagree.
+_DISAGREEMENT = 5
 
 
 def sensitivities(
     run: Run, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
 ) -> Sensitivities:
-    given, parameters = (run, model, contract, spot), PARAMETERS in wanted
-    if parameters and is_top_level():
-        return _on_threads(*given)
-    return _whole(*given, parameters=parameters)
+    stages = _stages if PARAMETERS in wanted else _whole
+    return stages(run, model, contract, spot, wanted=wanted)
 
 
-@partial(compiling.jit, static_argnames="parameters")
-def _whole(*given: Any, parameters: bool) -> Sensitivities:
-    nearby = BumpedMarkets.of(*given, parameters=parameters)
-    by_path = derivatives(*given) if parameters else None
-    sums = [nearby.sums(jnp.arange(GROUPS))]
-    return differences(nearby, sums, nearby.step_bias(), nearby.europeans(), by_path)
+def _stages(*given: Any, wanted: tuple[By, ...]) -> Sensitivities:
+    on_threads = is_top_level() and threads.share_programs()
 
-
-def _on_threads(*given: Any) -> Sensitivities:
     def together(*stages: Callable[[], Any]) -> list[Any]:
-        return list(threads.programs(lambda stage: jax.block_until_ready(stage()), stages))
+        if not on_threads:
+            return [stage() for stage in stages]
+        return list(threads.mapped(lambda stage: jax.block_until_ready(stage()), stages))
 
-    def in_markets() -> tuple[BumpedMarkets, list[Moments], Array, Estimate | None]:
-        nearby = _nearby(*given, parameters=True)
-        groups = np.arange(GROUPS).reshape(_PARTS if threads.share_programs() else 1, -1)
-        sums = (partial(_sums, nearby, part) for part in groups)
-        others = partial(_step_bias, nearby), partial(_europeans, nearby)
-        bias, europeans, *shares = together(*others, *sums)
-        return nearby, shares, bias, europeans
+    def in_markets() -> tuple[BumpedMarkets, list[Moments], Estimate | None]:
+        markets = _markets(*given, wanted=wanted)
+        groups = np.arange(GROUPS).reshape(_PARTS if on_threads else 1, -1)
+        sums = (partial(_sums, markets, part) for part in groups)
+        europeans, *shares = together(partial(_europeans, markets), *sums)
+        return markets, shares, europeans
 
-    found, by_path = together(in_markets, partial(_derivatives, *given))
-    return _differences(*found, by_path)
+    found, pathwise = together(
+        in_markets, lambda: _pathwise(*given) if PARAMETERS in wanted else None
+    )
+    return _conclude(*found, pathwise, wanted=wanted)
+
+
+_whole = jit(_stages, static_argnames="wanted")
+_markets = jit(BumpedMarkets.of, static_argnames="wanted")
+_sums, _europeans = jit(BumpedMarkets.sums), jit(BumpedMarkets.europeans)
+_pathwise = jit(parameters.pathwise)
+
+
+@partial(jit, static_argnames="wanted")
+def _conclude(
+    markets: BumpedMarkets,
+    shares: list[Moments],
+    europeans: Estimate | None,
+    pathwise: Model | None,
+    wanted: tuple[By, ...],
+) -> Sensitivities:
+    """From the `shares` that make up `markets.sums`, and any `parameters.pathwise`."""
+    run, model, spot, bumps = markets.run, markets.model, markets.spot, markets.bumps
+    results = markets.results(jax.tree.map(lambda *x: jnp.concatenate(x, 1), *shares), europeans)
+
+    def pick(index: int | slice) -> Any:
+        return jax.tree.map(lambda x: x[index], results)
+
+    at = {point: pick(index) for index, point in enumerate(markets.points)}
+    rounding = 4 * el.precision().eps * (run.unit(spot) + jnp.abs(at[TODAY].price))
+
+    def derivative(by: By) -> Estimate:
+        found, *ratio = (
+            x.estimate(at, bumps.is_narrow, rounding) for x in formulas(run, model, bumps, by)
+        )
+        return _better(found, ratio[0], bumps.is_diffusive) if ratio else found
+
+    found = {(): at[TODAY].estimate} | {by: derivative(by) for by in wanted if by != PARAMETERS}
+    both: dict[By, Any] = {
+        by: Priced(*x).in_full_shape(markets.contract, spot)[:2] for by, x in found.items()
+    }
+    if pathwise is not None:
+        parts, bumped = parameters.bumped_parts(run, model), pick(slice(len(at), None))
+        both[PARAMETERS] = parameters.estimate(pathwise, parts, bumped, at[TODAY], rounding)
+    values, errors = zip(*both.values(), strict=True)
+    return Sensitivities(dict(zip(both, values, strict=True)), dict(zip(both, errors, strict=True)))
+
+
+def _better(difference: Estimate, ratio: Estimate, is_sound: Array) -> Estimate:
+    """The likelihood ratio's bump is far narrower, so it also wins where the two disagree."""
+    gap = jnp.abs(difference.price - ratio.price) / jnp.hypot(difference.error, ratio.error)
+    wins = is_sound & ((ratio.error < difference.error) | (gap > _DISAGREEMENT))
+    return Estimate(*(jnp.where(wins, x, y) for x, y in zip(ratio, difference, strict=True)))

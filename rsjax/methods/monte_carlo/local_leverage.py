@@ -66,8 +66,8 @@ class LeverageTable(NamedTuple):
         reach = here * jnp.sqrt(variance + 1e-8)
         above, below = (self.at(period, log_price + x) for x in (reach, -reach))
         # The table's straight pieces have no second derivative of their own.
-        bend = second_order_term(log_price, (above - 2 * here + below) / reach**2)
-        mean = (above + 2 * here + below) / 4 + bend
+        convexity = second_order_term(log_price, (above - 2 * here + below) / reach**2)
+        mean = (above + 2 * here + below) / 4 + convexity
         return mean**2, (above - below) / (2 * reach * mean)
 
 

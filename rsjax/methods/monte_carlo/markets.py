@@ -1,10 +1,11 @@
-"""Prices on the same paths in markets near today's, for the Greeks to be read from.
+"""Prices on the same paths in the bumped markets that some derivatives need.
 
-All markets go through one loop, so the pricer is compiled once.
+All markets, and the pilot of the steps' bias, go through one loop, so the paths are compiled once.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -17,57 +18,44 @@ from jax.flatten_util import ravel_pytree
 from rsjax._core.pytree import Node
 from rsjax.contracts import Contract
 from rsjax.execution import batching
-from rsjax.greeks.table import Shifts
+from rsjax.greeks.table import PARAMETERS, By, Shifts
 from rsjax.methods.base import Estimate
 from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.bumps import Bumps, choose_bumps
+from rsjax.methods.monte_carlo.differences import TODAY, Difference, Point, difference, refitted
 from rsjax.methods.monte_carlo.errors import Result
 from rsjax.methods.monte_carlo.moments import Moments
-from rsjax.methods.monte_carlo.parameters import bumped_parts, part_bumps
+from rsjax.methods.monte_carlo.parameters import bumped_parts, part_axis
 from rsjax.methods.monte_carlo.policy import Policy
-from rsjax.methods.monte_carlo.run import Run
-from rsjax.methods.monte_carlo.step_bias import step_bias
-from rsjax.methods.monte_carlo.timeline import Timeline
+from rsjax.methods.monte_carlo.run import Run, differentiable
 from rsjax.models import Model
 from rsjax.transform.escrow import escrowed_spot
 
-
-class Stencil(NamedTuple):
-    """Nodes besides 0, of which the first `lower` give the polynomial of the next lower order."""
-
-    nodes: tuple[int, ...]
-    lower: int
-
-    def weights(self, order: int) -> np.ndarray:
-        """For the derivative of this order: by all nodes, and in a second row by the lower."""
-        weights = np.zeros((2, len(self.nodes)))
-        for row, count in zip(weights, (len(self.nodes), self.lower), strict=True):
-            powers = np.array(self.nodes[:count], float) ** np.arange(1, count + 1)[:, None]
-            row[:count] = np.linalg.inv(powers)[:, order - 1] * math.factorial(order)
-        return weights
-
-
-CENTRAL, ONE_SIDED = Stencil((1, -1, 2, -2), 2), Stencil((1, 2, 3, 4), 3)
-# Time is turned back, since a date may be nearer than the bump.
-EARLIER = Stencil((-1, -2, -3), 2)
 _FEW_PRICES = 8
 
 
-class Bumped(NamedTuple):
-    """Shifts from today's."""
+class Move(NamedTuple):
+    """From today's market to a bumped one."""
 
-    spot: Any = 0.0
-    volatility: Any = 0.0
-    time: Any = 0.0
-    rate: Any = 0.0
+    shifts: Shifts
     parameters: Any = 0.0
     """Of each number in the `bumped_parts`."""
-    by_likelihood: Any = 0.0
-    """1 if the paths stay where today's spot puts them, and are weighted for the shift."""
-    is_outer: Any = False
-    """Whether only the higher order needs it."""
+    by_likelihood: Any = False
     policy: Any = 0
     """Which of the fitted exercise policies to follow. The first is today's."""
+
+
+def formulas(run: Run, model: Model, bumps: Bumps, by: By) -> list[Difference]:
+    """For a derivative by shifts: its difference, and then any by the likelihood ratio."""
+    plain = difference(*map(bumps.axis, by))
+    if run.product.has_likelihood and set(by) == {"spot"}:
+        ratio = bumps.axis("spot")._replace(bump=bumps.likelihood, way="likelihood")
+        return [plain, difference(*[ratio] * len(by))]
+    # A policy that is held still loses to second order in any shift but of its regressors.
+    regressors = {"spot", "volatility"} if model.diffusion.has_state else {"spot"}
+    if run.product.is_exercised and len(by) == 2 and regressors.isdisjoint(by):
+        return [refitted(plain)]
+    return [plain]
 
 
 class BumpedMarkets(Node):
@@ -78,141 +66,109 @@ class BumpedMarkets(Node):
     contract: Contract
     spot: Array
     bumps: Bumps
-    markets: Bumped
-    purposes: tuple[str, ...] = eqx.field(static=True)
+    moves: Move
+    """To each of the `points`, and then to the two nodes of any bumped parameters."""
+    points: tuple[Point, ...] = eqx.field(static=True)
     is_outer: tuple[bool, ...] = eqx.field(static=True)
-    timeline: Timeline
-    policies: Policy | None
+    """Whether only wide bumps need the market."""
+    policies: Policy | None = None
 
     @classmethod
     def of(
-        cls, run: Run, model: Model, contract: Contract, spot: Array, *, parameters: bool
+        cls, run: Run, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
     ) -> Self:
         times = run.times(model, contract, spot)
         bumps = lax.stop_gradient(choose_bumps(run.product, model, contract, spot, times))
-        markets, fitted = _markets(run, model, bumps)
-        if parameters and (parts := bumped_parts(run, model)):
-            sizes, has_room = lax.stop_gradient(part_bumps(parts))
-            nodes = (sizes, sizes * jnp.where(has_room, -1, 2))
-            axes = jnp.eye(len(sizes))
-            markets["parameters"] = [Bumped(parameters=x * y) for x in axes for y in nodes]
-        listed = [x for group in markets.values() for x in group]
-        nearby = cls(
-            run=run,
-            model=model,
-            contract=contract,
-            spot=spot,
-            bumps=bumps,
-            markets=_stacked(listed),
-            purposes=tuple(name for name, group in markets.items() for _ in group),
-            is_outer=tuple(x.is_outer for x in listed),
-            timeline=run.timeline(model, contract, spot),
-            policies=None,
-        )
+        needed = [x for by in wanted if by != PARAMETERS for x in formulas(run, model, bumps, by)]
+        points = tuple(dict.fromkeys([TODAY, *(point for x in needed for point in x.points)]))
+        inner = {TODAY, *(point for x in needed for point in x.lower)}
+        axes = {(name, "plain"): bumps.axis(name) for name in bumps.size._fields}
+        axes |= {(axis.name, axis.way): axis for x in needed for axis in x.axes}
+        still = jax.tree.map(lambda _: 0.0, bumps.size)
+
+        def move(point: Point) -> Move:
+            shifts = {name: axes[name, point.way].node(index) for name, index in point.nodes}
+            return Move(still._replace(**shifts), by_likelihood=point.way == "likelihood")
+
+        def fitted_at(point: Point) -> Point:
+            """As time passes, an American's dates slide past the knots of any curves."""
+            slides = run.exercise_dates and model.curves is not None
+            in_time = Point(tuple((x, j) for x, j in point.nodes if slides and x == "time"))
+            return point if point.way == "refitted" else in_time
+
+        fitted = list(dict.fromkeys(map(fitted_at, points)))
+        moves = [move(x)._replace(policy=fitted.index(fitted_at(x))) for x in points]
+        if PARAMETERS in wanted and (parts := bumped_parts(run, model)):
+            axis = part_axis(parts)
+            moves += [Move(still, row) for index in range(2) for row in jnp.diag(axis.node(index))]
+        is_outer = [x not in inner for x in points] + [False] * (len(moves) - len(points))
+        run = run.with_timeline(model, times)
+        markets = cls(run, model, contract, spot, bumps, _stacked(moves), points, tuple(is_outer))
         if not run.product.is_exercised:
-            return nearby
-        policies = lax.map(lambda market: run.policy(*nearby._moved(market)), _stacked(fitted))
-        return nearby._with(policies=policies)
+            return markets
+        refits = _stacked(list(map(move, fitted)))
+        return markets._with(policies=lax.map(lambda x: run.policy(*markets._moved(x)), refits))
 
     def sums(self, groups: Array) -> Moments:
-        """Of these groups of paths, along a second axis."""
-        run = self.run
+        """Of these groups of paths, along a second axis. Any pilot comes last."""
+        run, count = self.run, len(self.is_outer)
 
-        def in_market(market: Bumped, is_outer: Array) -> Moments:
-            known = jax.tree.map(lambda x: x[market.policy], self.policies)
+        def in_market(index: Array, is_outer: Array) -> Moments:
+            move = jax.tree.map(lambda x: x[index % count], self.moves)
+            known = jax.tree.map(lambda x: x[move.policy], self.policies)
             if run.product.has_likelihood:
-                share = market.spot / escrowed_spot(self.model, self.spot)
-                known = market.by_likelihood * jnp.log1p(share)
+                share = move.shifts.spot / escrowed_spot(self.model, self.spot)
+                known = move.by_likelihood * jnp.log1p(share)
             own = run._with(units=jnp.where(is_outer & self.bumps.is_narrow, 0, run.units))
-            return own.accumulate(*self._moved(market), self.timeline, known, groups)
+            own = own._with(known=known).or_pilot(index == count)
+            model, contract, spot = self._moved(move)
+            return differentiable(partial(own.accumulate, model, groups=groups), contract, spot)
 
         if _shares_events(run, self.model, self.contract, self.spot):
-            may_skip = np.array(self.is_outer) & run.product.is_smooth
-            return _side_by_side(in_market, self.markets, may_skip)
-        return lax.map(lambda market: in_market(market, market.is_outer), self.markets)
+            return _side_by_side(in_market, np.array(self.is_outer) & run.product.is_smooth)
+        is_outer = np.array(self.is_outer + (() if run.pilot is None else (False,)))
+        return lax.map(lambda x: in_market(*x), (np.arange(len(is_outer)), is_outer))
 
     def europeans(self) -> Estimate | None:
-        return lax.map(lambda market: self.run.european_price(*self._moved(market)), self.markets)
+        return lax.map(lambda move: self.run.european_price(*self._moved(move)), self.moves)
 
-    def step_bias(self) -> Array:
-        """Today's, which is taken to be the same share of the error in every market."""
-        policy = jax.tree.map(lambda x: x[0], self.policies)
-        return step_bias(self.run, self.model, self.contract, self.spot, self.timeline, policy)
+    def results(self, sums: Moments, europeans: Estimate | None) -> Result:
+        """Today's bias of the steps is taken to be that of every market."""
+        bias = self.run.step_bias(sums, self.spot)
 
-    def results(self, sums: Moments, bias: Array, europeans: Estimate | None) -> dict[str, Result]:
-        """By purpose."""
+        def price(given: tuple[Array, Move, Array, Estimate | None]) -> Result:
+            index, move, is_outer, european = given
+            groups = jax.tree.map(lambda x: x[index], sums)
+            result = self.run.conclude(*self._moved(move), groups, bias, european)
+            return jax.tree.map(lambda x: jnp.where(is_outer & self.bumps.is_narrow, 0, x), result)
 
-        def price(given: tuple[Bumped, Moments, Estimate | None]) -> Result:
-            market, groups, european = given
-            result = self.run.conclude_with(*self._moved(market), groups, bias, european)
-            is_skipped = market.is_outer & self.bumps.is_narrow
-            return jax.tree.map(lambda x: jnp.where(is_skipped, 0, x), result)
+        is_outer = np.array(self.is_outer)
+        return lax.map(price, (np.arange(len(is_outer)), self.moves, is_outer, europeans))
 
-        results, names = lax.map(price, (self.markets, sums, europeans)), np.array(self.purposes)
-        return {
-            name: Result(*(x[np.flatnonzero(names == name)] for x in results))
-            for name in dict.fromkeys(self.purposes)
-        }
-
-    def _moved(self, market: Bumped) -> tuple[Model, Contract, Array]:
+    def _moved(self, move: Move) -> tuple[Model, Contract, Array]:
         numbers, rebuild = ravel_pytree(bumped_parts(self.run, self.model))
-        model = self.model._with(**rebuild(numbers + market.parameters))
-        shifts = Shifts(*(getattr(market, name) for name in Shifts._fields))
-        return shifts.apply(model, self.contract, self.spot)
+        model = self.model._with(**rebuild(numbers + move.parameters))
+        return move.shifts.apply(model, self.contract, self.spot)
 
 
-def _stacked(markets: list[Bumped]) -> Bumped:
-    return Bumped(*(jnp.stack(jnp.broadcast_arrays(*x)) for x in zip(*markets, strict=True)))
-
-
-def _markets(run: Run, model: Model, bumps: Bumps) -> tuple[dict[str, list[Bumped]], list[Bumped]]:
-    """The markets to price in, by purpose, and those in which to fit an exercise policy.
-
-    A policy that is held still loses only to second order in a shift, so most markets use today's.
-    """
-    nodes = zip(CENTRAL.nodes, ONE_SIDED.nodes, strict=True)
-    spots = [jnp.where(bumps.is_central, x, y) * bumps.spot for x, y in nodes]
-    volatilities = [node * bumps.volatility for node in CENTRAL.nodes[:2]]
-    markets = {
-        "today": [Bumped()],
-        "spot": [Bumped(spot=x, is_outer=i > 1) for i, x in enumerate(spots)],
-        "volatility": [
-            Bumped(volatility=x * bumps.volatility, is_outer=abs(x) > 1) for x in CENTRAL.nodes
-        ],
-        "cross": [Bumped(spot=x, volatility=y) for y in volatilities for x in spots[:2]],
-        "time": [Bumped(time=x * bumps.time, is_outer=x < -2) for x in EARLIER.nodes],
-        "rate": [Bumped(rate=x * bumps.rate, is_outer=abs(x) > 1) for x in CENTRAL.nodes],
-    }
-    if run.product.has_likelihood:
-        markets["likelihood"] = [
-            Bumped(spot=node * bumps.narrow, by_likelihood=1.0) for node in CENTRAL.nodes
-        ]
-    fitted = [Bumped()]
-
-    def refit(market: Bumped) -> Bumped:
-        fitted.append(market)
-        return market._replace(policy=len(fitted) - 1)
-
-    if run.product.is_exercised and not model.diffusion.has_state:  # Otherwise v is a regressor.
-        markets["refitted"] = [refit(x) for x in markets["volatility"][2:]]
-    if run.exercise_dates and model.curves is not None:  # Its dates slide past the knots.
-        markets["time"] = [refit(x) for x in markets["time"]]
-    return markets, fitted
+def _stacked(moves: list[Move]) -> Move:
+    return jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x)), *moves)
 
 
 def _shares_events(run: Run, model: Model, contract: Contract, spot: Array) -> bool:
-    """Whether drawing the events, which are the same in every market, is most of a price's cost."""
+    """Whether drawing the events, which are the same in every market, is most of a price's cost.
+
+    Such a run takes no steps, and so has no pilot.
+    """
     product, prices = run.product, math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
     is_plain = not (product.monitoring.is_monitored or product.is_exercised)
     return events.explain_all(model) and is_plain and prices <= batching.width(_FEW_PRICES, 0)
 
 
-def _side_by_side(
-    sums: Callable[[Bumped, Array], Moments], markets: Bumped, may_skip: np.ndarray
-) -> Moments:
+def _side_by_side(sums: Callable[[Array, Array], Moments], may_skip: np.ndarray) -> Moments:
     """`sums` under `vmap`, which does once what no market moves. Any to skip go separately."""
     order, width = np.argsort(may_skip, stable=True), np.count_nonzero(~may_skip)
     batches = np.resize(order, (-(-len(order) // width), width))
-    given = jax.tree.map(lambda x: x[batches], markets), np.arange(len(batches)) > 0
+    given = batches, np.arange(len(batches)) > 0
     found = lax.map(lambda batch: jax.vmap(sums, (0, None))(*batch), given)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[np.argsort(order)], found)

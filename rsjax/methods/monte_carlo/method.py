@@ -4,31 +4,26 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax._core.checks import Numbers, broadcast_shape, number, show, whole
-from rsjax._core.pytree import Count
-from rsjax.contracts import American, Contract, Option
-from rsjax.contracts.terms import terms_of
-from rsjax.execution import devices
-from rsjax.execution.compiling import jit
+from rsjax._core.checks import show, whole
+from rsjax.contracts import Contract
 from rsjax.greeks.table import By
-from rsjax.methods.base import Batching, Estimate, Method, Priced, Sensitivities, entry
-from rsjax.methods.fourier import Fourier
+from rsjax.methods.base import Batching, Method, Priced, Sensitivities, entry
 from rsjax.methods.monte_carlo.adjoint import adjoint
-from rsjax.methods.monte_carlo.block import related_european
-from rsjax.methods.monte_carlo.dates import Dates, date_count, padded, padded_size
 from rsjax.methods.monte_carlo.greeks import sensitivities
 from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.paths import why_no_paths
-from rsjax.methods.monte_carlo.payoffs.american import MOST_EXERCISE_DATES, exercise_dates
+from rsjax.methods.monte_carlo.preparation import (
+    checked_exercise_dates,
+    common_form,
+    european_pricer,
+)
 from rsjax.methods.monte_carlo.products import PRODUCTS
-from rsjax.methods.monte_carlo.randomness import GROUPS, seed_word, sobol_directions
+from rsjax.methods.monte_carlo.randomness import seed_word, sobol_directions
 from rsjax.methods.monte_carlo.run import Run
-from rsjax.methods.monte_carlo.step_bias import step_bias
 from rsjax.methods.monte_carlo.timeline import MOST_STEPS, check_events
 from rsjax.models import Model
 
@@ -90,23 +85,51 @@ class MonteCarlo(Method):
         return super().unsupported_reason(model, contract) or why_no_paths(model)
 
     def prepare(self, model: Model, contract: Contract, spot: Array) -> tuple[Self, Contract]:
-        run = self._plan(model, contract, spot)
+        check_events(model, contract.maturity)
+        product = entry(self, contract)(model, contract)
+        antithetic, is_exercised = self.antithetic and not self.sobol, product.is_exercised
+        units = -(-self.paths // (1 + antithetic))
+        dates = checked_exercise_dates(model, contract, self.steps) if is_exercised else None
+        has_european = product.has_european and (self.controls or is_exercised)
+        run = Run(
+            product=product,
+            antithetic=antithetic,
+            controls=self.controls,
+            units=np.int32(units),
+            steps=None if self.steps is None else np.int32(self.steps),
+            seed=self.seed,
+            exercise_dates=dates,
+            interleaved=np.bool_(self.sobol or self._deviates),
+            directions=sobol_directions(units) if self.sobol else None,
+            european=european_pricer(model, contract, spot) if has_european else None,
+        )
         # With the counts moved into arrays, methods that differ only in them share a program.
-        return self._with(paths=0, steps=None, _run=run), _padded(run, contract)
+        ready = self._with(paths=0, steps=None, _run=run)
+        return ready, common_form(product, contract, sobol=self.sobol)
+
+    @property
+    def run(self) -> Run:
+        assert self._run is not None, "the method is not prepared"
+        return self._run
 
     def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
-        if (empty := _empty(contract, spot)) is not None:
-            return Priced(*empty, empty.error[None])
-        result = self._plan(model, contract, spot).price(model, contract, spot)
+        if is_empty(contract, spot):
+            nothing = jnp.zeros(jnp.broadcast_shapes(contract.shape, spot.shape))
+            return Priced(nothing, nothing, nothing[None])
+        result = self.run.price(model, contract, spot)
         deviations = result.deviations * result.inflation if self._deviates else None
         return Priced(*result.estimate, deviations)
+
+    def price(self, model: Model, contract: Contract, spot: Array) -> Priced:
+        """`evaluate` for a caller who drops the error, and so needs no pilot."""
+        return self._with(_run=self.run._with(has_pilot=False)).evaluate(model, contract, spot)
 
     def derivatives(
         self, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
     ) -> Sensitivities:
-        if _empty(contract, spot) is not None:
+        if is_empty(contract, spot):
             return super().derivatives(model, contract, spot, wanted)
-        return sensitivities(self._plan(model, contract, spot), model, contract, spot, wanted)
+        return sensitivities(self.run, model, contract, spot, wanted)
 
     def gradient(
         self,
@@ -116,84 +139,11 @@ class MonteCarlo(Method):
         spot: Array,
         quantity: Array,
     ) -> tuple[Any, Priced]:
-        if not is_local(model := build(numbers)):
+        if not is_local(build(numbers)):
             return super().gradient(build, numbers, contract, spot, quantity)
-        run = self._plan(model, contract, spot)
-        rows, result = adjoint(run, build, numbers, contract, spot, quantity)
+        rows, result = adjoint(self.run, build, numbers, contract, spot, quantity)
         return rows, Priced(*result.estimate).in_full_shape(contract, spot)
 
-    def _plan(self, model: Model, contract: Contract, spot: Array) -> Run:
-        if self._run is not None:
-            return self._run
-        check_events(model, contract.maturity)
-        product = entry(self, contract)(model, contract)
-        dates, name = getattr(contract, "dates", None), "dates"
-        if isinstance(contract, American):
-            dates, name = Count(self.steps or exercise_dates(model, contract)), "steps"
-        if product.is_exercised and dates is not None:
-            count = date_count(dates)
-            whole(f"{name}, for early exercise,", count, at_least=1, at_most=MOST_EXERCISE_DATES)
-        antithetic = self.antithetic and not self.sobol
-        units, european = -(-self.paths // (1 + antithetic)), None
-        if product.has_european and (self.controls or product.is_exercised):
-            fourier, option = Fourier(1e-7), related_european(contract, spot)
-            if fourier.unsupported_reason(model, option) is None:
-                european = fourier.prepare(model, option, spot)[0]
-        bits = max(12, ((units - 1) // GROUPS).bit_length())
-        return Run(
-            product=product,
-            antithetic=antithetic,
-            controls=self.controls,
-            units=np.int32(units),
-            steps=None if self.steps is None else np.int32(self.steps),
-            seed=self.seed,
-            exercise_dates=dates if isinstance(contract, American) else None,
-            interleaved=self.sobol or self._deviates,
-            directions=sobol_directions(bits) if self.sobol else None,
-            european=european,
-        )
 
-
-def _padded(run: Run, contract: Any) -> Any:
-    """With its kind as a number, and its dates and lists in shapes that many trades share."""
-    terms: dict[str, Any] = {}
-    if isinstance(contract, Option) and isinstance(contract.kind, str):
-        terms["kind"] = np.asarray(1 if contract.kind == "call" else -1, jnp.result_type(float))
-    if run.product.monitoring.is_sequential and not isinstance(contract.dates, Dates):
-        terms["dates"] = Dates.of(contract.dates, exact=run.directions is not None)
-        for name in (name for name, term in terms_of(contract).items() if term.form == "list"):
-            values = np.zeros(0) if getattr(contract, name) is None else getattr(contract, name)
-            terms[name] = padded(values, padded_size(len(values)))
-    return contract._with(**terms)
-
-
-def _empty(contract: Contract, spot: Array) -> Estimate | None:
-    """The result, if there is nothing to price."""
-    shape = jnp.broadcast_shapes(contract.shape, spot.shape)
-    return Estimate(jnp.zeros(shape), jnp.zeros(shape)) if 0 in shape else None
-
-
-def estimate_in_pieces(
-    model: Model,
-    contract: Contract,
-    spot: Numbers,
-    method: MonteCarlo,
-    progress: Callable[[int, int], Any],
-) -> Estimate:
-    """What `estimate` gives, in pieces, with `progress(done, total)` called after each."""
-    spots = number("spot", spot, above=0)
-    if 0 in broadcast_shape(contract=np.broadcast_to(0, contract.shape), spot=spots):
-        return Estimate(*method.evaluate(model, contract, spots)[:2])
-    run = method._plan(model, contract, spots)
-    inputs = run, model, _padded(run, contract), spots
-    progress(0, GROUPS)
-    timeline, policy, pieces = _timeline(*inputs), _policy(*inputs), []
-    for groups in np.array_split(np.arange(GROUPS), -(-GROUPS // devices.count())):
-        pieces.append(jax.tree.map(np.asarray, _accumulate(*inputs, timeline, policy, groups)))
-        progress(int(groups[-1]) + 1, GROUPS)
-    moments = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
-    return _conclude(*inputs, moments, _step_bias(*inputs, timeline, policy)).estimate
-
-
-_timeline, _conclude, _step_bias = jit(Run.timeline), jit(Run.conclude), jit(step_bias)
-_policy, _accumulate = jit(Run.policy), jit(Run.accumulate)
+def is_empty(contract: Contract, spot: Array) -> bool:
+    return 0 in jnp.broadcast_shapes(contract.shape, spot.shape)

@@ -33,14 +33,21 @@ class Moments(NamedTuple):
     """The largest weighted value, and the largest of its negative."""
 
 
-def measure(sample: Sample, counted: Array) -> Moments:
-    """The moments of the `counted` units of a block, where an antithetic pair is one unit."""
+def outcomes(sample: Sample, counted: Array) -> Array:
+    """The weighted value, the weighted controls and the weight, before a last axis of units.
+
+    An antithetic pair is one unit, and those that are not `counted` have zeros.
+    """
     weight = jnp.atleast_2d(sample.weight)
     columns = [x * weight for x in (sample.value, *sample.controls)] + [weight]
     # A division masks the rest, and makes XLA finish each column before it copies them together.
     two = jnp.where(counted, 2.0, jnp.inf)
     halves = [(x[..., 0, :] + x[..., -1, :]) / two for x in columns]
-    units = jnp.stack(jnp.broadcast_arrays(*halves), axis=-2)
+    return jnp.stack(jnp.broadcast_arrays(*halves), axis=-2)
+
+
+def measure(units: Array, counted: Array) -> Moments:
+    """The moments of a block's `outcomes`."""
     share = counted.astype(float)
     count = share.sum()
     mean = jnp.matmul(units, share, precision="highest") / jnp.maximum(count, 1)

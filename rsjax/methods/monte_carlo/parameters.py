@@ -10,21 +10,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from rsjax.contracts import Contract
-from rsjax.methods.base import Estimate
-from rsjax.methods.monte_carlo.randomness import GROUPS
+from rsjax.methods.base import Estimate, Priced
+from rsjax.methods.monte_carlo.differences import TODAY, Axis, Difference, scaled
+from rsjax.methods.monte_carlo.errors import Result
 from rsjax.methods.monte_carlo.run import Run
-from rsjax.methods.monte_carlo.unknown_derivatives import lacks_slope
 from rsjax.models import Model
 from rsjax.models.levy import Levy
 from rsjax.models.part import UNBOUNDED
 
 # A bump, as a share of the parameter's size plus its declared unit.
 _BUMP = 0.05
+# Its bias, as a share of how much the derivative changes over one bump.
+_CENTRAL_BIAS, _ONE_SIDED_BIAS = 0.03, 0.06
 
 
 def bumped_parts(run: Run, model: Model) -> dict[str, Any]:
@@ -37,8 +38,8 @@ def bumped_parts(run: Run, model: Model) -> dict[str, Any]:
     return {name: getattr(model, name) for name in is_bumped if is_bumped[name]}
 
 
-def part_bumps(parts: dict[str, Any]) -> tuple[Array, Array]:
-    """For each of their numbers, a bump away from any near bound, and whether none is near."""
+def part_axis(parts: dict[str, Any]) -> Axis:
+    """For each of their numbers, a bump away from any near bound."""
     sizes, has_room = [], []
     for part in parts.values():
         for field in (x for x in dataclasses.fields(part) if not x.metadata.get("static")):
@@ -48,43 +49,51 @@ def part_bumps(parts: dict[str, Any]) -> tuple[Array, Array]:
             is_high = value + size > upper
             sizes.append(jnp.where(is_high, -size, size))
             has_room.append(~is_high & (value - size >= lower))
-    return jnp.concatenate(sizes), jnp.concatenate(has_room)
+    bumps = lax.stop_gradient(jnp.concatenate(sizes))
+    return Axis("parameters", bumps, jnp.inf, jnp.concatenate(has_room))
 
 
-def derivatives(run: Run, model: Model, contract: Contract, spot: Array) -> tuple[Model, Model]:
-    """The derivatives and their standard errors, by all but the leverage and the `bumped_parts`."""
-    run = run._with(european=None)  # Differentiating that control would double the compiling.
+def pathwise(run: Run, model: Model, contract: Contract, spot: Array) -> Model:
+    """The derivatives above their deviations, by all but the leverage and the `bumped_parts`."""
+    # Differentiating the European control would double the compiling.
+    run = run._with(european=None, has_pilot=False)
     held = {"leverage": model.leverage, **bumped_parts(run, model)}
-    timeline, policy = run.timeline(model, contract, spot), run.policy(model, contract, spot)
-    is_unknown = lacks_slope(run.product, model, spot, run.times(model, contract, spot))
 
     def rows(varied: Model) -> Array:
-        given = varied._with(**held), contract, spot
-        groups = run.accumulate(*given, timeline, policy, jnp.arange(GROUPS))
-        result = run.conclude(*given, groups, jnp.zeros(()))
-        rows = jnp.concatenate([result.price[None], result.deviations])
-        shape = jnp.broadcast_shapes(contract.shape, spot.shape, result.price.shape)
-        rows = jax.vmap(lambda row: jnp.broadcast_to(row, shape))(rows)
-        return rows * jnp.where(is_unknown, jnp.nan, 1)
+        result = run.price(varied._with(**held), contract, spot)
+        return Priced(*result.estimate, result.deviations).in_full_shape(contract, spot).rows
 
-    slopes = jax.jacfwd(rows)(model._with(**dict.fromkeys(held)))
-    found = jax.tree.map(lambda x: x[0], slopes)
-    return found, jax.tree.map(lambda x: jnp.linalg.norm(x[1:], axis=0), slopes)
+    return jax.jacfwd(rows)(model._with(**dict.fromkeys(held)))
 
 
-def inflated(errors: Model, inflation: Array) -> Model:
-    """Standard errors, widened as that of each price is."""
-    inflation = jnp.broadcast_to(inflation, errors.generator.shape[:-2])
-    return jax.tree.map(lambda x: (x.T * inflation.T).T, errors)
-
-
-def with_parts(
-    others: tuple[Model, Model], parts: dict[str, Any], by_number: Estimate
+def estimate(
+    rows: Model, parts: dict[str, Any], bumped: Result, today: Result, rounding: Array
 ) -> tuple[Model, Model]:
-    """`derivatives` with those by the `parts` too, which `by_number` has along a last axis."""
-    found, error = others
-    shape, rebuild = found.generator.shape[:-2], ravel_pytree(parts)[1]
+    """The derivatives and their errors, from the `pathwise` rows and the results where the `parts`
+    are `bumped`: each number to its first node, and then each to its second."""
+    shape = rows.generator.shape[1:-2]
+
+    def standard_error(x: Array) -> Array:
+        error = (jnp.linalg.norm(x[1:], axis=0).T * jnp.broadcast_to(today.inflation, shape).T).T
+        return lax.stop_gradient(jnp.where(jnp.isnan(x[0]), jnp.nan, error))
+
+    found, error = jax.tree.map(lambda x: x[0], rows), jax.tree.map(standard_error, rows)
+    if not parts:
+        return found, error
+
+    def by_number(bump: Array, is_central: Array | bool, *nodes: Result) -> Estimate:
+        own = axis._replace(bump=bump, is_central=is_central)
+        weights, share = own.weights(1), jnp.where(is_central, _CENTRAL_BIAS, _ONE_SIDED_BIAS)
+        formula = Difference((own,), weights, weights, [scaled(own.weights(2), share * bump)])
+        results = {TODAY: today} | dict(zip(weights, nodes, strict=True))
+        return formula.estimate(results, False, rounding)
+
+    axis, rebuild = part_axis(parts), ravel_pytree(parts)[1]
+    nodes = zip(*(jnp.split(x, 2) for x in bumped), strict=True)
+    numbers = jax.vmap(by_number, out_axes=-1)(
+        axis.bump, axis.is_central, *map(Result._make, nodes)
+    )
     for _ in shape:
         rebuild = jax.vmap(rebuild)
-    each = (rebuild(jnp.broadcast_to(x, (*shape, np.shape(x)[-1]))) for x in by_number)
-    return found._with(**next(each)), error._with(**next(each))
+    by_parts, errors = (rebuild(jnp.broadcast_to(x, (*shape, len(axis.bump)))) for x in numbers)
+    return found._with(**by_parts), error._with(**errors)

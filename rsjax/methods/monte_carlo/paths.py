@@ -169,16 +169,16 @@ class PathGenerator:
         normals, stream = random.date_by_date(len(times))
 
         def visit(carry: tuple) -> tuple:
-            turn, state, stream, before, value = carry
-            stop = jax.tree.map(lambda x: x[turn], self.stops)
-            state, (stream, normal) = stepper.cross(stop.interval, state), normals(stream, turn)
-            number = turn if timeline.order is None else timeline.order[turn][..., None, None]
+            index, state, stream, before, value = carry
+            stop = jax.tree.map(lambda x: x[index], self.stops)
+            state, (stream, normal) = stepper.cross(stop.interval, state), normals(stream, index)
+            number = index if timeline.order is None else timeline.order[index][..., None, None]
             is_date = number < count
             if early:
                 is_date &= stop.time < times[-1] - nearness(times[-1])
             now, fixing = self._fixing(number, state, stop, before, normal)
             before, value = choose(is_date, (now, update(value, fixing)), (before, value))
-            return turn + 1, state, stream, before, value
+            return index + 1, state, stream, before, value
 
         zero = jnp.zeros(state.martingale.shape)
         carry = jnp.int32(0), state, stream, (zero,) * 3, jax.tree.map(lambda x: x + zero, start)

@@ -26,7 +26,7 @@ from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.paths import PathGenerator, Paths
 from rsjax.methods.monte_carlo.randomness import RandomNumbers
 from rsjax.methods.monte_carlo.smoothing import deviation, log_level
-from rsjax.methods.monte_carlo.timeline import Monitoring, plan
+from rsjax.methods.monte_carlo.timeline import Monitoring, plan_steps
 from rsjax.models import Model
 from rsjax.transform.escrow import escrowed_spot
 
@@ -192,7 +192,7 @@ def fit_policy(
         start = _SCATTER * jnp.sqrt(variance) * normals[0]
         scattered, timeline = (
             spot + unit * jnp.expm1(start),
-            plan(model, times, steps, Monitoring()),
+            plan_steps(model, times, steps, Monitoring()),
         )
         generator = PathGenerator(model, scattered, times, timeline, weighted=False)
         dates = dates_of(model, contract, generator.generate(random)[0], normals, unit, start)

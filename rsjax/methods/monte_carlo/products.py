@@ -65,17 +65,17 @@ def own_terms(contract: Any) -> tuple[dict[str, Array], Callable]:
 
     if isinstance(lists.get("dates"), int | None):  # Otherwise the dates stay put.
         own["scale"] = stretch("maturity")
-    if start is not None:  # t becomes t exp(scale + bend t), to move the two times apart
+    if start is not None:  # t becomes t exp(scale + tilt t), to move the two times apart
         gap = maturity - start
-        own["bend"] = (own["scale"] - stretch("start")) / jnp.where(gap > 0, gap, jnp.inf)
-        own["scale"] = own["scale"] - own["bend"] * maturity
+        own["tilt"] = (own["scale"] - stretch("start")) / jnp.where(gap > 0, gap, jnp.inf)
+        own["scale"] = own["scale"] - own["tilt"] * maturity
 
     def restore(own: dict[str, Array]) -> Any:
         terms = {name: x for name, x in own.items() if name in declared}
         if start is not None:
-            terms["start"] = start * jnp.exp(own["scale"] + own["bend"] * start)
+            terms["start"] = start * jnp.exp(own["scale"] + own["tilt"] * start)
         if "scale" in own:
-            terms["maturity"] = maturity * jnp.exp(own["scale"] + own.get("bend", 0) * maturity)
+            terms["maturity"] = maturity * jnp.exp(own["scale"] + own.get("tilt", 0) * maturity)
         return fixed._with(**terms, **lists)
 
     return own, restore

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.random import threefry2x32_p
 
 from rsjax._core.checks import is_traced, whole
 from rsjax._numerics import elementary as el
@@ -24,7 +23,7 @@ from rsjax.models.schemes import Draw, rough_log
 GROUPS = 32
 """Paths are summed in this many groups. With Sobol points, each is scrambled independently."""
 
-_SOBOL_DIMENSIONS = 512
+_SOBOL_DIMENSIONS, _FEWEST_SOBOL_BITS = 512, 12
 _MOST_ROTATED_DATES = 256
 _STEPS, _DATES, _START, _SCRAMBLE, _MEASURE, _OWN = range(6)
 # A rational fit of sqrt(2) erfinv(x) / x in w = -log(1 - x^2), to 1.2e-7 for w up to 21.6.
@@ -41,11 +40,21 @@ def seed_word(seed: int | Array) -> Array | np.uint32:
     return np.uint32(whole("seed", seed, at_least=0, at_most=2**32 - 1))
 
 
+@jax.jit
 def threefry(*words: Array | int) -> Streams:
-    """Threefry of a key and a counter, two words each."""
-    # The primitive needs four arrays of one shape, also along the axes that `vmap` adds.
-    zero = functools.reduce(jnp.bitwise_and, map(_word, words), jnp.uint32(0))
-    return tuple(threefry2x32_p.bind(*(zero | _word(word) for word in words)))
+    """Threefry-2x32 of a key and a counter, two words each (Salmon and others 2011).
+
+    JAX's own is a loop on a CPU, which takes ten kernels to compile where this takes two.
+    """
+    *key, x, y = map(_word, words)
+    key.append(key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = x + key[0], y + key[1]
+    for n in range(1, 6):
+        for bits in (13, 15, 26, 6) if n % 2 else (17, 29, 16, 24):
+            x = x + y
+            y = x ^ _rotated(y, bits)
+        x, y = x + key[n % 3], y + key[(n + 1) % 3] + n
+    return x, y
 
 
 def _rotated(word: Array, bits: int) -> Array:
@@ -70,9 +79,13 @@ def normal_quantile(centred: Array, tail: Array) -> Array:
     return centred * el.polynomial(w, _ABOVE) / el.polynomial(w, _BELOW)
 
 
+def sobol_directions(units: int) -> np.ndarray:
+    """Direction numbers for so many units, by dimension and bit, with their bits reversed."""
+    return _directions(max(_FEWEST_SOBOL_BITS, ((units - 1) // GROUPS).bit_length()))
+
+
 @functools.cache
-def sobol_directions(bits: int) -> np.ndarray:
-    """Direction numbers for 2^bits Sobol points, by dimension and bit, with their bits reversed."""
+def _directions(bits: int) -> np.ndarray:
     from scipy.stats import qmc
 
     engine, columns = qmc.Sobol(_SOBOL_DIMENSIONS + 1, scramble=False, bits=32), []
@@ -104,8 +117,8 @@ class RandomNumbers(NamedTuple):
     """With Sobol points: unit u is point u // GROUPS of the scrambling u % GROUPS."""
     reserved: int = 0
     """The Sobol dimensions that go to `date_normals`."""
-    stride: Array | None = None
-    """How many of the planned steps are taken as one, where their bias is being measured."""
+    is_coarse: Array | None = None
+    """Whether several planned steps are taken as one, in a program that may measure their bias."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -140,7 +153,7 @@ class RandomNumbers(NamedTuple):
         return threefry(streams[0][-1], streams[1][-1], jnp.arange(count)[:, None], 1)
 
     def step_draws(self, streams: Streams, slot: Array) -> list[Draw]:
-        """A draw from each stream. `slot` numbers the turns that get Sobol points, or is -1."""
+        """A draw from each stream. `slot` numbers the draws that get Sobol points, or is -1."""
         count = len(streams[0])
         first = jnp.where(slot < 0, _SOBOL_DIMENSIONS, self.reserved + slot * count)
         words = self._stratified(_output(streams), first + jnp.arange(count)[:, None])

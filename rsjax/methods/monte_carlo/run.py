@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -22,14 +23,15 @@ from rsjax.methods.monte_carlo.dates import observation_times
 from rsjax.methods.monte_carlo.errors import Result, summarise, variance_rates
 from rsjax.methods.monte_carlo.jacobian import forward_jacobian
 from rsjax.methods.monte_carlo.local_leverage import is_local
-from rsjax.methods.monte_carlo.moments import Moments, Sample
+from rsjax.methods.monte_carlo.moments import Moments
 from rsjax.methods.monte_carlo.paths import PathGenerator
 from rsjax.methods.monte_carlo.payoffs.american import exercise_times, likely_loss
 from rsjax.methods.monte_carlo.policy import Policy, fit_policy
 from rsjax.methods.monte_carlo.products import own_terms
 from rsjax.methods.monte_carlo.randomness import GROUPS, RandomNumbers
-from rsjax.methods.monte_carlo.step_bias import step_bias
-from rsjax.methods.monte_carlo.timeline import Timeline, plan
+from rsjax.methods.monte_carlo.step_bias import Pilot, gaps
+from rsjax.methods.monte_carlo.steps import choose
+from rsjax.methods.monte_carlo.timeline import plan_steps
 from rsjax.methods.monte_carlo.unknown_derivatives import of_prices
 from rsjax.models import Model
 
@@ -48,7 +50,7 @@ class Run(Node):
     product: Product = eqx.field(static=True)
     antithetic: bool = eqx.field(static=True)
     controls: bool = eqx.field(static=True)
-    interleaved: bool = eqx.field(static=True)
+    interleaved: Any
     """Whether the units are dealt to the groups one by one, rather than a block at a time. The
     groups are then of equal size, however few the paths, as the Greeks' errors need."""
     units: Any
@@ -61,14 +63,21 @@ class Run(Node):
     """Sobol's direction numbers, or None."""
     european: Fourier | None
     """What prices the `related_european`, if that is needed and Fourier applies."""
+    has_pilot: bool = eqx.field(static=True, default=True)
+    """Whether the bias of any time steps is measured."""
+    timeline: Any = None
+    pilot: Pilot | None = None
+    known: Any = None
+    """These three are there once it is `planned`. The last is `Block.known`."""
+    is_pilot: Any = None
+    """In a program that serves the run and its pilot, whether this is the pilot."""
 
     def price(self, model: Model, contract: Contract, spot: Array) -> Result:
         """With NaN for the derivatives that the paths can't give."""
-        timeline, policy = self.timeline(model, contract, spot), self.policy(model, contract, spot)
-        groups = self.accumulate(model, contract, spot, timeline, policy, jnp.arange(GROUPS))
-        bias = step_bias(self, model, contract, spot, timeline, policy)
-        result = self.conclude(model, contract, spot, groups, bias)
-        marks = of_prices(self.product, model, contract, spot, self.times(model, contract, spot))
+        inputs = model, contract, spot
+        run = self.planned(*inputs)
+        result = run.result(*inputs, run.sums(*inputs, jnp.arange(GROUPS)))
+        marks = of_prices(self.product, *inputs, self.times(*inputs))
         return result._replace(price=marked(result.price, marks))
 
     def times(self, model: Model, contract: Contract, spot: Array) -> Array:
@@ -76,9 +85,17 @@ class Run(Node):
             return exercise_times(model, contract, spot, int(self.exercise_dates))
         return observation_times(contract, spot)
 
-    def timeline(self, model: Model, contract: Contract, spot: Array) -> Timeline:
-        times = self.times(model, contract, spot)
-        return plan(model, times, self.steps, self.product.monitoring, self.units)
+    def planned(self, model: Model, contract: Contract, spot: Array) -> Self:
+        run = self.with_timeline(model, self.times(model, contract, spot))
+        return run._with(known=self.policy(model, contract, spot))
+
+    def with_timeline(self, model: Model, times: Array) -> Self:
+        monitoring, sobol = self.product.monitoring, self.directions is not None
+        timeline = plan_steps(model, times, self.steps, monitoring, self.units)
+        if not self.has_pilot:
+            return self._with(timeline=timeline)
+        pilot = Pilot.of(model, times, monitoring, timeline, self.units, sobol=sobol)
+        return self._with(timeline=timeline, pilot=pilot)
 
     def policy(self, model: Model, contract: Any, spot: Array) -> Policy | None:
         """When to exercise, if the contract asks."""
@@ -87,32 +104,36 @@ class Run(Node):
         inputs = lax.stop_gradient((model, contract, spot, self.times(model, contract, spot)))
         return fit_policy(*inputs, self.steps, self.seed)
 
-    def accumulate(
-        self,
-        model: Model,
-        contract: Contract,
-        spot: Array,
-        timeline: Timeline,
-        known: Any,
-        groups: Array,
-    ) -> Moments:
-        """The moments of each of the `groups`, which are numbered from 0 to `GROUPS`."""
-        terms, restore = own_terms(contract)
+    def or_pilot(self, is_pilot: Array) -> Self:
+        """This run, or any pilot of it."""
+        if self.pilot is None:
+            return self
+        own = {"units": self.units, "timeline": self.timeline, "interleaved": self.interleaved}
+        its = {name: getattr(self.pilot, name) for name in own}
+        return self._with(**choose(is_pilot, its, own), is_pilot=is_pilot)
 
-        def sums(own: Any) -> tuple[Array, tuple[Array, ...]]:
-            sampler = self.sampler(model, restore(own[0]), own[1], timeline, known)
-            count, mean, *rest = self.moments_of(*sampler, groups)
-            return mean, (count, *rest)
+    def sums(self, model: Model, contract: Contract, spot: Array, groups: Array) -> Moments:
+        """Along a first axis, the moments of the `groups` of the run and then of any pilot."""
+        is_pilot = jnp.array([False] if self.pilot is None else [False, True])
 
-        mean, (count, *rest) = forward_jacobian(sums, (terms, spot))
-        return Moments(count, mean, *rest)
+        def both(contract: Contract, spot: Array) -> Moments:
+            given = model, contract, spot, groups
+            return lax.map(lambda x: self.or_pilot(x).accumulate(*given), is_pilot)
 
-    def conclude(
-        self, model: Model, contract: Any, spot: Array, groups: Moments, bias: Array
-    ) -> Result:
-        """The prices, from the moments of all groups and the `step_bias`."""
+        return differentiable(both, contract, spot)
+
+    def result(self, model: Model, contract: Contract, spot: Array, sums: Moments) -> Result:
+        """From the `sums` of all groups."""
+        groups, bias = jax.tree.map(lambda x: x[0], sums), self.step_bias(sums, spot)
         european = self.european_price(model, contract, spot)
-        return self.conclude_with(model, contract, spot, groups, bias, european)
+        return self.conclude(model, contract, spot, groups, bias, european)
+
+    def step_bias(self, sums: Moments, spot: Array) -> Array:
+        """From `sums` that end with those of any pilot."""
+        if self.pilot is None:
+            return jnp.zeros(())
+        groups = jax.tree.map(lambda x: x[-1], sums)
+        return self.pilot.bias(groups, self.unit(spot), sobol=self.directions is not None)
 
     def european_price(self, model: Model, contract: Contract, spot: Array) -> Estimate | None:
         if self.european is None:
@@ -120,7 +141,7 @@ class Run(Node):
         price, error, *_ = self.european.evaluate(model, related_european(contract, spot), spot)
         return Estimate(price, error)
 
-    def conclude_with(
+    def conclude(
         self,
         model: Model,
         contract: Any,
@@ -129,7 +150,7 @@ class Run(Node):
         bias: Array,
         european: Estimate | None,
     ) -> Result:
-        """`conclude`, given the `european_price`."""
+        """The prices, from the moments of all groups, the `step_bias` and the `european_price`."""
         product = self.product
         unit, maturity = self.unit(spot), lax.stop_gradient(contract.maturity)
         typical = unit * jnp.sqrt(variance_rates(model, maturity, spot).total * maturity)
@@ -170,12 +191,15 @@ class Run(Node):
         price, deviations = jnp.where(price < now, now, price), result.deviations * (price >= now)
         return result._replace(price=price, deviations=deviations, loss=loss)
 
-    def moments_of(self, sample: Callable[[Array], Sample], size: int, groups: Array) -> Moments:
-        """Of each group, a block of this `size` at a time."""
+    def accumulate(self, model: Model, contract: Contract, spot: Array, groups: Array) -> Moments:
+        """The moments of each of the `groups`, which are numbered from 0 to `GROUPS`."""
+        outcomes, size = self.sampler(model, contract, spot)
 
         @jax.jit  # traced once, for its shapes and for the loop
         def block(units: Array) -> Moments:
-            return moments.measure(sample(units), units < self.units)
+            own = partial(outcomes, units)
+            found = own() if self.is_pilot is None else gaps(own, self.is_pilot)
+            return moments.measure(found, units < self.units)
 
         empty = moments.nothing(jax.eval_shape(block, jnp.arange(size, dtype=jnp.int32)))
         return self.over_blocks(
@@ -183,13 +207,12 @@ class Run(Node):
         )
 
     def sampler(
-        self, model: Model, contract: Contract, spot: Array, timeline: Timeline, known: Any
-    ) -> tuple[Callable[..., Sample], int]:
-        """The function from the numbers of a block's units to what they pay, and how many."""
-        product, times = self.product, self.times(model, contract, spot)
+        self, model: Model, contract: Contract, spot: Array
+    ) -> tuple[Callable[..., Array], int]:
+        """The function from the numbers of a block's units to their `outcomes`, and how many."""
+        product, timeline, times = self.product, self.timeline, self.times(model, contract, spot)
         generator = PathGenerator(model, wide(spot)[0], times, timeline)
-        if product.set_up is not None:
-            known = product.set_up(model, contract)
+        known = self.known if product.set_up is None else product.set_up(model, contract)
         prices = math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
         spots = spot.size if product.has_likelihood or is_local(model) else 1
         kept = 0 if product.monitoring.is_sequential else timeline.steps.size * spots
@@ -198,15 +221,15 @@ class Run(Node):
         reserved = len(timeline.steps if product.monitoring.is_sequential else times)
         reserved *= bool(is_dated or model.cash_dividends is not None)
 
-        def block(units: Array, stride: Array | None = None) -> Sample:
-            settings = self.antithetic, self.directions, reserved, stride
+        def block(units: Array, is_coarse: Array | None = None) -> Array:
+            settings = self.antithetic, self.directions, reserved, is_coarse
             random = RandomNumbers(self.seed, units, *settings)
             sample = product.pay(contract, Block(generator, random, known))
             if not self.controls:
                 sample = sample._replace(controls=())
             elif product.has_european and self.european is None:
                 sample = sample._replace(controls=sample.controls[:-1])
-            return sample
+            return moments.outcomes(sample, units < self.units)
 
         return block, size
 
@@ -215,12 +238,27 @@ class Run(Node):
     ) -> Any:
         """For each group, `start` after `add(so_far, units)` for each of its blocks."""
         lanes, stride = jnp.arange(size, dtype=jnp.int32), size * GROUPS
+        spacing = jnp.where(self.interleaved, GROUPS, 1)
 
-        def turn(first: Array, index: Array, so_far: Any) -> Any:
-            return add(so_far, first + index * stride + lanes * (GROUPS if self.interleaved else 1))
+        def iterate(first: Array, index: Array, so_far: Any) -> Any:
+            return add(so_far, first + index * stride + lanes * spacing)
 
-        firsts = groups.astype(jnp.int32) * (1 if self.interleaved else size)
-        return loops_across_devices(turn, start, firsts, -((firsts - self.units) // stride))
+        firsts = groups.astype(jnp.int32) * jnp.where(self.interleaved, 1, size)
+        return loops_across_devices(iterate, start, firsts, -((firsts - self.units) // stride))
+
+
+def differentiable(
+    sums: Callable[[Contract, Array], Moments], contract: Contract, spot: Array
+) -> Moments:
+    """`sums(contract, spot)`, whose means then have derivatives in reverse mode too."""
+    terms, restore = own_terms(contract)
+
+    def split(own: Any) -> tuple[Array, tuple[Array, ...]]:
+        count, mean, *rest = sums(restore(own[0]), own[1])
+        return mean, (count, *rest)
+
+    mean, (count, *rest) = forward_jacobian(split, (terms, spot))
+    return Moments(count, mean, *rest)
 
 
 def _block_size(width: int) -> int:

@@ -17,7 +17,7 @@ from rsjax.methods.monte_carlo.brownian import gaussian_term, increments
 from rsjax.methods.monte_carlo.jacobian import forward_jacobian
 from rsjax.methods.monte_carlo.paths import PathGenerator, why_no_paths
 from rsjax.methods.monte_carlo.randomness import RandomNumbers, seed_word
-from rsjax.methods.monte_carlo.timeline import MOST_STEPS, Monitoring, check_events, plan
+from rsjax.methods.monte_carlo.timeline import MOST_STEPS, Monitoring, check_events, plan_steps
 from rsjax.methods.monte_carlo.unknown_derivatives import of_paths
 from rsjax.models import Model
 from rsjax.transform.characteristic import curve_shift
@@ -112,7 +112,7 @@ def _paths(
     def run(spot: Array) -> tuple[list[Array], Array]:
         stops = jnp.atleast_1d(times)
         stops = stops * jnp.where(jnp.all(jnp.diff(stops) >= 0), 1, jnp.nan)
-        timeline = plan(model, stops, steps, Monitoring())
+        timeline = plan_steps(model, stops, steps, Monitoring())
         generator = PathGenerator(model, spot[..., None, None], stops, timeline, weighted=False)
         shift = jax.jvp(lambda t: -curve_shift(model, t)[0], (stops,), (jnp.ones_like(stops),))[1]
 

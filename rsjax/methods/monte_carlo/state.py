@@ -130,7 +130,7 @@ class Asset:
         if is_local and eventful:
             pending = random.own_streams(events.noises(model), shape), field(True)
         deferred = None
-        if random.stride is not None:
+        if random.is_coarse is not None:
             deferred = Deferred(jnp.zeros(shape if eventful else rows), [field(True)] * noises)
         watched = field(True) + jnp.zeros(() if model.cash_dividends is None else self.spot.shape)
         return State(

@@ -6,6 +6,7 @@ So no event is moved or dropped, and an interval costs its steps plus the most e
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jax import Array
 from rsjax._numerics.loops import while_loop
 from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.brownian import Bridge, gaussian_step
+from rsjax.methods.monte_carlo.coarsening import STRIDE
 from rsjax.methods.monte_carlo.local_leverage import UNDRAWN, skewed_step
 from rsjax.methods.monte_carlo.randomness import RandomNumbers, Streams, advance
 from rsjax.methods.monte_carlo.state import Asset, Interval, State
@@ -65,7 +67,12 @@ class Stepper(NamedTuple):
         asset = self.asset
         if self.monitor is None and events.explain_all(asset.model):
             return self._cross_by_occupation(interval, state)
-        state = self._repeat(lambda old, *rest: self._step(old, interval, *rest), interval, state)
+        step, is_coarse = partial(self._step, interval), self.random.is_coarse
+        if is_coarse is None:
+            state = self._repeat(step, interval, state)
+        else:  # Coarse steps cost more, so they have a loop of their own. One of the two is idle.
+            fine = self._repeat(step, interval, state._replace(deferred=None), ~is_coarse)
+            state = self._repeat(step, interval, fine._replace(deferred=state.deferred), is_coarse)
         if self.monitor is None or (asset.levy is None and interval.escrow is None):
             return state
         # The price may have jumped at the stop itself.
@@ -75,7 +82,11 @@ class Stepper(NamedTuple):
         return state._replace(statistic=self.monitor.update(state.statistic, bridge))
 
     def _repeat(
-        self, step: Callable[..., tuple[Array, Any]], interval: Interval, start: Any
+        self,
+        step: Callable[..., tuple[Array, Any]],
+        interval: Interval,
+        start: Any,
+        is_used: Any = True,
     ) -> Any:
         """`step(state, left, draws)` until no path has any of the interval's steps `left`."""
         has_events = events.has_events(self.asset.model)
@@ -91,7 +102,7 @@ class Stepper(NamedTuple):
             return index + 1, left - span, new._replace(streams=streams)
 
         most = jnp.where(self.asset.is_feasible, interval.steps.max() + 2 * MOST_EVENTS, 0)
-        left = interval.steps + jnp.zeros(start.martingale.shape if has_events else ())
+        left = interval.steps * is_used + jnp.zeros(start.martingale.shape if has_events else ())
         carry = jnp.zeros((), jnp.int32), left, start
         _, left, end = while_loop(lambda c: (c[0] < most) & jnp.any(c[1] > 0), move, carry)
         return end._replace(martingale=end.martingale * jnp.where(left == 0, 1, jnp.nan))
@@ -147,11 +158,11 @@ class Stepper(NamedTuple):
         return state._replace(regime=seen.regime, ratio=seen.ratio, streams=seen.streams)
 
     def _step(
-        self, old: State, interval: Interval, left: Array, numbers: list[Draw]
+        self, interval: Interval, old: State, left: Array, numbers: list[Draw]
     ) -> tuple[Array, State]:
         """The share of a step that each path takes, which is 0 once it has arrived, and its end."""
         asset, model, regime = self.asset, self.asset.model, old.regime
-        stride = 1.0 if self.random.stride is None else self.random.stride
+        stride = 1.0 if old.deferred is None else STRIDE
         # Steps are counted back from the stop. The state is that of `start`, and time is at `left`.
         start = left if old.deferred is None else left + old.deferred.span
         span = jnp.minimum(left, 1) if left.ndim else jnp.ones(())
@@ -170,7 +181,7 @@ class Stepper(NamedTuple):
         taken, others = span, len(list(unused))
         if old.deferred is not None:
             must_end = (span >= left) | (False if event is None else event.happens)
-            taken, numbers, deferred = old.deferred.after(span, numbers, stride, must_end)
+            taken, numbers, deferred = old.deferred.after(span, numbers, must_end)
             new = new._replace(deferred=deferred)
         draws = iter(numbers[: asset.draws_variance] + numbers[len(numbers) - others :])
         dt = taken * step

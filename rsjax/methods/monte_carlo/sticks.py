@@ -11,7 +11,6 @@ What n sticks leave out falls geometrically with n (Gonzalez Cazares, Mijatovic 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,13 +20,6 @@ from rsjax.methods.monte_carlo.randomness import RandomNumbers, Streams, advance
 from rsjax.models.schemes import root
 
 
-class Excursion(NamedTuple):
-    """How far the log price goes above its start, and below it. It ends at `rise` - `fall`."""
-
-    rise: Array
-    fall: Array
-
-
 def break_sticks(
     jumps: Callable[[Array, Streams], tuple[Array, Array]],
     move: Array,
@@ -35,8 +27,9 @@ def break_sticks(
     count: Array,
     random: RandomNumbers,
     streams: Streams,
-) -> Excursion:
-    """Of the jumps together with a Brownian bridge, which ends at `move` and has this `variance`.
+) -> tuple[Array, Array]:
+    """How far the log price goes above its start, and below it, by the jumps together with a
+    Brownian bridge that ends at `move` and has this `variance`.
 
     `jumps(share, streams)` draws the mean and the variance of their increment over a share of the
     step. The last of the `count` sticks takes all that is left.
@@ -49,9 +42,9 @@ def break_sticks(
         continuous = share * move + root(variance * left * share * (1 - share)) * bridge.normal
         mean, spread = jumps(left * share, streams)
         x = continuous + mean + root(spread) * jump.normal
-        so_far = Excursion(rise + jnp.where(x < 0, 0, x), fall - jnp.where(x < 0, x, 0))
+        so_far = rise + jnp.where(x < 0, 0, x), fall - jnp.where(x < 0, x, 0)
         return number + 1, advance(streams), left * (1 - share), move - continuous, so_far
 
     zero = jnp.zeros(jnp.broadcast_shapes(move.shape, random.shape))
-    start = jnp.int32(1), random.branch(streams, 4), zero + 1, zero + move, Excursion(zero, zero)
+    start = jnp.int32(1), random.branch(streams, 4), zero + 1, zero + move, (zero, zero)
     return while_loop(lambda carry: carry[0] <= count, stick, start)[-1]

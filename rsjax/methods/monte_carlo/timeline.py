@@ -101,9 +101,9 @@ def breaks(model: Model) -> Array:
 
 def steps_per_year(model: Model) -> Array:
     """What the most demanding of the model's factors asks for."""
-    pace = jnp.maximum(model.diffusion.steps_per_year(), model.short_rate.steps_per_year())
+    most = jnp.maximum(model.diffusion.steps_per_year(), model.short_rate.steps_per_year())
     jumps = events.poisson_jumps(model)
-    return pace if jumps is None else jnp.maximum(pace, jumps.arrivals.steps_per_year())
+    return most if jumps is None else jnp.maximum(most, jumps.arrivals.steps_per_year())
 
 
 def stops_of(model: Model, times: Array, order: Array | None, kept: Array | None) -> Array:
@@ -119,7 +119,7 @@ def arranged(times: Array, *, is_sequential: bool) -> Array:
     return times if is_sequential and times.size > len(times) else times.ravel()
 
 
-def plan(
+def plan_steps(
     model: Model,
     times: Array,
     steps: Array | None,
@@ -185,8 +185,8 @@ def _stick_count(steps: Array, samples: Array | int) -> Array:
 
 
 def _takes_steps(model: Model, monitoring: Monitoring) -> bool:
-    has_bent_drift = model.curves is not None or model.cash_dividends is not None
-    needs_bridges = monitoring.is_monitored and (monitoring.needs_steps or has_bent_drift)
+    has_uneven_drift = model.curves is not None or model.cash_dividends is not None
+    needs_bridges = monitoring.is_monitored and (monitoring.needs_steps or has_uneven_drift)
     return bool(model.factors) or needs_bridges or _own_steps(model, monitoring) > 0
 
 

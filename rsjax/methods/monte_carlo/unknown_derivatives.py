@@ -28,7 +28,10 @@ _FAINT = 1e-5
 def of_prices(product: Product, model: Model, contract: Any, spot: Array, times: Array) -> Array:
     """Zeros to add to the prices. `times` are those at which the contract looks."""
     inputs = model, contract, spot
-    marks = unknown_slope(inputs, lacks_slope(product, model, spot, times))
+    marks = _of_own_law(model, spot, times)
+    if product.has_steps and not product.monitoring.breaks_sticks(model):
+        with_law = not product.monitoring.is_monitored
+        marks += unknown_slope(inputs, _is_faint(product, model, spot, times, with_law=with_law))
     if product.has_kinks:
         # Only payoffs that are smooth given the Gaussian term gain by a Levy law's share of it.
         is_faint = _is_faint(product, model, spot, times, with_law=product.is_smooth)
@@ -43,14 +46,7 @@ def of_prices(product: Product, model: Model, contract: Any, spot: Array, times:
     dates = dates.listed if isinstance(dates, Dates) else dates
     if isinstance(dates, Array):
         marks += unknown_slope(jnp.where(dates == 0, dates, 0))
-    return marks + _of_own_law(model, spot, times)
-
-
-def lacks_slope(product: Product, model: Model, spot: Array, times: Array) -> Array:
-    """For each price, whether its payoff has steps that nothing spreads."""
-    if not product.has_steps or product.monitoring.breaks_sticks(model):
-        return jnp.asarray(False)
-    return _is_faint(product, model, spot, times, with_law=not product.monitoring.is_monitored)
+    return marks
 
 
 def of_paths(model: Model, spot: Array, times: Array) -> tuple[Array, Array]:

@@ -151,9 +151,9 @@ def _continuous(contract: Any, block: Block) -> _KnockOut:
         below = strike - (-jnp.inf if lower is None else wide(lower)[0])
         above = (jnp.inf if upper is None else wide(upper)[0]) - strike
         width = jnp.minimum(strike * bandwidth(end.integrated_variance), jnp.maximum(below, above))
-        bend = discount * kink(excess, width, jnp.where(above > below, sign, -sign))
+        kinked = discount * kink(excess, width, jnp.where(above > below, sign, -sign))
         paid = discount * jnp.where(excess <= 0, 0, excess)
-        paid, vanilla = paid + jnp.where((below > 0) & (above > 0), bend, 0), paid + bend
+        paid, vanilla = paid + jnp.where((below > 0) & (above > 0), kinked, 0), paid + kinked
     return _KnockOut(alive * paid, vanilla, alive * discount, when_hit, end.martingale, end.weight)
 
 
