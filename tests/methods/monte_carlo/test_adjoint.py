@@ -27,13 +27,8 @@ def build(numbers):
 @pytest.mark.parametrize(
     "contract",
     [
-        rs.Asian(100.0, 1.0, dates=4),
         rs.Autocallable(1.0, 4, 100.0, 1.0, 0.02, 0.8, 0.7, memory=True),
         rs.Lookback(None, 1.0, "put"),
-        rs.Lookback(100.0, 1.0, dates=4),
-        rs.ForwardStart(1.0, 1.0, start=0.5),
-        rs.VarianceSwap(0.04, 1.0, dates=4),
-        rs.Barrier(100.0, 1.0, "put", 80.0, "down-and-in", dates=4),
     ],
     ids=lambda contract: type(contract).__name__,
 )

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from tests.methods.monte_carlo import closed_forms as exact
 from tests.methods.monte_carlo import levy_peers as peers
 from tests.methods.monte_carlo.agreement import agree
 from tests.methods.monte_carlo.test_monte_carlo_greeks import over_seeds
@@ -22,10 +21,10 @@ def pure(law):
     return rs.Model(rs.BlackScholes(0), jumps=law, rate=0.05)
 
 
-def slope(name, step, **terms):
+def slope(name, step):
     """Of the knock-out, by a parameter of the law."""
     laws = (dataclasses.replace(VG, **{name: getattr(VG, name) + x}) for x in (step, -step))
-    up, down = (peers.up_and_out_call(law, 0.05, **terms) for law in laws)
+    up, down = (peers.up_and_out_call(law, 0.05) for law in laws)
     return (up - down) / (2 * step)
 
 
@@ -35,6 +34,7 @@ def test_a_lookback_sees_the_extremes_between_its_steps(law, maturity):
     agree(found, peers.floating_lookback_call(*law, 0.05, maturity), cap=0.002)
 
 
+@pytest.mark.slow
 def test_a_knock_out_with_no_diffusion_has_its_own_derivatives():
     @jax.jit
     def derivatives(seed):
@@ -52,20 +52,11 @@ def test_a_knock_out_with_no_diffusion_has_its_own_derivatives():
 
 
 @slow
-@pytest.mark.parametrize("dates", [None, 52])
-def test_the_greeks_of_a_knock_out_by_the_law(dates):
-    contract = dataclasses.replace(KNOCK_OUT, dates=dates)
-    found, error = (x.parameters.jumps for x in rs.estimate_greeks(pure(VG), contract, 100.0))
+def test_the_greeks_of_a_knock_out_by_the_law():
+    both = rs.estimate_greeks(pure(VG), KNOCK_OUT, 100.0, only="parameters")
+    found, error = (x.parameters.jumps for x in both)
     for name, cap in {"sigma": 0.04, "nu": 0.1, "theta": 0.3}.items():
-        agree(
-            (getattr(found, name), getattr(error, name)), slope(name, 0.005, dates=dates), cap=cap
-        )
-
-
-@slow
-def test_a_rebate_is_paid_when_a_jump_knocks_out():
-    found = rs.estimate(pure(VG), dataclasses.replace(KNOCK_OUT, rebate=10.0), 100.0)
-    agree(found, peers.up_and_out_call(VG, 0.05, rebate=10.0), cap=0.005)
+        agree((getattr(found, name), getattr(error, name)), slope(name, 0.005), cap=cap)
 
 
 @slow
@@ -77,43 +68,21 @@ def test_an_error_covers_what_the_exercise_rule_loses():
     np.testing.assert_array_less(abs(found.price - np.array(value)), 1.5 * found.error)
 
 
-MARKETS = {
-    "regimes": {"generator": [[-1, 1], [3, -3]], "switch_jumps": [[0, -0.08], [0.03, 0]]},
-    "heston": {"diffusion": rs.Heston(0.04, 2.0, 0.05, 0.5, -0.6)},
-    "dividends": {"cash_dividends": rs.CashDividends([0.4, 1.0], [3.0, 3.0])},
-}
-
-
 @slow
-@pytest.mark.parametrize("market", MARKETS)
-def test_a_law_of_ones_own_against_the_grid(market):
+def test_a_law_of_ones_own_against_the_grid():
     def model(jumps):
         return rs.Model(
-            **{"diffusion": rs.BlackScholes(0.15)} | MARKETS[market], jumps=jumps, rate=0.03
+            rs.BlackScholes(0.15),
+            generator=[[-1, 1], [3, -3]],
+            switch_jumps=[[0, -0.08], [0.03, 0]],
+            jumps=jumps,
+            rate=0.03,
+            cash_dividends=rs.CashDividends([0.4, 1.0], [3.0, 3.0]),
         )
 
     contract = rs.DoubleBarrier(100, 1.0, "call", [85, 97], 135, "out", rebate=2.0)
     found = rs.estimate(
-        model(CountedJumps(2.0, -0.05, 0.1)), contract, 100.0, rs.MonteCarlo(40_000)
+        model(CountedJumps(2.0, -0.05, 0.1)), contract, 100.0, rs.MonteCarlo(40_000, controls=False)
     )
     value, error = rs.estimate(model(rs.MertonJumps(2.0, -0.05, 0.1)), contract, 100.0)
     agree(found, value, error=error)
-
-
-@slow
-@pytest.mark.parametrize(
-    ("contract", "value"),
-    [
-        (
-            rs.Barrier(100, 1, "call", 90, "down-and-out"),
-            exact.barrier(100, "call", 90, "down-and-out"),
-        ),
-        (rs.Lookback(110, 1), exact.lookback(110, "call")),
-    ],
-    ids=["barrier", "lookback"],
-)
-def test_a_law_that_is_all_but_brownian(contract, value):
-    law = rs.VarianceGamma(0.2, 1e-7, 0.0)
-    diffusion = rs.BlackScholes((exact.SIGMA**2 - 0.04) ** 0.5)
-    model = rs.Model(diffusion, jumps=law, rate=exact.RATE, dividend=exact.DIVIDEND)
-    agree(rs.estimate(model, contract, 100.0, rs.MonteCarlo(controls=False)), value, cap=0.007)

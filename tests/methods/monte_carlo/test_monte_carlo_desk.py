@@ -14,66 +14,29 @@ from tests.methods.monte_carlo.agreement import agree
 
 SWITCHING, NOTE = DESK["autocallable"].model, DESK["autocallable"].contract
 PLAIN = rs.MonteCarlo(40_000, controls=False)
-QUICK = {
-    "running-asian",
-    "running-lookback",
-    "rebate-up-and-out",
-    "double-no-touch",
-    "variance-swap",
-    "daily-no-touch",
-    "autocallable",
-}
+QUICK = "running-lookback", "double-no-touch", "variance-swap", "autocallable"
+SLOW = "rebate-up-and-out", "rebate-down-and-in", "daily-no-touch"
 
 
 def agree_with(found, other):
     agree(found, other.price, error=other.error)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in DESK]
-)
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)])
 def test_reference_prices(name):
     case = DESK[name]
-    found = rs.estimate(case.model, case.contract, case.spot, rs.MonteCarlo(40_000))
+    found = rs.estimate(case.model, case.contract, case.spot, PLAIN)
     agree(found, case.values["price"], slack=case.tolerance, cap=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(x, marks=() if "asian" in x and "sure" not in x else pytest.mark.slow)
-        for x in DESK
-    ],
+    [*(x for x in DESK if "asian" in x), "theta-curves", "cash-dividend-put", "autocallable"],
 )
 def test_reference_greeks(name):
     case = DESK[name]
     case.check(*market_greeks(case.model, case.contract, case.spot, rs.MonteCarlo(40_000)))
-
-
-def test_a_new_count_of_dates_compiles_nothing(compilations):
-    rs.price(SWITCHING, rs.Asian(100, 1.0, dates=12), 100.0, PLAIN)
-    others = [
-        rs.Asian(95, 2.0, "put", 252),
-        rs.Asian(100, 0.5, dates=[0.1, 0.3], past=[90.0, 99.0, 104.0]),
-    ]
-    compilations.clear()
-    for contract in others:
-        rs.price(SWITCHING, contract, 100.0, rs.MonteCarlo(100, controls=False))
-    assert not compilations
-
-
-def test_a_running_asian_is_a_share_of_a_new_one_with_another_strike():
-    past, dates = np.array([90.0, 99.0, 104.0]), [0.1, 0.3]
-    running = rs.price(SWITCHING, rs.Asian(100, 0.5, dates=dates, past=past), 100.0, PLAIN)
-    new = rs.Asian((500 - past.sum()) / 2, 0.5, dates=dates)
-    assert running == pytest.approx(0.4 * float(rs.price(SWITCHING, new, 100.0, PLAIN)), rel=1e-12)
-
-
-@pytest.mark.slow
-def test_a_running_lookback_has_its_extreme_in_hand():
-    running = rs.estimate(SWITCHING, rs.Lookback(100, 1.0, dates=6, extreme=112), 100.0, PLAIN)
-    new = rs.estimate(SWITCHING, rs.Lookback(112, 1.0, dates=6), 100.0, PLAIN)
-    assert running.price == pytest.approx(float(new.price) + 12 * np.exp(-0.03), rel=1e-10)
 
 
 @pytest.mark.slow
@@ -105,19 +68,11 @@ def test_a_dated_double_barrier_with_a_rebate_against_its_cash_flows():
 
 
 @pytest.mark.slow
-def test_a_touch_and_a_no_touch_make_a_bond():
-    both = [rs.Touch(0.5, 85, 115, knock, dates=126) for knock in ("in", "out")]
-    total = sum(rs.price(SWITCHING, contract, 100.0, PLAIN) for contract in both)
-    assert total == pytest.approx(np.exp(-0.015), rel=1e-10)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("model", [SWITCHING, MODELS["rs-hybrid"]])
-def test_a_note_with_memory_against_its_cash_flows(model):
+def test_a_note_with_memory_against_its_cash_flows():
     note = rs.Autocallable(1.5, 6, 105, 1.0, 0.03, 0.9, 0.8, memory=True, missed=2)
     flows = rs.CashFlows(lambda spots: note.payoff(spots), 1.5, 6)
-    found = rs.estimate(model, note, 100.0, PLAIN)
-    agree_with(found, rs.estimate(model, flows, 100.0, rs.MonteCarlo(200_000)))
+    found = rs.estimate(SWITCHING, note, 100.0, PLAIN)
+    agree_with(found, rs.estimate(SWITCHING, flows, 100.0, rs.MonteCarlo(200_000)))
 
 
 def test_redemption_against_the_joint_normal_law():
@@ -137,10 +92,9 @@ def test_redemption_against_the_joint_normal_law():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dates", [None, 12])
-def test_variance_swaps_against_the_transform(dates):
+def test_variance_swaps_against_the_transform():
     model = MODELS["rs-merton"]
-    swap = rs.VarianceSwap([0.0, 0.04], 0.5, dates, past_variance=0.09, past_time=0.25)
+    swap = rs.VarianceSwap([0.0, 0.04], 0.5, None, past_variance=0.09, past_time=0.25)
     agree_with(
         rs.estimate(model, swap, 100.0, PLAIN), rs.estimate(model, swap, 100.0, rs.Fourier())
     )

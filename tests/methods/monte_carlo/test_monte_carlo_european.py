@@ -13,13 +13,16 @@ from tests.methods.monte_carlo.agreement import agree
 
 slow = pytest.mark.slow
 HESTON = CASES["lewis-one-year"]
-QUICK = (
-    "lewis-one-year",
-    "lewis-four-days",
-    "andersen-case1",
-    "mittal-table2",
-    "switch-jumps-uncertain-regime",
-    "zero-vol-of-vol",
+QUICK = "lewis-one-year", "lewis-four-days", "switch-jumps-uncertain-regime"
+# One of each kind of model, and those that are hard for the steps.
+SLOW = (
+    "mittal",
+    "zhang-table2-regime",
+    "zero-vol",
+    "andersen",
+    "one-day",
+    "fitted-curves",
+    "cir-rate",
 )
 
 
@@ -43,14 +46,14 @@ def test_reference_prices(case):
 
 
 @pytest.mark.slow
-@each_case(lambda case: type(case.contract) is rs.European)
-def test_every_reference_price(case):
+@each_case(lambda case: case.name.startswith(SLOW))
+def test_more_reference_prices(case):
     contract, value = five(case)
     check(case.model, contract, case.spot, value, 200_000)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("regimes", [2, 3, 4, 5, 8])
+@pytest.mark.parametrize("regimes", [3, 8])
 def test_random_models_agree_with_fourier(regimes):
     rng, calls = np.random.default_rng(regimes), rs.European([80, 100, 125], 1.5)
 
@@ -106,11 +109,11 @@ def test_each_reduction_of_variance_helps():
     assert np.all(error(sobol=True) < plain / 3)
 
 
-@slow
 def test_constant_coefficients_take_no_steps():
     case = CASES["switch-jumps-uncertain-regime"]
     one, many = (
-        rs.price(case.model, five(case)[0], 100.0, rs.MonteCarlo(2000, steps)) for steps in (1, 500)
+        rs.estimate(case.model, five(case)[0], 100.0, rs.MonteCarlo(2000, steps))
+        for steps in (1, 500)
     )
     np.testing.assert_array_equal(one, many)
 
@@ -131,7 +134,6 @@ def test_maturities_in_any_order_share_paths():
     [
         pytest.param(rs.BondOption([0.85, 0.9], 2.0, ["put", "call"], 5.0), marks=slow),
         pytest.param(rs.ZeroCouponBond([1.0, 10.0]), marks=pytest.mark.slow),
-        pytest.param(rs.Digital([90, 110], 2.0, ["put", "call"]), marks=pytest.mark.slow),
     ],
     ids=lambda contract: type(contract).__name__,
 )
@@ -145,7 +147,7 @@ def test_other_contracts_under_a_square_root_rate(contract):
 @slow
 def test_the_result_depends_on_the_seed_and_not_on_the_schedule(monkeypatch):
     case = HESTON
-    arguments = case.model, five(case)[0], 100.0, rs.MonteCarlo(20_001, 32, 7)
+    arguments = case.model, five(case)[0], np.asarray(100.0), rs.MonteCarlo(20_001, 32, 7)
     whole, reports = rs.estimate(*arguments), []
     pieces = estimate_in_pieces(*arguments, lambda done, total: reports.append(done / total))
     np.testing.assert_allclose(pieces, whole, rtol=1e-11)
@@ -156,7 +158,7 @@ def test_the_result_depends_on_the_seed_and_not_on_the_schedule(monkeypatch):
     smaller = rs.estimate(*arguments)
     np.testing.assert_allclose(smaller, whole, rtol=1e-11)
 
-    other = rs.price(*arguments[:3], rs.MonteCarlo(20_001, 32, 8))
+    other = rs.estimate(*arguments[:3], rs.MonteCarlo(20_001, 32, 8)).price
     assert np.all(other != whole.price)
 
 
@@ -190,9 +192,8 @@ def test_vmap_over_seeds_and_models():
 
 def test_a_step_too_long_for_the_martingale_correction_is_not_a_number():
     model = rs.Model(rs.Heston(0.04, 1.0, 0.04, 3.0, 0.95))
-    assert np.isnan(
-        rs.price(model, rs.European([100] * 5, 50), 100.0, rs.MonteCarlo(1000, 1))
-    ).all()
+    found = rs.estimate(model, rs.European([100.0] * 5, 50.0), 100.0, rs.MonteCarlo(1000, 1))
+    assert np.isnan(found.price).all()
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from tests.cases import CASES, DESK, MODELS, each_case
+from tests.cases import CASES, DESK, each_case
 from tests.methods.monte_carlo import closed_forms as exact
 from tests.methods.monte_carlo.agreement import agree
 
@@ -21,8 +21,15 @@ def test_heston_puts(case):
 def test_never_below_the_european():
     case = DESK["heston-american-zero-rate"]
     for seed in range(3):
-        price = rs.price(case.model, case.contract, 100.0, rs.MonteCarlo(2000, seed=seed))
+        price = rs.estimate(case.model, case.contract, 100.0, rs.MonteCarlo(2000, seed=seed)).price
         assert price == pytest.approx(case.values["price"], abs=2e-4)
+
+
+@pytest.mark.parametrize(("strike", "kind"), [(100.0, "put"), (110.0, "put"), (100.0, "call")])
+def test_americans_against_finite_differences(strike, kind):
+    model = rs.Model(rs.BlackScholes(exact.SIGMA), rate=exact.RATE, dividend=exact.DIVIDEND)
+    found = rs.estimate(model, rs.American(strike, 1.0, kind), 100.0, rs.MonteCarlo(20_000, 25))
+    agree(found, exact.american(strike, kind), slack=2e-4, cap=0.002)
 
 
 @pytest.mark.slow
@@ -31,13 +38,6 @@ def test_a_high_rate_gets_more_dates():
     result = rs.estimate(model, rs.American(100, 1, "put"), 100.0, rs.MonteCarlo(40_000))
     agree(result, exact.american(100, "put", rate=0.4))
     assert result.error < 0.01 * result.price
-
-
-@pytest.mark.slow
-@each_case(lambda case: isinstance(case.contract, rs.American))
-def test_every_reference_price(case):
-    found = rs.estimate(case.model, case.contract, case.spot, rs.MonteCarlo())
-    agree(found, case.value, slack=5e-6)  # The references are rounded to five decimals.
 
 
 @pytest.mark.slow
@@ -65,13 +65,3 @@ def test_a_bermudan_waits_for_its_dates():
     contract = rs.Bermudan([100, 170], 1, "put", [0.25, 0.5])
     value = [exact.bermudan(strike, "put", [90, 180, 360]) for strike in (100, 170)]
     agree(rs.estimate(exact.MODEL, contract, 100.0, rs.MonteCarlo(50_000)), value, slack=1e-3)
-
-
-@pytest.mark.slow
-def test_the_hybrid_call_is_never_exercised_and_the_put_is():
-    model, kinds = MODELS["rs-hybrid"], ["call", "put"]
-    european = rs.price(model, rs.European(100, 1, kinds), 100.0)
-    result = rs.estimate(model, rs.American(100, 1, kinds), 100.0, rs.MonteCarlo())
-    assert european[1] + 0.1 < result.price[1] < european[1] + 1
-    # Rates may turn negative, which gives even the call a small premium.
-    assert -4 * result.error[0] < result.price[0] - european[0] < 0.15

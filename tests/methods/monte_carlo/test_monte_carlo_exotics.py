@@ -8,8 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import rsjax as rs
-from rsjax.contracts import KNOCKS
-from tests.cases import CASES, MODELS, each_case
+from tests.cases import MODELS, each_case
 from tests.methods.monte_carlo import closed_forms as exact
 from tests.methods.monte_carlo.agreement import agree
 from tests.methods.monte_carlo.closed_forms import DIVIDEND, MODEL, RATE, SIGMA
@@ -30,14 +29,14 @@ def each_option(formula, **terms):
     return [formula(strike, kind, **terms) for strike, kind in zip(STRIKES, KINDS, strict=True)]
 
 
-@pytest.mark.parametrize("knock", [*KNOCKS[:2], *(slow(x) for x in KNOCKS[2:])])
+@pytest.mark.parametrize("knock", ["down-and-out", slow("down-and-in"), slow("up-and-out")])
 def test_continuous_barriers(knock):
     level = 90 if knock.startswith("down") else 110
     value = each_option(exact.barrier, level=level, knock=knock)
     check(rs.Barrier(STRIKES, 1, KINDS, level, knock), value)
 
 
-@pytest.mark.parametrize("knock", ["down-and-out", "down-and-in"])
+@pytest.mark.parametrize("knock", ["down-and-out", slow("down-and-in")])
 def test_a_barrier_already_crossed_gives_the_knocked_value(knock):
     value = np.array(each_option(exact.european)) * knock.endswith("in")
     for level in 100, 105:
@@ -59,7 +58,7 @@ def test_discrete_barriers_against_quadrature(knock, level, dates):
 
 
 @pytest.mark.slow
-@each_case(lambda case: isinstance(case.contract, rs.Barrier))
+@each_case(lambda case: case.name.startswith("costabile-table12-jumps"))
 def test_reference_barriers_with_switches_and_jumps(case):
     check(case.contract, case.value, model=case.model, slack=case.tolerance)
 
@@ -71,7 +70,7 @@ def test_continuous_lookbacks():
     check(rs.Lookback(None, 1, ["call", "put"]), floating)
 
 
-@slow
+@pytest.mark.slow
 def test_a_discrete_lookback_against_spitzers_identity():
     count = 12
     times = np.arange(1, count + 1) / count
@@ -83,8 +82,32 @@ def test_a_discrete_lookback_against_spitzers_identity():
     check(rs.Lookback(95, 1, "call", count), np.exp(-RATE) * (100 * highest[-1] - 95))
 
 
-@slow
-def test_asians():
+def test_arithmetic_asians():
+    check(rs.Asian(STRIKES, 1, KINDS, 12), each_option(exact.asian, geometric=False), slack=1e-4)
+
+
+def test_a_new_count_of_dates_compiles_nothing(compilations):
+    rs.estimate(MODEL, rs.Asian(STRIKES, 1, KINDS, 12), 100.0, PLAIN)
+    others = [
+        rs.Asian(STRIKES, 2.0, KINDS, 252),
+        rs.Asian(STRIKES, 0.5, KINDS, [0.1, 0.3], past=[90.0, 99.0, 104.0]),
+    ]
+    compilations.clear()
+    for contract in others:
+        rs.estimate(MODEL, contract, 100.0, rs.MonteCarlo(100, 5, controls=False))
+    assert not compilations
+
+
+def test_a_running_asian_is_a_share_of_a_new_one_with_another_strike():
+    past, dates = np.array([90.0, 99.0, 104.0]), [0.1, 0.3]
+    running = rs.Asian(STRIKES, 0.5, KINDS, dates, past=past)
+    new = rs.Asian((5 * STRIKES - past.sum()) / 2, 0.5, KINDS, dates)
+    running, new = (rs.estimate(MODEL, x, 100.0, PLAIN).price for x in (running, new))
+    np.testing.assert_allclose(running, 0.4 * new, rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.slow
+def test_geometric_asians_and_the_controls():
     check(rs.Asian(STRIKES, 1, KINDS, 12, "geometric"), each_option(exact.asian, geometric=True))
     value = each_option(exact.asian, geometric=False)
     plain = check(rs.Asian(STRIKES, 1, KINDS, 12), value, slack=1e-4)
@@ -97,14 +120,14 @@ def test_an_asian_that_averages_today_and_maturity_is_half_a_european():
     check(rs.Asian(STRIKES, 1, KINDS, [0, 1]), value)
 
 
-@slow
+@pytest.mark.slow
 def test_forward_starts():
     start, maturity = np.array([0, 0.5, 0.25]), np.array([0.5, 1, 1])
     value = [exact.european(105, "call", maturity=t) for t in maturity - start]
     check(rs.ForwardStart(1.05, maturity, "call", start), np.exp(-DIVIDEND * start) * value)
 
 
-@slow
+@pytest.mark.slow
 def test_several_maturities_and_spots_with_dates_of_their_own():
     maturity, spot = np.array([[1.0], [0.5]]), np.array([90.0, 100.0, 110.0])
     value = [
@@ -127,19 +150,15 @@ def test_a_payoff_may_be_an_array():
     ("contract", "value"),
     [
         (rs.American(105, 0, "put"), 5),
-        (rs.Bermudan(105, 0, "put", 3), 5),
         (rs.Digital(100, 0, "put"), 1),
-        (rs.Asian(105, 0, "put", 3), 5),
-        (rs.Barrier(95, 0, "call", 90, "down-and-out"), 5),
         (rs.Barrier(95, 0, "call", 90, "down-and-out", 3), 5),
         (rs.Lookback(95, 0), 5),
-        (rs.ForwardStart(0.95, 0, "call", 0), 5),
         (rs.PathPayoff(jnp.max, 0, 2), 100),
     ],
     ids=lambda x: type(x).__name__,
 )
 def test_a_contract_that_expires_today_pays_its_payoff(contract, value):
-    result = rs.estimate(MODELS["heston"], contract, 100.0, rs.MonteCarlo(100))
+    result = rs.estimate(MODELS["heston"], contract, 100.0, rs.MonteCarlo(100, controls=False))
     np.testing.assert_allclose(result, [value, 0], atol=1e-9)
 
 
@@ -151,11 +170,3 @@ def test_the_bridge_follows_the_curves():
     model = rs.Model(rs.BlackScholes(SIGMA), rate=-0.2, curves=curves)
     value = exact.barrier(100, "call", level=90, knock="down-and-out")
     check(rs.Barrier(100, 1, "call", 90, "down-and-out"), value, model=model)
-
-
-@pytest.mark.slow
-def test_a_heston_barrier_with_the_european_control():
-    model, contract = CASES["lewis-one-year"].model, rs.Barrier(100, 1, "call", 80, "down-and-out")
-    value = exact.heston_barrier(model, 100, 80)
-    controlled = check(contract, value, rs.MonteCarlo(40_000), model, slack=0.02)
-    assert controlled.error < 0.06

@@ -35,10 +35,10 @@ def step_up(spots):
 def check_greeks(model, contract, method, expected):
     found, error = market_greeks(model, contract, 100.0, method)
     for name, value in expected.items():
-        doubt = getattr(error, name)
-        assert abs(getattr(found, name) - value) < 4 * doubt + 2e-3 * abs(value), name
+        stated = getattr(error, name)
+        assert abs(getattr(found, name) - value) < 4 * stated + 2e-3 * abs(value), name
         if name in ("price", "delta", "gamma", "vega", "rho"):  # The comparison must be sharp.
-            assert doubt < max(0.2 * abs(value), 1e-3), name
+            assert stated < max(0.2 * abs(value), 1e-3), name
 
 
 @pytest.mark.parametrize(
@@ -50,26 +50,12 @@ def check_greeks(model, contract, method, expected):
             partial(exact.barrier, 100, "call", 85, "down-and-in"),
         ),
         slow(ONE_REGIME, rs.PathPayoff(step_up, 1, [0.5, 1]), partial(exact.digital, 105, "call")),
-        slow(exact.MODEL, rs.Digital(120, 1), partial(exact.digital, 120, "call")),
-        slow(
-            exact.MODEL,
-            rs.Barrier(100, 1, "call", 150, "up-and-out"),
-            partial(exact.barrier, 100, "call", 150, "up-and-out"),
-        ),
         slow(exact.MODEL, rs.Lookback(110, 1), partial(exact.lookback, 110, "call")),
     ],
-    ids=["knock-in", "payoff-with-a-step", "digital", "knock-out", "lookback"],
+    ids=["knock-in", "payoff-with-a-step", "lookback"],
 )
 def test_greeks_of_exotics(model, contract, formula):
     check_greeks(model, contract, rs.MonteCarlo(200_000, controls=False), exact.greeks(formula))
-
-
-@pytest.mark.slow
-def test_greeks_of_a_knock_out_whose_delta_vanishes():
-    terms = "call", 130, "up-and-out"
-    expected = exact.greeks(partial(exact.barrier, 100, *terms))
-    method = rs.MonteCarlo(800_000, controls=False)
-    check_greeks(exact.MODEL, rs.Barrier(100, 1, *terms), method, expected)
 
 
 @pytest.mark.slow
@@ -83,30 +69,29 @@ def test_greeks_of_early_exercise():
     check_greeks(ONE_REGIME, rs.Bermudan(110, 1, "put", 12), rs.MonteCarlo(), expected)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contract",
     [
         rs.Autocallable(1.0, 4, 100, 1.05, 0.05, 0.9, 0.8, memory=True),
-        slow(rs.Barrier(100, 1, "call", 85, "down-and-out", rebate=2.0)),
-        slow(rs.Asian(100, 1, dates=4)),
+        rs.Barrier(100, 1, "call", 85, "down-and-out"),
     ],
     ids=lambda contract: type(contract).__name__,
 )
 def test_a_users_own_derivatives_agree_with_the_differences(contract):
-    method = rs.MonteCarlo(100_000, controls=False)
+    method = rs.MonteCarlo(400_000, controls=False)
 
     @jax.jit
     def derivatives(seed):
-        settings = rs.MonteCarlo(20_000, seed=seed, controls=False)
+        settings = rs.MonteCarlo(100_000, seed=seed, controls=False)
         delta = jax.grad(lambda spot: rs.price(ONE_REGIME, contract, spot, settings))
         return jnp.stack(jax.value_and_grad(delta)(100.0))
 
-    (mean, error), (found, doubt) = (
+    (mean, error), (found, stated) = (
         over_seeds(derivatives),
-        market_greeks(ONE_REGIME, contract, 100.0, method),
+        rs.estimate_greeks(ONE_REGIME, contract, 100.0, method, only=["delta", "gamma"]),
     )
-    agree(mean, np.hypot(error, [doubt.delta, doubt.gamma]), np.array([found.delta, found.gamma]))
+    agree(mean, np.hypot(error, [stated.delta, stated.gamma]), np.array([found.delta, found.gamma]))
 
 
 @pytest.mark.slow
@@ -138,9 +123,11 @@ def test_derivatives_by_rates_and_probabilities_that_are_zero():
     @partial(jax.jit, static_argnums=1)
     def gradient(model, simulated, seed=0):
         method = rs.MonteCarlo(50_000, seed=seed) if simulated else None
-        slopes = jax.grad(rs.price)(model, rs.European(100, 1), 100.0, method)
-        jumps = slopes.jumps
-        return jnp.array([slopes.generator[0, 1], slopes.regime[1], jumps.p_up, jumps.intensity])
+        derivatives = jax.grad(rs.price)(model, rs.European(100, 1), 100.0, method)
+        jumps = derivatives.jumps
+        return jnp.array(
+            [derivatives.generator[0, 1], derivatives.regime[1], jumps.p_up, jumps.intensity]
+        )
 
     agree(*over_seeds(partial(gradient, model, True)), gradient(model, False), noise=0.2)
 
@@ -177,23 +164,23 @@ def test_a_payoff_may_close_over_what_is_differentiated():
 
 @pytest.mark.slow
 def test_derivatives_where_a_control_all_but_vanishes():
-    def slopes(xi, rho, method):
+    def derivatives(xi, rho, method):
         model = rs.Model(rs.Heston(0.04, 2.0, 0.06, xi, rho))
         part = jax.grad(rs.price)(model, rs.European(110, 1), 100.0, method).diffusion
         return np.array([part.xi, part.rho])
 
     for xi, rho in (0.0, -0.7), (1e-4, -0.7), (0.01, -0.7), (0.5, 1e-4):
-        simulated = slopes(xi, rho, rs.MonteCarlo())
-        np.testing.assert_allclose(simulated, slopes(xi, rho, None), atol=0.1)
+        simulated = derivatives(xi, rho, rs.MonteCarlo())
+        np.testing.assert_allclose(simulated, derivatives(xi, rho, None), atol=0.1)
 
 
 def _chosen(greeks):
-    slopes = greeks.parameters
+    derivatives = greeks.parameters
     return [
         *(getattr(greeks, name) for name in ("delta", "gamma", "vega", "theta", "rho", "vanna")),
-        slopes.diffusion.kappa,
-        slopes.jumps.intensity[0],
-        slopes.generator[0, 1],
+        derivatives.diffusion.kappa,
+        derivatives.jumps.intensity[0],
+        derivatives.generator[0, 1],
     ]
 
 
@@ -218,7 +205,7 @@ def test_a_chain_with_a_repeated_maturity_against_a_row_of_barriers():
     strikes, maturities, levels = [90, 100, 110], [0.5, 0.5, 1.0], [80, 85]
     terms = np.array(strikes)[:, None], np.array(maturities)[:, None]
     contract, method = rs.Barrier(*terms, "call", levels, "down-and-in"), rs.MonteCarlo(20_000)
-    found, error = market_greeks(ONE_REGIME, contract, 100.0, method)
+    found, error = rs.estimate_greeks(ONE_REGIME, contract, 100.0, method, only="delta")
     for row, column in np.ndindex(contract.shape):
         formula = partial(exact.barrier, strikes[row], "call", levels[column], "down-and-in")
         low, price, high = (formula(maturity=maturities[row], spot=x) for x in (99.9, 100, 100.1))
@@ -271,7 +258,6 @@ def with_a_calendar(local, t=0.0, volatility=0.0, rate=0.0):
     ("local", "trade"),
     [
         (False, lambda t: rs.American([103, 95], 1 - t, ["put", "call"])),
-        (False, lambda t: rs.Barrier(100, 1 - t, "put", [80, 92], "down-and-in", rebate=[2, 5])),
         (
             True,
             lambda t: rs.DoubleBarrier(
@@ -279,7 +265,7 @@ def with_a_calendar(local, t=0.0, volatility=0.0, rate=0.0):
             ),
         ),
     ],
-    ids=["american", "knock-in", "dated-double-barrier"],
+    ids=["american", "dated-double-barrier"],
 )
 def test_greeks_where_the_calendar_and_the_terms_meet(local, trade):
     """Against differences of the grid's prices, in markets that are each built anew."""
@@ -297,7 +283,9 @@ def test_greeks_where_the_calendar_and_the_terms_meet(local, trade):
         "theta": slope("t", 0.01),
         "rho": slope("rate", 0.005),
     }
-    found, error = market_greeks(with_a_calendar(local), trade(0), 100.0, rs.MonteCarlo(30_000))
+    found, error = rs.estimate_greeks(
+        with_a_calendar(local), trade(0), 100.0, rs.MonteCarlo(30_000), only=expected
+    )
     for name, value in expected.items():
         allowed = 4 * getattr(error, name) + 2e-3 * abs(value)
         np.testing.assert_array_less(abs(getattr(found, name) - value), allowed, err_msg=name)

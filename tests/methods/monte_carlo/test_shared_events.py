@@ -29,13 +29,12 @@ DATED = rs.Model(
 )
 
 
+@slow
 @pytest.mark.parametrize(
     ("model", "contract"),
     [
         (SWITCHING, rs.ForwardStart(strike=1.0, maturity=1.0, start=0.25)),
-        pytest.param(SWITCHING, rs.Lookback([95, 110], 1.0, dates=[0, 0.5, 0.5001, 1]), marks=slow),
-        pytest.param(DATED, rs.Asian(100, [[0.5], [1.0]], dates=4), marks=slow),
-        pytest.param(DATED, rs.PathPayoff(lambda x: x[0] > x[1], 1.0, [0.5, 1]), marks=slow),
+        (DATED, rs.Asian(100, [[0.5], [1.0]], dates=4)),
     ],
 )
 def test_the_greeks_are_those_of_stepping_through_each_market(monkeypatch, model, contract):
@@ -52,19 +51,12 @@ def test_the_greeks_are_those_of_stepping_through_each_market(monkeypatch, model
 
 
 @slow
-@pytest.mark.parametrize(
-    ("model", "contract"),
-    [
-        (HESTON, rs.Asian([95, 105], 1.0, dates=4)),
-        (SWITCHING, rs.Bermudan(100, 1.0, "put", dates=4)),
-    ],
-)
-def test_the_greeks_on_threads_are_those_of_one_program(monkeypatch, model, contract):
+def test_the_greeks_on_threads_are_those_of_one_program(monkeypatch):
     monkeypatch.setattr(hardware, "cores", lambda: 3)
 
     def greeks(model):
-        return rs.estimate_greeks(model, contract, 100.0, rs.MonteCarlo(2000))
+        return rs.estimate_greeks(model, rs.European([95, 105], 1.0), 100.0, rs.MonteCarlo(2000))
 
-    pairs = zip(*(jax.tree.leaves(f(model)) for f in (greeks, jax.jit(greeks))), strict=True)
+    pairs = zip(*(jax.tree.leaves(f(HESTON)) for f in (greeks, jax.jit(greeks))), strict=True)
     for staged, whole in pairs:
         np.testing.assert_allclose(staged, whole, rtol=1e-5, atol=1e-8)

@@ -72,6 +72,7 @@ def test_a_fast_chain_with_curves():
     np.testing.assert_allclose(paths.variance, np.array([0.01, 0.04, 0.16])[paths.regime])
 
 
+@pytest.mark.slow
 def test_a_path_does_not_depend_on_how_many_there_are():
     model = rs.Model(rs.BlackScholes(0.2), jumps=rs.MertonJumps(20, -0.02, 0.05))
     few, many = (rs.simulate(model, 100.0, TIMES, count, 3).spot for count in (7, 1500))
@@ -135,7 +136,7 @@ def test_normals_are_normal_and_independent_over_dates_paths_and_seeds():
 
 
 def test_scrambled_sobol_points_keep_their_strata():
-    units, directions = jnp.arange(256) * randomness.GROUPS + 5, randomness.sobol_directions(12)
+    units, directions = jnp.arange(256) * randomness.GROUPS + 5, randomness.sobol_directions(8192)
     random = randomness.RandomNumbers(np.uint32(0), units, directions=jnp.asarray(directions))
     draws = jax.jit(lambda: random.step_draws(random.streams(3), jnp.int32(0)))()
     first, second, third = (np.asarray(draw.uniform[0]) for draw in draws)

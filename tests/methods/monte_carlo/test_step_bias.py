@@ -1,12 +1,15 @@
 """The bias of the time steps is in the error where it exists, and only there."""
 
+import jax
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import rsjax as rs
 
 slow = pytest.mark.slow
-CALLS = rs.European([70.0, 100.0, 140.0], 5.0)
+# At five strikes they share their program with the reference prices.
+CALLS = rs.European([70.0, 100.0, 140.0, 70.0, 100.0], 5.0)
 HESTON = rs.Model(rs.Heston(0.04, 2.0, 0.04, 0.5, -0.7))
 EVENTFUL = rs.Model(
     rs.Heston(0.03, 3.0, [0.03, 0.12], 0.8, -0.7),
@@ -29,7 +32,8 @@ def misses(model, contract, seeds=12, **settings):
 @pytest.mark.parametrize(
     ("model", "contract", "settings"),
     [
-        *((HESTON, CALLS, {"steps": x, "paths": 50_000}) for x in (1, 4, 16, None)),
+        *((HESTON, CALLS, {"steps": x, "paths": 50_000}) for x in (1, 4, 16)),
+        pytest.param(HESTON, CALLS, {"paths": 50_000}, marks=slow),
         pytest.param(HESTON, CALLS, {"steps": 16, "paths": 2**15, "sobol": True}, marks=slow),
         *(pytest.param(EVENTFUL, CALLS, {"steps": x}, marks=slow) for x in (4, 12)),
         *(pytest.param(HESTON, KNOCK_OUT, {"steps": x}, marks=slow) for x in (8, None)),
@@ -48,3 +52,15 @@ def test_long_steps_add_nothing_where_they_are_exact():
     found = rs.estimate(still, CALLS, 100.0, rs.MonteCarlo(50_000, steps=1))
     np.testing.assert_allclose(found.price, rs.price(still, CALLS, 100.0), atol=1e-5)
     assert found.error.max() < 1e-5
+
+
+@slow
+def test_the_pilot_changes_neither_a_price_nor_its_gradient():
+    model, method = HESTON, rs.MonteCarlo(2000, 8)
+
+    def both(price):
+        found = jax.value_and_grad(price)(model, rs.European(100, 1.0), 100.0, method)
+        return ravel_pytree(found)[0]
+
+    with_pilot = both(lambda *given: rs.estimate(*given).price)
+    np.testing.assert_allclose(with_pilot, both(rs.price), rtol=1e-5, atol=1e-9, equal_nan=False)

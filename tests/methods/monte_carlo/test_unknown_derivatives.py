@@ -24,6 +24,7 @@ def simulated_call(model):
     return jnp.mean(paths.discount * jnp.maximum(paths.spot - 100, 0))
 
 
+@slow
 def test_simulated_prices_have_their_derivatives_by_the_rates_of_two_regimes():
     times = [0.3, 0.6, 1.0]
 
@@ -46,12 +47,12 @@ def test_simulated_prices_have_their_derivatives_by_the_rates_of_two_regimes():
     agree((mean[2, 0, 1], error[2, 0, 1]), 1.471)
 
 
+@slow
 @pytest.mark.parametrize(
     ("derivative", "change"),
     [
         (jax.grad, {"switch_jumps": [[0, -0.1], [0, 0]]}),
-        pytest.param(jax.jacfwd, {"jumps": rs.MertonJumps([0.1, 2], -0.1, 0.1)}, marks=slow),
-        pytest.param(jax.grad, {"generator": [[0, 0], [3, -3]]}, marks=slow),
+        (jax.jacfwd, {"generator": [[0, 0], [3, -3]]}),
     ],
 )
 def test_other_paths_have_no_derivative_by_a_switching_rate(derivative, change):
@@ -62,6 +63,7 @@ def test_other_paths_have_no_derivative_by_a_switching_rate(derivative, change):
     np.testing.assert_allclose(found.rate, expected.rate, rtol=0.03)
 
 
+@slow
 def test_a_path_payoff_has_that_derivative():
     call = rs.PathPayoff(lambda spots: jnp.maximum(spots[0] - 100, 0), 1.0, 1)
 
@@ -81,6 +83,12 @@ def test_simulated_paths_have_no_derivative_by_the_odds_of_a_jump():
     np.testing.assert_allclose(found.mean_down, expected.jumps.mean_down, rtol=0.05)
 
 
+def test_a_step_without_diffusion_has_no_derivative():
+    model = rs.Model(rs.BlackScholes(0.0), jumps=rs.MertonJumps(8.0, -0.02, 0.08))
+    assert np.isnan(jax.grad(rs.price, 2)(model, rs.Digital(100, 1.0), 100.0, FEW))
+
+
+@slow
 @pytest.mark.parametrize("sigma", [0.0, 1e-5, 0.1])
 def test_steps_and_kinks_need_some_diffusion(sigma):
     model = rs.Model(rs.BlackScholes(sigma), jumps=rs.MertonJumps(8.0, -0.02, 0.08))
@@ -94,7 +102,7 @@ def test_steps_and_kinks_need_some_diffusion(sigma):
     if sigma < 0.1:
         assert np.isnan([gamma, digital]).all()
     else:
-        expected = rs.greeks(model, CALL, 100.0).gamma
+        expected = rs.greeks(model, CALL, 100.0, only="gamma").gamma
         np.testing.assert_allclose([gamma, digital], expected, rtol=0.05)
 
 
@@ -126,7 +134,7 @@ def test_an_american_has_only_the_second_derivatives_that_involve_the_spot():
 
 
 def test_a_time_that_is_today_has_no_derivative():
-    contract = rs.ForwardStart(1.0, [0.0, 1.0, 1.0], "call", [0.0, 0.0, 0.5])
+    contract = rs.ForwardStart([1.0] * 3, [0.0, 1.0, 1.0], "call", [0.0, 0.0, 0.5])
     found = jax.grad(lambda x: rs.price(ONE_REGIME, x, 100.0, rs.MonteCarlo(100)).sum())(contract)
     assert np.isnan(found.maturity).tolist() == [True, False, False]
     assert np.isnan(found.start).tolist() == [True, True, False]
@@ -135,13 +143,16 @@ def test_a_time_that_is_today_has_no_derivative():
 @slow
 def test_a_sampler_with_steps():
     model = rs.Model(rs.BlackScholes(0.1), jumps=CountedJumps(2.0, -0.1, 0.1))
-    expected = rs.greeks(model, CALL, 100.0).parameters.jumps
+    expected = rs.greeks(model, CALL, 100.0, only="parameters").parameters.jumps
     own = jax.grad(rs.price)(model, CALL, 100.0, FEW).jumps
     assert np.isnan(own.rate) and own.mean == pytest.approx(float(expected.mean), rel=0.05)
-    found, error = (x.parameters.jumps for x in rs.estimate_greeks(model, CALL, 100.0, FEW))
+    found, error = (
+        x.parameters.jumps for x in rs.estimate_greeks(model, CALL, 100.0, FEW, only="parameters")
+    )
     agree((found.rate, error.rate), expected.rate, cap=0.1)
 
 
+@slow
 def test_a_smooth_sampler_is_told_from_one_with_steps():
     rough = jax.jit(rs.Levy._rough_parameters)
     assert jax.tree.leaves(rough(Gamma([1.0, 5.0], 0.1))) == [False, False]
@@ -153,7 +164,11 @@ def test_a_knock_out_by_a_dividend_at_maturity_has_its_derivative():
     model = rs.Model(rs.BlackScholes(0.2), rate=0.03, cash_dividends=rs.CashDividends([1.0], [8.0]))
     put = rs.Barrier(110, 1.0, "put", 88, "down-and-out", rebate=1.0)
     delta = jax.jit(lambda seed: jax.grad(rs.price, 2)(model, put, 100.0, rs.MonteCarlo(seed=seed)))
-    agree(over_seeds(delta), rs.greeks(model, put, 100.0, rs.Grid(nodes=1024)).delta, cap=0.1)
+    agree(
+        over_seeds(delta),
+        rs.greeks(model, put, 100.0, rs.Grid(nodes=1024), only="delta").delta,
+        cap=0.1,
+    )
 
 
 @slow
