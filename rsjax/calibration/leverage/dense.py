@@ -9,7 +9,6 @@ knots and the model's parameters go that way. One power of a step's matrix carri
 by all earlier knots to the period's end.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from rsjax._numerics import stepping
+from rsjax._numerics.products import matmul
 from rsjax.execution.compiling import jit
 from rsjax.execution.tracing import forward_only
 from rsjax.methods.forward import equation
@@ -27,8 +27,6 @@ MOST_STEPS = 16
 """In a period."""
 BUMP = 1e-6
 """Of a parameter's coordinate. The derivative is then as good as single precision."""
-
-_product = partial(jnp.matmul, precision="highest")
 
 
 class Periods(NamedTuple):
@@ -94,19 +92,19 @@ def jacobian(chain: MarkovChain, periods: Periods, logs: Array, bumped: list[Mar
 
         def stage(_: Array, right: tuple[Array, Array]) -> tuple[Array, Array]:
             b, db = right
-            y = _product(inverse, b)
+            y = matmul(inverse, b)
             s = 2 * y[:, None] * jnp.tile(basis, (regimes, 1))
-            pushed = _product(moves.forward, jnp.float32(jnp.tile(time, regimes) * y)).T
-            dy = _product(inverse, db + jnp.hstack([pushed, s]))
+            pushed = (moves.forward * jnp.float32(jnp.tile(time, regimes) * y)).sum(axis=-1).T
+            dy = matmul(inverse, db + jnp.hstack([pushed, s]))
             return y, dy - jnp.pad(s, ((0, 0), (size, 0)))
 
         p, own = stepping.advance(stage, (p, jnp.zeros((p.size, size + knots))), count, MOST_STEPS)
         single = jnp.float32(inverse)
-        step = _product(single, stepping.right_side(True, single, jnp.eye(p.size, dtype="float32")))
+        step = matmul(single, stepping.right_side(True, single, jnp.eye(p.size, dtype="float32")))
         squarings = jnp.round(jnp.log2(count)).astype(int)
-        power = lax.fori_loop(0, squarings, lambda _, matrix: _product(matrix, matrix), step)
+        power = lax.fori_loop(0, squarings, lambda _, matrix: matmul(matrix, matrix), step)
         by_parameter, by_knot = jnp.split(jnp.float32(own), [size], axis=1)
-        dp = _product(power, earlier).at[:, :size].add(by_parameter)
+        dp = matmul(power, earlier).at[:, :size].add(by_parameter)
         dp = lax.dynamic_update_slice_in_dim(dp, by_knot, size + number * knots, axis=1)
         return (p, dp), sum(jnp.split(dp, regimes))
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from rsjax._numerics.elementary import keep
+from rsjax._numerics.products import matmul
 from rsjax.methods.backward.dynamics import Dynamics, PartialMoments
 from rsjax.methods.backward.stencils import Nodes, Points
 
@@ -52,8 +53,5 @@ class Coupling(NamedTuple):
         if self.after_jump is None:
             return total
         # On a CPU, one product for each regime is several times faster than a batch of them.
-        jumped = [
-            jnp.dot(row, matrix, precision="highest")
-            for matrix, row in zip(itertools.cycle(self.after_jump), values, strict=False)
-        ]
+        jumped = list(map(matmul, values, itertools.cycle(self.after_jump)))
         return total + self.intensity[by_regime] * jnp.stack(jumped)

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from rsjax._numerics.products import matmul
 from rsjax._numerics.stepping import Operator
 from rsjax._numerics.tridiagonal import Tridiagonal
 from rsjax.methods.backward.conditions import Conditions
@@ -113,4 +114,4 @@ class Equation(NamedTuple):
 
 def across(matrix: Array, u: Array) -> Array:
     """A matrix over the regimes and the variances, applied at every x."""
-    return jnp.dot(matrix, u.reshape(len(matrix), -1), precision="highest").reshape(u.shape)
+    return matmul(matrix, u.reshape(len(matrix), -1)).reshape(u.shape)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rsjax._numerics.products import matmul
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.models import Heston, Model
 
@@ -112,7 +113,7 @@ class VarianceNodes(NamedTuple):
 
     def slope(self, u: Array) -> Array:
         """u_v, along the last axis but one."""
-        return jnp.stack([jnp.dot(self.first, row, precision="highest") for row in u])
+        return jnp.stack([matmul(self.first, row) for row in u])
 
     def generator(self, kappa: Array, theta: Array, xi: Array) -> Array:
         """For each regime, the matrix of kappa (theta - v) u_v + xi^2 v u_vv / 2."""
