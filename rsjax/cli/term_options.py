@@ -19,7 +19,7 @@ def flag_of(name: str) -> str:
 def _option(name: str, term: Term) -> Option:
     if term.form == "flag":
         return Option(flag_of(name), bool, None, term.text)
-    kind = Values if term.form in ("number", "time", "list") else Words
+    kind: type = Values if term.form in ("number", "time", "list") else Words
     choices = f" One of {', '.join(term.choices)}." if term.form == "word" else ""
     return Option(flag_of(name), kind, _METAVARS.get(term.form, "WORD..."), term.text + choices)
 

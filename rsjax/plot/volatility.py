@@ -176,7 +176,7 @@ def surface(
         column = "model_vol" if "model_vol" in quotes else "implied_vol"
         times, groups = np.unique(quotes["maturity"]), sources.expiries(quotes)
         vols = [np.interp(ratios, g["ratio"], g[column], left=np.nan, right=np.nan) for g in groups]
-    if len(times) < 2 or np.isfinite(vols).sum() < 2 * len(times) or ratios[0] == ratios[-1]:
+    if len(times) < 2 or np.isfinite(np.array(vols)).sum() < 2 * len(times) or not np.ptp(ratios):
         raise ValueError("a surface needs two maturities or more, each with a range of strikes")
     ax = style.axes(ax, "strike / forward", "maturity", grid=False)
     # A flat surface would otherwise be drawn as a map of its rounding errors.

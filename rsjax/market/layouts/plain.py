@@ -266,8 +266,9 @@ def _complete(listing: Listing, table: ChainTable) -> None:
 
 def _drop_unusable(listing: Listing, table: ChainTable, at: dict[str, int]) -> None:
     def rows_where(role: str, pattern: str) -> pd.Series:
-        found = table.where(at[role], re.compile(pattern).fullmatch) if role in at else []
-        return listing.options["row"].isin(table.rows[found])
+        matches = re.compile(pattern).fullmatch
+        rows = table.rows[table.where(at[role], matches)] if role in at else []
+        return listing.options["row"].isin(rows)
 
     # After a split or a merger, AAPL1 delivers something other than AAPL.
     adjusted = listing.options["root"].str.contains(r"^[A-Z.]+\d$").to_numpy(dtype=bool)
