@@ -314,6 +314,11 @@ def test_a_pivoted_dataframe_is_a_grid():
         ("strike,kind,bid,ask\n100,call,1,2\n", {}, "no expiry.*--column expiry=NAME"),
         ("t,strike,kind,bid,ask\n1,100,call,0,0\n", {}, "no bid above zero"),
         ("t,strike,kind,price\n1,100,call,5\n1,100,both,5\n", {}, "row 3.*call or put"),
+        (
+            "symbol,iv\nSPX240621C04000000,0.2\nSPX240621C04100000,0.2\nSPX,0.2\n",
+            {},
+            "row 4: 'symbol' is 'SPX', which is not an option symbol",
+        ),
         ("t,strike,price\n1,100,5\n1,100,6\n", {}, "which prices are calls"),
     ],
 )
