@@ -62,7 +62,7 @@ def read_book(
     >>> rs.read_book(pd.DataFrame({"kind": ["C", "P"], "strike": 100, "tenor": "6M", "qty": 5}))
     Book: 2 trades from the DataFrame (2 european)
     """
-    sheets = read_sheets(source, sheet=sheet)
+    sheets = read_sheets(source, sheet=sheet, names=columns)
     mapped, (today, maturities) = mapping_of(columns), _clock(date)
     found = find_table(name_of(source), sheets, mapped, decimal=decimal, day_first=day_first)
     rows, roles = sort_rows(found, mapped, today)

@@ -7,6 +7,7 @@ import re
 import warnings
 import zipfile
 import zlib
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -19,6 +20,7 @@ from rsjax.tables import nested
 from rsjax.tables.delimited import check_cells, read_delimited
 from rsjax.tables.numerals import number_readings
 from rsjax.tables.table import Sheet, listed, quoted, text_of
+from rsjax.tables.text import decode
 
 MAX_BYTES = 256 * 2**20
 
@@ -30,7 +32,6 @@ _FOREIGN = {
     b"\xff\xd8\xff": "an image",
     b"version https://git-lfs": "a Git LFS pointer",
 }
-_WORD = re.compile(rb"[A-Za-z][\x80-\xff]|[\x80-\xff][A-Za-z\x80-\xff]")
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -43,8 +44,11 @@ def name_of(source: Source) -> str:
     return Path(source).name or os.fspath(source)
 
 
-def read_sheets(source: Source, *, sheet: str | None = None) -> list[Sheet]:
-    """The cells of a source: one `Sheet`, or one for each worksheet (or the one named)."""
+def read_sheets(source: Source, *, sheet: str | None = None, names: object = None) -> list[Sheet]:
+    """The cells of a source: one `Sheet`, or one for each worksheet (or the one named).
+
+    `names` is what the user calls a column, or several, and so shows the language of a text.
+    """
     name = name_of(source)
     if isinstance(source, pd.DataFrame | pd.Series):
         return [_from_frame(pd.DataFrame(source), name, first_row=0)]
@@ -62,8 +66,9 @@ def read_sheets(source: Source, *, sheet: str | None = None) -> list[Sheet]:
     except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
         raise ValueError(f"{name} is a damaged or cut-short workbook or archive") from error
     _check_size(len(data), name)
+    words = [*names, *names.values()] if isinstance(names, Mapping) else [names]
+    sheets = _from_bytes(data, name, sheet, words)
     # Undo what pandas or a spreadsheet did to the file on its way through.
-    sheets = _from_bytes(data, name, sheet)
     return [_without_row_numbers(_split_into_columns(each)) for each in sheets]
 
 
@@ -88,7 +93,7 @@ def _unpack(data: bytes, name: str) -> bytes:
     return archive.read(files[0])
 
 
-def _from_bytes(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
+def _from_bytes(data: bytes, name: str, sheet: str | None, words: list[object]) -> list[Sheet]:
     for magic, kind in _FOREIGN.items():
         if data.startswith(magic):
             raise ValueError(f"{name} is {kind}; rsjax reads CSV, xlsx, xls, Parquet and JSON")
@@ -96,7 +101,7 @@ def _from_bytes(data: bytes, name: str, sheet: str | None) -> list[Sheet]:
         return _from_workbook(data, name, sheet)
     if data.startswith(b"PAR1"):
         return [_from_parquet(data, name)]
-    text = decode(data)
+    text = decode(data, words)
     if text is None or "\0" in text:
         raise ValueError(f"{name} is not text, an xlsx workbook or a Parquet file")
     if wrapped := re.match(r"(?:\s*(?:```|//).*\n)+(?=\s*[\[{]\s*[\[{\"])", text):
@@ -168,27 +173,6 @@ def _from_json(text: str, name: str) -> Sheet:
         if value is not None and not re.search(r"\d\d|\.\d", path)
     )
     return Sheet(name, sheet.cells, (*islice(title, 50), *sheet.labels))
-
-
-def decode(data: bytes) -> str | None:
-    """The text of a file, with Unix line ends, or None if it is not text."""
-    import chardet
-
-    era = chardet.EncodingEra.MODERN_WEB
-    encoding = chardet.detect(_sample(data), encoding_era=era, prefer_superset=True)["encoding"]
-    if encoding is None:
-        return None
-    text = data.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\x1a\0")
-    return re.sub("\r+\n?", "\n", text) if "\r" in text else text
-
-
-def _sample(data: bytes) -> bytes:
-    """The first lines with words that are not ASCII, which rows of figures would drown."""
-    if b"\0" in data:  # These bytes cannot be cut into lines.
-        return data
-    lines = io.BytesIO(data)
-    worded = (line for line in lines if not line.isascii() and _WORD.search(line))
-    return b"".join([lines.readline(), *islice(worded, 10)])
 
 
 def _from_workbook(data: bytes, name: str, sheet: str | None) -> list[Sheet]:

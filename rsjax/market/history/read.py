@@ -135,7 +135,7 @@ def _columns(source: Any, sheet: str | None, **options: Any) -> Columns:
         return _from_array(source)
 
     found, faults = [], []
-    for cells in read_sheets(source, sheet=sheet):
+    for cells in read_sheets(source, sheet=sheet, names=options.get("column")):
         try:
             found.append(find_columns(cells, **options))
         except ValueError as fault:

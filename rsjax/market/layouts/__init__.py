@@ -71,7 +71,7 @@ class Day:
 
 def days_in(source: Source, given: Options) -> list[Day]:
     """The source's quotes on one underlying, split by date but not otherwise parsed."""
-    name, sheets = name_of(source), read_sheets(source, sheet=given.sheet)
+    name, sheets = name_of(source), read_sheets(source, sheet=given.sheet, names=given.columns)
     tables = [_trimmed(table, given) for sheet in sheets for table in _tables_in(sheet, given)]
     if not tables:
         raise not_a_chain(sheets[0], name, given)
