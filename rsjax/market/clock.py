@@ -8,7 +8,6 @@ import pandas as pd
 from rsjax.market import exchanges
 from rsjax.market.layouts.names import mapping
 from rsjax.market.listing import Listing
-from rsjax.market.options import Options
 from rsjax.market.sessions import NEW_YORK, OPEN, UTC, closing_time, last_trading_day, third_friday
 from rsjax.market.tickers import MORNING_ROOTS
 from rsjax.tables.table import wall_clock
@@ -61,9 +60,9 @@ def _last_open(listing: Listing, download: dt.datetime) -> dt.datetime:
     return time
 
 
-def set_maturities(listing: Listing, time: dt.datetime | None, given: Options) -> None:
+def set_maturities(listing: Listing, time: dt.datetime | None) -> None:
     """Fill in `maturity`, in years of 365 days, and move each `expiry` to when it settles."""
-    options = listing.options
+    options, given = listing.options, listing.given
     if listing.has("expiry"):
         options["expiry"] = _settlements(listing)
     stated = options["maturity"]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rsjax.market.dividends import NONE, Dividends
+from rsjax.market.options import Options
 
 _NUMBERS = (
     *("maturity", "strike", "moneyness", "sign", "bid", "ask", "price"),
@@ -50,6 +51,8 @@ class Listing:
         currency_quotes: Whether the smile is quoted as only currency desks quote it.
         date_is_guessed: Whether the quote date was inferred rather than stated.
         bare_units: How a rate, yield or volatility without a percent sign was read.
+        given: What the user says of it.
+        american_spot: The spot by which to value early exercise; None for European options.
         cash: The cash dividends to come.
         guessed_cash: One that only the quotes show, for valuing early exercise.
         columns: The file's first columns, for messages.
@@ -70,6 +73,8 @@ class Listing:
     currency_quotes: bool = False
     date_is_guessed: bool = False
     bare_units: dict[str, str] = field(default_factory=dict)
+    given: Options = field(default_factory=Options)
+    american_spot: float | None = None
     cash: Dividends = NONE
     guessed_cash: Dividends | None = None
     columns: str = ""
@@ -84,6 +89,12 @@ class Listing:
         absent = {name: blank for name, blank in blanks.items() if name not in self.options}
         options = self.options.reset_index(drop=True)
         self.options = pd.concat([options, pd.DataFrame(absent, options.index)], axis=1)
+
+    @property
+    def stated_spot(self) -> float | None:
+        if self.given.spot is None and self.has("spot"):
+            return float(self.options["spot"].median())
+        return self.given.spot
 
     @property
     def exercise_cash(self) -> Dividends:

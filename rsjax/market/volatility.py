@@ -21,6 +21,12 @@ def vols_of(prices: np.ndarray | pd.Series, options: pd.DataFrame) -> np.ndarray
     return np.where(vols > 0, vols, np.nan)
 
 
+def spread_vols(quotes: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Those of a chain's bids and asks."""
+    options = quotes.assign(sign=np.where(quotes["kind"] == "call", 1.0, -1.0))
+    return vols_of(quotes["bid"], options), vols_of(quotes["ask"], options)
+
+
 def _in_blocks(
     formula: Callable, first: np.ndarray | pd.Series, options: pd.DataFrame
 ) -> np.ndarray:

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import rsjax as rs
-from rsjax.market.cleaning.calendar_spreads import worst_fall
+from rsjax.market.cleaning.arbitrage import worst_fall
 
 
 def chain(vols, spread=None):

@@ -10,7 +10,7 @@ from rsjax.calibration.search.objective import POINTS
 from rsjax.calibration.search.problem import Optimum, Problem
 from rsjax.calibration.search.rounds import Solution
 from rsjax.calibration.search.surface import Surface
-from rsjax.market.cleaning.calendar_spreads import Fall, worst_fall
+from rsjax.market.cleaning.arbitrage import Fall, worst_fall
 
 # What `Fourier` promises by default, as a share of the spot.
 _FULL_ACCURACY = 1e-8

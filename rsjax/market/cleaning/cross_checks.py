@@ -5,7 +5,6 @@ import pandas as pd
 
 from rsjax.market.cleaning import parity
 from rsjax.market.listing import Listing
-from rsjax.market.options import Options
 from rsjax.market.tickers import VOLATILITY_INDICES
 
 _WEEK = 7 / 365
@@ -54,7 +53,7 @@ def step_at_the_money(smile: pd.DataFrame) -> tuple[float, float] | None:
     return ends[0] - ends[1], noise
 
 
-def check_vendor_vols(listing: Listing, given: Options, *, unit_is_known: bool) -> None:
+def check_vendor_vols(listing: Listing, *, unit_is_known: bool) -> None:
     """A wrong time to expiry, or unit of price, scales every volatility alike."""
     options = listing.options
     vol = np.fmax(options["implied_vol"], options["vendor_vol"].quantile(0.25))
@@ -78,7 +77,7 @@ def check_vendor_vols(listing: Listing, given: Options, *, unit_is_known: bool) 
         f"{np.exp(2 * ratio):.2g} times what was read"
     )
     check = "date (--date) and expiry (--expiry)"
-    guessed = given.date is None and (listing.date_is_guessed or not listing.has("expiry"))
+    guessed = listing.given.date is None and (listing.date_is_guessed or not listing.has("expiry"))
     wrong_time = guessed and abs(ratio) > _FAR_OFF and high - low < abs(ratio) / 2
     wrong_unit = not unit_is_known and min(abs(low), abs(high)) > np.log(2)
     if long.any() and (wrong_time or wrong_unit):

@@ -3,43 +3,38 @@
 import numpy as np
 import pandas as pd
 
-from rsjax.market.cleaning import american, cash, cross_checks, implied_dividends, levels, parity
+from rsjax.market.cleaning import american, cash, cross_checks, levels, parity
 from rsjax.market.cleaning.strikes import set_strikes
 from rsjax.market.listing import Listing
-from rsjax.market.options import Options
 from rsjax.market.volatility import vols_of
 
 _SHORT = 0.1  # Years within which the discounted forward stands for the spot.
 _WELL_SUPPORTED = 3
 
 
-def stated_spot(listing: Listing, given: Options) -> float | None:
-    if given.spot is None and listing.has("spot"):
-        return float(listing.options["spot"].median())
-    return given.spot
-
-
-def set_curves(listing: Listing, given: Options, pairs: pd.DataFrame, early: float | None) -> None:
+def set_curves(listing: Listing, pairs: pd.DataFrame) -> None:
     """Fill in `discount`, `forward` and `spot`.
 
-    The user's word comes first, then the file's columns unless parity refutes them, then
-    parity. `early` is the spot by which to convert the pairs, if they are American.
+    The user's word comes first, then the file's columns unless parity refutes them, then parity.
     """
-    if early is not None:
+    american_spot = listing.american_spot
+    if american_spot is not None:
         pairs = american.near_the_money(pairs)
-    stated = given.rate is not None or listing.has("rate", "discount")
-    _set_discounts(listing, given, pairs, early)
-    if stated and early is None and not listing.undiscounted:
+    rate_is_known = listing.given.rate is not None or listing.has("rate", "discount")
+    _set_discounts(listing, pairs)
+    if rate_is_known and american_spot is None and not listing.undiscounted:
         cross_checks.check_stated_discounts(listing, pairs)
-    _check_dividends(listing, stated_spot(listing, given))
-    if early is not None and len(pairs) and given.dividend is None:
-        if given.cash_dividends is None:
-            pairs = implied_dividends.european_pairs(listing, pairs, early, rate_is_known=stated)
-        else:
-            pairs = american.european_pairs(pairs, listing.discounts, early, listing.exercise_cash)
-    _set_forwards(listing, given, pairs)
+    spot = listing.stated_spot
+    if spot is not None and (worth := float(cash.paid(listing, np.inf))) >= spot:
+        raise ValueError(
+            f"cash_dividends are worth {worth:.6g} today, but must be worth less than the spot, "
+            f"{spot:.6g}"
+        )
+    if american_spot is not None and len(pairs) and listing.given.dividend is None:
+        pairs = cash.european_pairs(listing, pairs, american_spot, rate_is_known=rate_is_known)
+    _set_forwards(listing, pairs)
     listing.drop(listing.options["forward"].isna(), "no forward")
-    options, first, spot = listing.options, listing.nearest, stated_spot(listing, given)
+    options, first, spot = listing.options, listing.nearest, listing.stated_spot
     implied = float(first["forward"] * first["discount"] + cash.paid(listing, first["maturity"]))
     if spot is None:
         spot = levels.as_spot(listing, implied)
@@ -58,21 +53,13 @@ def set_curves(listing: Listing, given: Options, pairs: pd.DataFrame, early: flo
         options["strike"] = options["moneyness"] * options["spot"]
         listing.note("Strikes are read as proportions of the spot.")
     elif listing.has("delta"):
-        set_strikes(listing, given)
+        set_strikes(listing)
         options = listing.options
     if np.log(options["strike"] / options["forward"]).abs().min() > np.log(5):
         raise ValueError(
             f"{listing.name} has strikes from {options['strike'].min():g} to "
             f"{options['strike'].max():g}, but a forward of {first['forward']:.6g}; check the spot "
             "(--spot) and decimal mark (--decimal), and write % after strikes that are percentages"
-        )
-
-
-def _check_dividends(listing: Listing, spot: float | None) -> None:
-    if spot is not None and (worth := float(cash.paid(listing, np.inf))) >= spot:
-        raise ValueError(
-            f"cash_dividends are worth {worth:.6g} today, but must be worth less than the spot, "
-            f"{spot:.6g}"
         )
 
 
@@ -90,19 +77,17 @@ def _filled(listing: Listing, column: str) -> pd.Series:
     return values
 
 
-def _set_discounts(
-    listing: Listing, given: Options, pairs: pd.DataFrame, early: float | None
-) -> None:
+def _set_discounts(listing: Listing, pairs: pd.DataFrame) -> None:
     options = listing.options
     maturity = options["maturity"]
-    rate = given.rate
+    rate = listing.given.rate
     if rate is None and listing.has("discount"):
         options["discount"] = _filled(listing, "discount")
         return
     if rate is None and listing.has("rate"):
         rate = _filled(listing, "rate")
-    elif rate is None and early is not None:
-        rate = _american_rate(listing, pairs, early)
+    elif rate is None and listing.american_spot is not None:
+        rate = _american_rate(listing, pairs, listing.american_spot)
     elif rate is None:
         maturities = np.unique(maturity)
         if (discounts := parity.implied_discounts(pairs, maturities)) is not None:
@@ -140,15 +125,15 @@ def _american_rate(listing: Listing, pairs: pd.DataFrame, spot: float) -> float 
     return rate
 
 
-def _set_forwards(listing: Listing, given: Options, pairs: pd.DataFrame) -> None:
-    options, spot = listing.options, stated_spot(listing, given)
-    if given.dividend is None and listing.has("forward") and pairs.empty:
+def _set_forwards(listing: Listing, pairs: pd.DataFrame) -> None:
+    options, spot = listing.options, listing.stated_spot
+    if listing.given.dividend is None and listing.has("forward") and pairs.empty:
         options["forward"] = _filled(listing, "forward")
-    elif given.dividend is None and len(pairs):
+    elif listing.given.dividend is None and len(pairs):
         forward = _by_maturity(options, "forward")
         found = parity.implied_forwards(pairs, listing.discounts)
         if not listing.undiscounted:  # Those prices were converted at the stated forward.
-            forward = _unrefuted(listing, given, forward, found, pairs)
+            forward = _unrefuted(listing, forward, found, pairs)
         if forward.isna().any():
             listing.note("Forwards come from put-call parity.")
             forward = forward.fillna(options["maturity"].map(_completed(listing, found, spot)))
@@ -156,17 +141,17 @@ def _set_forwards(listing: Listing, given: Options, pairs: pd.DataFrame) -> None
     elif spot is None:
         raise ValueError(
             f"{listing.name} has no spot"
-            + ("" if given.dividend is not None else ", no forwards and no put-call pairs")
+            + ("" if listing.given.dividend is not None else ", no forwards and no put-call pairs")
             + "; pass spot (--spot), with rate (--rate) and any dividend (--dividend)"
             + levels.advice(listing)
         )
     else:
-        dividend = given.dividend
+        dividend = listing.given.dividend
         if dividend is None and listing.has("dividend"):
             dividend = _filled(listing, "dividend")
         elif dividend is None:
             dividend = 0.0
-            if given.cash_dividends is None:
+            if listing.given.cash_dividends is None:
                 listing.note(
                     "Forwards assume no dividends; if there are any, pass dividend (--dividend) "
                     f"or {cash.OPTION}."
@@ -178,7 +163,7 @@ def _set_forwards(listing: Listing, given: Options, pairs: pd.DataFrame) -> None
 
 
 def _unrefuted(
-    listing: Listing, given: Options, forward: pd.Series, found: pd.DataFrame, pairs: pd.DataFrame
+    listing: Listing, forward: pd.Series, found: pd.DataFrame, pairs: pd.DataFrame
 ) -> pd.Series:
     """The file's forwards, without those that parity can supply if it refutes any."""
     maturity = listing.options["maturity"]
@@ -199,7 +184,7 @@ def _unrefuted(
     if refuted.empty:
         return forward
     worst = refuted.abs().idxmax()
-    kept = given.maps("forward")
+    kept = listing.given.maps("forward")
     use = "They are used, as mapped." if kept else "To keep them, map them (--column forward=NAME)."
     listing.note(
         f"The file's forwards break put-call parity at {len(refuted)} of {len(miss)} expiries: at "

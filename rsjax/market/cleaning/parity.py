@@ -108,6 +108,10 @@ def misses(pairs: pd.DataFrame, discounts: pd.Series) -> pd.Series:
     return (pairs["gap"] - line) / pairs["noise"]
 
 
+def mean_miss(pairs: pd.DataFrame, discounts: pd.Series) -> float:
+    return float(misses(pairs, discounts).abs().mean())
+
+
 def _by_expiry(pairs: pd.DataFrame) -> list[tuple[float, np.ndarray]]:
     values = pairs[["strike", "gap", "noise"]].to_numpy()
     return [(time, values[rows].T) for time, rows in pairs.groupby("maturity").indices.items()]

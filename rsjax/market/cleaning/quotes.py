@@ -8,8 +8,7 @@ import pandas as pd
 from rsjax.market import clock
 from rsjax.market.chain import QUOTE_COLUMNS, Chain
 from rsjax.market.cleaning import american, arbitrage, cash, cross_checks, parity
-from rsjax.market.cleaning.calendar_spreads import worst_fall
-from rsjax.market.cleaning.curves import set_curves, stated_spot
+from rsjax.market.cleaning.curves import set_curves
 from rsjax.market.cleaning.exercise import spot_if_american
 from rsjax.market.cleaning.rates import settle_units
 from rsjax.market.listing import Listing
@@ -27,10 +26,11 @@ _CONTRACT = ["maturity", "strike", "sign"]
 
 
 def clean(listing: Listing, given: Options) -> Chain:
+    listing.given = given
     time = clock.quote_time(listing, given.moment())
     _check(listing)
-    clock.set_maturities(listing, time, given)
-    cash.set_dividends(listing, given, time)
+    clock.set_maturities(listing, time)
+    cash.set_dividends(listing, time)
     maturity = listing.options["maturity"]
     listing.require(maturity <= MAX_MATURITY, "maturity", f"must be at most {MAX_MATURITY} years")
     if len(maturity) > MAX_QUOTES or maturity.nunique() > MAX_EXPIRIES:
@@ -42,9 +42,9 @@ def clean(listing: Listing, given: Options) -> Chain:
     if not listing.as_given:
         cross_checks.reject_a_mixture(listing)
     if listing.has("implied_vol"):
-        _from_vols(listing, given)
+        _from_vols(listing)
     else:
-        _from_prices(listing, given)
+        _from_prices(listing)
     return _chain(listing, time)
 
 
@@ -62,17 +62,17 @@ def _check(listing: Listing) -> None:
         listing.require(~(options["maturity"] < 0), "maturity", "cannot be negative")
 
 
-def _from_vols(listing: Listing, given: Options) -> None:
+def _from_vols(listing: Listing) -> None:
     """Volatilities are someone's finished work, so none is dropped as arbitrage."""
     listing.drop(~(listing.options["implied_vol"] > 0), "no implied volatility")
     options = listing.options
     pairs = parity.pairs_of(options[:0])
-    settle_units(listing, given, pairs, early=None)
-    if not listing.has("forward") and stated_spot(listing, given) is None and listing.has("last"):
+    settle_units(listing, pairs)
+    if not listing.has("forward") and listing.stated_spot is None and listing.has("last"):
         traded = options.assign(price=options["last"]).dropna(subset="price")
         pairs = parity.pairs_of(traded.drop_duplicates(_CONTRACT))
         listing.note("With no spot and no forwards, put-call parity is applied to last prices.")
-    set_curves(listing, given, pairs, early=None)
+    set_curves(listing, pairs)
     cross_checks.check_one_underlying(listing)
     options = listing.options
     out_of_the_money = np.where(options["strike"] < options["forward"], -1.0, 1.0)
@@ -99,9 +99,10 @@ def _from_vols(listing: Listing, given: Options) -> None:
         options[side] = options[side].fillna(pd.Series(prices_of(vol.where(vol > 0), options)))
 
 
-def _from_prices(listing: Listing, given: Options) -> None:
+def _from_prices(listing: Listing) -> None:
     _drop_unquoted(listing)
     _drop_duplicates(listing)
+    given = listing.given
     if listing.undiscounted and given.rate is not None:
         listing.scale_prices(np.exp(-given.rate * listing.options["maturity"]))
     pairs = parity.pairs_of(listing.options)
@@ -112,30 +113,30 @@ def _from_prices(listing: Listing, given: Options) -> None:
             "unit, and that calls and puts are not swapped; if these are volatilities, map them "
             "with columns (--column implied_vol=NAME, or bid_vol and ask_vol)"
         )
-    early = spot_if_american(listing, given, pairs)
-    spot = stated_spot(listing, given)
-    settle_units(listing, given, pairs, early)
-    set_curves(listing, given, pairs, early)
+    listing.american_spot = american_spot = spot_if_american(listing, pairs)
+    spot = listing.stated_spot
+    settle_units(listing, pairs)
+    set_curves(listing, pairs)
     implied = len(pairs) > 0 and given.dividend is None
-    on_a_stock = early is not None or is_stock(listing.underlying) or bool(given.schedule)
+    on_a_stock = american_spot is not None or is_stock(listing.underlying) or bool(given.schedule)
     if cross_checks.check_one_underlying(listing) and implied and on_a_stock:
         cash.note_unexplained(listing, spot)
-    if early is None:
+    if american_spot is None:
         _drop_stale(listing)
     options = listing.options
     # With no calls, or no puts, at an expiry, those in the money are all there is of that wing.
     two_sided = options.groupby("maturity")["sign"].transform("nunique") > 1
     listing.drop(two_sided & _in_the_money(options), "in the money")
     options = listing.options
-    if early is not None:
-        premiums = american.premiums(options, early, listing.exercise_cash)
+    if american_spot is not None:
+        premiums = american.premiums(options, american_spot, listing.exercise_cash)
         listing.scale_prices(1 - premiums / options["price"])
     options["implied_vol"] = vols_of(options["price"], options)
     listing.drop(options["implied_vol"].isna(), "no implied volatility")
     chosen = given.dividend is not None or given.cash_dividends is not None or given.maps("forward")
     cross_checks.check_smiles(listing, forward_is_guessed=pairs.empty and not chosen)
     listing.drop(arbitrage.outliers(listing.options), "static arbitrage")
-    cross_checks.check_vendor_vols(listing, given, unit_is_known=slope is not None)
+    cross_checks.check_vendor_vols(listing, unit_is_known=slope is not None)
 
 
 def _drop_unquoted(listing: Listing) -> None:
@@ -195,7 +196,7 @@ def _chain(listing: Listing, time: dt.datetime | None) -> Chain:
         expiry=options["expiry"].dt.strftime("%Y-%m-%d").fillna("").tolist(),
         kind=np.where(options["sign"] > 0, "call", "put"),
     )
-    if fall := worst_fall(quotes):
+    if fall := arbitrage.worst_fall(quotes):
         listing.note(str(fall))
     return Chain(
         quotes=quotes[list(QUOTE_COLUMNS)],

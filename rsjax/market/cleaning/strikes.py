@@ -10,16 +10,15 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from rsjax.market.listing import Listing
-from rsjax.market.options import Options
 
 
-def set_strikes(listing: Listing, given: Options) -> None:
+def set_strikes(listing: Listing) -> None:
     options = listing.options
     pair = re.fullmatch("([A-Z]{3})/?([A-Z]{3})", listing.underlying)
     currencies = bool(pair) or listing.currency_quotes
     maturity, delta = options["maturity"].to_numpy(), options["delta"].to_numpy()
     listing.require(np.abs(delta) < 1, "delta", "must be between -1 and 1")
-    if convention := given.delta_convention:
+    if convention := listing.given.delta_convention:
         adjusted, by_spot = "adjusted" in convention, np.full(len(delta), "spot" in convention)
         kind = f"{convention} deltas"
     else:  # The premium is paid in dollars if they are in the pair, or else in the first currency.

@@ -4,9 +4,10 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from rsjax.market.history import tickers
 from rsjax.tables.dates import date_readings, month_of
@@ -36,6 +37,8 @@ _COUNTERS = ("", "index", "unnamed0", "level0", "id", "row", "n", "no", "t", *_T
 # What yfinance and pandas-datareader write at the start of their further header rows.
 _LEVELS = ("ticker", "tickers", "symbols", "attributes", "price", "date", "datetime")
 
+Labels = list[list[str]]
+
 
 class Columns(NamedTuple):
     """A series as its source gives it: in any order, with gaps and repeats."""
@@ -46,34 +49,27 @@ class Columns(NamedTuple):
     dates: np.ndarray | None
     rows: np.ndarray
 
+    def take(self, rows: np.ndarray) -> "Columns":
+        dates = None if self.dates is None else self.dates[rows]
+        return self._replace(values=self.values[rows], dates=dates, rows=self.rows[rows])
 
-def find_columns(
-    sheet: Sheet,
-    *,
-    column: str | None,
-    returns: str | None,
-    decimal: str | None,
-    day_first: bool | None,
-) -> Columns:
+
+def find_columns(sheet: Sheet, column: str | None, returns: str | None, **style: Any) -> Columns:
     """The dates, if there are any, and the column named or else the one that holds the prices."""
-    table, labels = _table(sheet, decimal, day_first)
+    table, labels = _table(sheet, **style)
     if not len(table):
         raise ValueError(f"{table.name} has a header but no rows")
     table = _with_whole_dates(table)
     samples = _samples(table)
     if sheet.separator == ",":
-        _refuse_split_numbers(table)
+        _reject_split_numbers(table)
     date = _date_column(table, samples)
-    table, ticker, column = _one_ticker(table, labels, samples, date, column)
+    others = [i for i in range(len(samples)) if i != date]
+    words = [i for i in others if not mostly(number_readings, samples[i])]
+    table, ticker, column = _one_ticker(table, labels, words, date, column)
     # A column named as prices counts even if it is unreadable: that is a fault to report.
-    numeric = [
-        i
-        for i, cells in enumerate(samples)
-        if i != date
-        and cells
-        and table.keys[i] != _TICKER
-        and (table.keys[i] in _PRICES or mostly(number_readings, cells))
-    ]
+    numeric = [i for i in others if i not in words or (samples[i] and table.keys[i] in _PRICES)]
+    numeric = [i for i in numeric if table.keys[i] != _TICKER]
     value = _value_column(table, labels, numeric, column, returns)
     dates = None if date is None else _dates(table, date, samples[date])
     name = " ".join([*labels[value], ticker]).strip()
@@ -81,23 +77,19 @@ def find_columns(
 
 
 def _one_ticker(
-    table: Table,
-    labels: list[list[str]],
-    samples: list[list[str]],
-    date: int | None,
-    column: str | None,
+    table: Table, labels: Labels, words: list[int], date: int | None, column: str | None
 ) -> tuple[Table, str, str | None]:
     """The rows of the ticker that `column` names, that ticker, and what is left of `column`."""
-    others = (i for i in range(len(samples)) if i != date)
-    words = [i for i in others if not mostly(number_readings, samples[i])]
     at = tickers.ticker_column(table, date, words)
     if column is not None and not _named(labels, column):
         for each in words if at is None else [at]:
             if found := tickers.pick(table, each, column):
-                return tickers.rows_of(table, each, found[0]).with_key(each, _TICKER), *found
+                return found[0].with_key(each, _TICKER), *found[1:]
     if at is None or len(names := [*tickers.spellings(table, at).values()]) < 2:
         return table, "", column
-    if tickers.are_one_series(table, date) and (column is None or _named(labels, column)):
+    # Tickers may follow one another in time, as after a change of name.
+    are_one_series = date is not None and pd.Series(table.text(date)).duplicated().mean() < 0.1
+    if are_one_series and (column is None or _named(labels, column)):
         in_turn = ", then ".join(map(quoted, names[:4])) + ", ..." * (len(names) > 4)
         return table, f"of {in_turn}", column
     raise ValueError(
@@ -108,7 +100,7 @@ def _one_ticker(
     )
 
 
-def _named(labels: list[list[str]], column: str) -> list[int]:
+def _named(labels: Labels, column: str) -> list[int]:
     """The columns of a name: as it is written, or else without regard to case or punctuation."""
     # A key keeps nothing of another script but its digits.
     for form in (str, folded, key_of) if re.search("[a-z]", key_of(column)) else (str, folded):
@@ -118,9 +110,7 @@ def _named(labels: list[list[str]], column: str) -> list[int]:
     return []
 
 
-def _table(
-    sheet: Sheet, decimal: str | None, day_first: bool | None
-) -> tuple[Table, list[list[str]]]:
+def _table(sheet: Sheet, **style: Any) -> tuple[Table, Labels]:
     """The table, and each column's names from all the rows of its header."""
     top = sheet.top()
     scores = [_header_score(row) for row in top]
@@ -147,7 +137,7 @@ def _table(
         first -= 1
     while is_level(last + 1):
         last += 1
-    table = sheet.table_at(header, decimal=decimal, day_first=day_first)
+    table = sheet.table_at(header, **style)
     if last >= len(sheet.labels):
         table = table.take(table.rows > sheet.cells.index[last - len(sheet.labels)])
     levels = zip(*top[first : last + 1], strict=True)
@@ -199,7 +189,7 @@ def _samples(table: Table) -> list[list[str]]:
     return [cells[:: len(cells) // 20 + 1] for cells in filled]
 
 
-def _refuse_split_numbers(table: Table) -> None:
+def _reject_split_numbers(table: Table) -> None:
     """An unquoted 1,234.5 spills into a column that the header does not have."""
     named = [i for i, name in enumerate(table.names) if name]
     if named and named[-1] + 1 < len(table.names):
@@ -220,9 +210,8 @@ def _date_column(table: Table, samples: list[list[str]]) -> int | None:
 
         return mostly(is_date, samples[column]) and len(samples) > 1
 
-    named = [table.find(key) for key in (*_DATES, *_TIMES)]
-    order = [column for column in (*named, *range(len(samples))) if column is not None]
-    return next(filter(holds_dates, order), table.find("date"))
+    named = [table.keys.index(key) for key in (*_DATES, *_TIMES) if key in table.keys]
+    return next(filter(holds_dates, [*named, *range(len(samples))]), table.find("date"))
 
 
 def _dates(table: Table, column: int, sample: list[str]) -> np.ndarray:
@@ -236,11 +225,7 @@ def _dates(table: Table, column: int, sample: list[str]) -> np.ndarray:
 
 
 def _value_column(
-    table: Table,
-    labels: list[list[str]],
-    numeric: list[int],
-    column: str | None,
-    returns: str | None,
+    table: Table, labels: Labels, numeric: list[int], column: str | None, returns: str | None
 ) -> int:
     keys = [{key_of(name) for name in (*names, " ".join(names))} for names in labels]
     # Copied from Yahoo's page, the name runs on into its explanation.

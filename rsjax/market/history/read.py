@@ -24,6 +24,7 @@ _DAY = np.timedelta64(86_400, "s")
 _CALENDARS = ((5, 9, 52), (13, 16, 26), (27, 33, 12), (88, 94, 4), (360, 370, 1))
 
 Date = str | dt.date | np.datetime64
+Bound = np.datetime64 | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +73,13 @@ def read_history(
 
     notes = [f"Read the column {quoted(raw.name)}."] if raw.name else []
     if raw.dates is not None:
-        raw = raw._replace(dates=mended(raw.dates, notes))
-    raw = _within(raw, first, last)
+        raw = _within(raw, mended(raw.dates, notes), first, last)
+    elif first is not None or last is not None:
+        raise ValueError(f"{raw.source} has no dates, so start and end cannot apply to it")
     missing = np.isnan(raw.values)
     if missing.any():
         notes.append(f"Skipped {missing.sum():,} of {len(missing):,} rows, which have no value.")
-    raw = _take(raw, ~missing)
+    raw = raw.take(~missing)
     if raw.dates is not None:
         raw = _in_order(raw, raw.dates, periods_per_year is not None, notes)
     log_returns, prices = _log_returns(raw, returns)
@@ -101,17 +103,13 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def _bound(name: str, value: Date | None, day_first: bool | None) -> np.datetime64 | None:
+def _bound(name: str, value: Date | None, day_first: bool | None) -> Bound:
     """The day that bounds the history. A year or a month stands for its first or its last day."""
     if value is None:
         return None
     text = str(value).strip()
     if re.fullmatch(r"\d{4}(-(0[1-9]|1[0-2]))?", text):
-        period = np.datetime64(text)
-        if name == "start":
-            return period.astype("M8[D]")
-        following = period + np.timedelta64(1, "Y" if len(text) == 4 else "M")
-        return following.astype("M8[D]") - np.timedelta64(1, "D")
+        return np.datetime64(str(pd.Period(text).asfreq("D", how=name)))
     readings = date_readings(text)
     days = {moment.date() for order, moment in readings.items() if day_first in (None, order)}
     if len(days) != 1:
@@ -167,27 +165,18 @@ def _from_array(source: Any) -> Columns:
     return Columns("the array", "", values.ravel(), None, np.arange(values.size))
 
 
-def _take(raw: Columns, rows: np.ndarray) -> Columns:
-    dates = None if raw.dates is None else raw.dates[rows]
-    return raw._replace(values=raw.values[rows], dates=dates, rows=raw.rows[rows])
-
-
-def _within(raw: Columns, first: np.datetime64 | None, last: np.datetime64 | None) -> Columns:
-    if raw.dates is None:
-        if first is not None or last is not None:
-            raise ValueError(f"{raw.source} has no dates, so start and end cannot apply to it")
-        return raw
-    undated = np.isnat(raw.dates)
+def _within(raw: Columns, dates: np.ndarray, first: Bound, last: Bound) -> Columns:
+    undated = np.isnat(dates)
     for row in raw.rows[undated & ~np.isnan(raw.values)]:
         raise ValueError(f"{raw.source}, row {row}: there is a value but no date")
-    days = raw.dates.astype("M8[D]")
+    days = dates.astype("M8[D]")
     keep = ~undated & (first is None or days >= first) & (last is None or days <= last)
     if not keep.any() and not undated.all():
         raise ValueError(
             f"{raw.source} has no observations from {first or 'its start'} to {last or 'its end'}: "
             f"it runs from {days[~undated].min()} to {days[~undated].max()}"
         )
-    return _take(raw, keep)
+    return raw._replace(dates=dates).take(keep)
 
 
 def _in_order(raw: Columns, dates: np.ndarray, allow_intraday: bool, notes: list[str]) -> Columns:
@@ -204,7 +193,7 @@ def _in_order(raw: Columns, dates: np.ndarray, allow_intraday: bool, notes: list
     if (dates[1:] > dates[:-1]).any() and (dates[1:] < dates[:-1]).any():
         notes.append("The rows were not in order of date, and have been sorted.")
     order = np.argsort(dates, kind="stable")
-    raw, dates = _take(raw._replace(dates=dates), order), dates[order]
+    raw, dates = raw._replace(dates=dates).take(order), dates[order]
 
     repeated = dates[1:] == dates[:-1]
     differs = ~np.isclose(raw.values[1:], raw.values[:-1], rtol=1e-9, atol=0)
@@ -214,10 +203,9 @@ def _in_order(raw: Columns, dates: np.ndarray, allow_intraday: bool, notes: list
             f"{raw.values[i]:.10g} in row {raw.rows[i]} and {raw.values[i + 1]:.10g} in row "
             f"{raw.rows[i + 1]}; keep one row a date"
         )
-    if not repeated.any():
-        return raw
-    notes.append(f"Skipped {repeated.sum():,} of {len(dates):,} rows, which repeat another.")
-    return _take(raw, np.r_[True, ~repeated])
+    if repeated.any():
+        notes.append(f"Skipped {repeated.sum():,} of {len(dates):,} rows, which repeat another.")
+    return raw.take(np.unique(dates, return_index=True)[1])
 
 
 def _written(date: np.datetime64) -> str:
@@ -228,7 +216,7 @@ def _log_returns(raw: Columns, returns: str | None) -> tuple[np.ndarray, np.ndar
     """The log returns and the prices after them, which start from 1 if only returns are known."""
     values = raw.values
 
-    def refuse(bad: np.ndarray, rule: str) -> None:
+    def reject(bad: np.ndarray, rule: str) -> None:
         for i in np.flatnonzero(bad):
             date = "" if raw.dates is None else f" on {_written(raw.dates[i])}"
             what = "return" if returns else "price"
@@ -236,11 +224,11 @@ def _log_returns(raw: Columns, returns: str | None) -> tuple[np.ndarray, np.ndar
                 f"{raw.source}, row {raw.rows[i]}: the {what}{date} is {values[i]:.10g}, but {rule}"
             )
 
-    refuse(np.isinf(values), "must be finite")
+    reject(np.isinf(values), "must be finite")
     if returns is None:
         hint = "; if these are returns, pass returns='log' or 'simple' (--returns)"
         many = np.count_nonzero(values < 0) > len(values) / 10
-        refuse(values <= 0, "prices must be positive, above zero" + (hint if many else ""))
+        reject(values <= 0, "prices must be positive, above zero" + (hint if many else ""))
         return np.diff(np.log(values)), values[1:]
     if len(values) > 20 and values.min() > 0 and values.mean() > 0.5:
         raise ValueError(
@@ -248,9 +236,9 @@ def _log_returns(raw: Columns, returns: str | None) -> tuple[np.ndarray, np.ndar
             f"{values.min():g} to {values.max():g}; for prices, leave out returns= (--returns)"
         )
     percent = "; write 1% as 0.01 or with its sign"
-    refuse(np.abs(values) > 1e3, "that is too large for a return" + percent)
+    reject(np.abs(values) > 1e3, "that is too large for a return" + percent)
     if returns == "simple":
-        refuse(values <= -1, "a simple return must be above -1" + percent)
+        reject(values <= -1, "a simple return must be above -1" + percent)
         values = np.log1p(values)
     return values, np.exp(np.clip(np.cumsum(values), -700, 700))
 

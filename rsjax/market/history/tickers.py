@@ -1,7 +1,5 @@
 """One ticker's rows, from a history that lists several under one another."""
 
-import pandas as pd
-
 from rsjax.tables.table import Table, folded
 
 _NAMES = ("symbol", "ticker", "tic", "ric", "permno", "isin", "asset", "security", "name")
@@ -22,27 +20,17 @@ def ticker_column(table: Table, date: int | None, words: list[int]) -> int | Non
     return named if named in words else None
 
 
-def pick(table: Table, column: int, wanted: str) -> tuple[str, str | None] | None:
-    """The ticker in `wanted`, and what else that says, as in "AAA Open"."""
-    tickers = spellings(table, column)
-    if _code(wanted) in tickers:
-        return tickers[_code(wanted)], None
-    words = wanted.split()
+def pick(table: Table, column: int, wanted: str) -> tuple[Table, str, str | None] | None:
+    """The rows of the ticker in `wanted`, that ticker, and what else it says, as in "AAA Open"."""
+    tickers, words = spellings(table, column), wanted.split()
+    readings: list[tuple[str, str | None]] = [(wanted, None)]
     for cut in range(1, len(words)):
         left, right = " ".join(words[:cut]), " ".join(words[cut:])
-        for ticker, rest in (left, right), (right, left):
-            if _code(ticker) in tickers:
-                return tickers[_code(ticker)], rest
+        readings += [(left, right), (right, left)]
+    for ticker, rest in readings:
+        if (code := _code(ticker)) in tickers:
+            return table.take(table.mapped(column, _code) == code), tickers[code], rest
     return None
-
-
-def rows_of(table: Table, column: int, ticker: str) -> Table:
-    return table.take(table.where(column, lambda text: _code(text) == _code(ticker)))
-
-
-def are_one_series(table: Table, date: int | None) -> bool:
-    """Whether tickers follow one another in time, as after a change of name."""
-    return date is not None and pd.Series(table.text(date)).duplicated().mean() < 0.1
 
 
 def spellings(table: Table, column: int) -> dict[str, str]:
