@@ -7,10 +7,9 @@ from typing import Annotated
 import typer
 
 from rsjax._core.version import __version__
-from rsjax.cli import devices, interrupts
+from rsjax.cli import devices, failures
 from rsjax.cli.arguments import Command
 from rsjax.cli.calibrate import calibrate
-from rsjax.cli.failures import INTERRUPTED, guarded
 from rsjax.cli.fit_returns import fit_returns
 from rsjax.cli.price import price
 from rsjax.cli.quotes import quotes
@@ -55,14 +54,14 @@ def _root(
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command line and return its exit code."""
     command = typer.main.get_command(app)
-    return guarded(lambda: command.main(arguments, prog_name="rsjax"))
+    return failures.guarded(lambda: command.main(arguments, prog_name="rsjax"))
 
 
 def main() -> int:
     """The program: `run`, with a cache of compiled code and a Ctrl-C that acts at once."""
     enable_cache()
     gc.set_threshold(100_000)  # Tracing makes millions of objects, and few of them are garbage.
-    interrupts.watch()
-    if (code := run()) == INTERRUPTED:
-        interrupts.leave()
+    failures.watch_for_interrupts()
+    if (code := run()) == failures.INTERRUPTED:
+        failures.leave()
     return code

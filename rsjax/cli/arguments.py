@@ -10,6 +10,8 @@ from typing import Annotated, Any, NamedTuple
 import typer
 from typer.core import TyperCommand
 
+from rsjax.tables.tenors import tenor_parts
+
 Values = list[float]
 Words = list[str]
 
@@ -66,17 +68,24 @@ def with_options(**groups: Sequence[Option]) -> Callable[[Callable], Callable]:
     return decorate
 
 
-def pairs(read: Callable[[str, str], tuple], rule: str, into: type = dict) -> Callable:
-    """A reader of words such as NAME=VALUE. `read` takes the two parts, or raises a ValueError."""
+def pairs(rule: str, into: type = dict) -> Callable[[Callable], Callable]:
+    """Make a reader of words such as NAME=VALUE from one of their two parts, which may raise."""
 
-    def pair(flag: str, word: str) -> tuple:
+    def pair(read: Callable[[str, str], tuple], flag: str, word: str) -> tuple:
         name, _, text = word.partition("=")
         try:
             return read(name, text)
         except ValueError:
             raise ValueError(f"{flag} is {word!r}, but must be {rule}") from None
 
-    return lambda flag, words: into(pair(flag, word) for word in words)
+    return lambda read: lambda flag, words: into(pair(read, flag, word) for word in words)
+
+
+def years(flag: str, text: str) -> float:
+    if not (parts := tenor_parts(text.strip()) or tenor_parts(f"{text.strip()}y")):
+        raise ValueError(f"{flag} is {text!r}, but must be years, or a time such as 7d, 2w or 3m")
+    # The last bit of this is in the fingerprint of a saved batch, so the order of rounding stays.
+    return sum(count * (units / year) for count, units, year in parts)
 
 
 class Command(TyperCommand):

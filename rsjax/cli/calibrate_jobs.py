@@ -43,7 +43,7 @@ def run_job(
 ) -> None:
     use_every_core()
     models = _models(names, start)
-    # Every fault in the arguments is refused before a file is read.
+    # Every fault in the arguments is rejected before a file is read.
     spaces = [space for space, _ in spaces_of(models, dataclasses.replace(settings, penalty=0.0))]
     if out:
         on_first(lambda: _check_inputs(out, [space.name for space in spaces], files))
@@ -158,6 +158,6 @@ def _files(fit: Calibration, comparison: ModelComparison | None = None) -> dict[
 
 
 def _report(fit: Calibration, comparison: ModelComparison | None = None) -> str:
-    from rsjax.report import render_report  # matplotlib loads only when a report is wanted.
+    from rsjax.report.calibration import render_report  # matplotlib loads only for a report.
 
     return render_report(fit, comparison)

@@ -1,5 +1,7 @@
 """`rsjax price`."""
 
+import itertools
+import math
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,22 +9,42 @@ from typing import Annotated, Any
 
 import typer
 
-from rsjax.book import valuation
+from rsjax.book import trades, valuation
 from rsjax.book.batches import plan
 from rsjax.book.positions import Book
-from rsjax.book.trades import LONGEST_USUAL_MATURITY
+from rsjax.book.trades import CONTRACTS, DECLARED, MOST_TRADES, TERMS, Trade, known_name
 from rsjax.cli import pricing_options, tables
-from rsjax.cli.arguments import Option, Values, option, with_options
+from rsjax.cli.arguments import Option, Values, Words, option, with_options
 from rsjax.cli.pricing_options import DIVIDENDS, METHOD
 from rsjax.cli.reading_options import BOOK
-from rsjax.cli.term_options import CONTRACT, combinations
 from rsjax.cli.terminal import note, progress
+from rsjax.contracts.terms import Term
 from rsjax.execution.processes import require_same
 from rsjax.models import Model
 from rsjax.models.file import load_model, model_to_dict
 
+_METAVARS = {"number": "X...", "list": "X...", "time": "T...", "dates": "N|T..."}
 
-@with_options(terms=CONTRACT, dividends=DIVIDENDS, pricing=METHOD, reading=BOOK)
+
+def _flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _option(name: str, term: Term) -> Option:
+    if term.form == "flag":
+        return Option(_flag_of(name), bool, None, term.text)
+    kind: type = Values if term.form in ("number", "time", "list") else Words
+    choices = f" One of {', '.join(term.choices)}." if term.form == "word" else ""
+    return Option(_flag_of(name), kind, _METAVARS.get(term.form, "WORD..."), term.text + choices)
+
+
+_CONTRACT = (
+    Option("--contract", str, "NAME", f"{', '.join(CONTRACTS)}. The first by default."),
+    *(_option(name, term) for name, term in TERMS.items()),
+)
+
+
+@with_options(terms=_CONTRACT, dividends=DIVIDENDS, pricing=METHOD, reading=BOOK)
 def price(
     *,
     model: Annotated[Path, typer.Argument(help="A model file, such as `calibrate` writes.")],
@@ -66,12 +88,12 @@ def price(
     if book is None:
         if today and not has_ex_dates:
             raise ValueError("--date applies only to a --book")
-        _refuse(BOOK, reading, "applies only to a --book")
-        held = Book.of(combinations(spot, **terms))
+        _reject(BOOK, reading, "applies only to a --book")
+        held = Book.of(_combinations(spot, **terms))
     else:
         from rsjax.book.read import read_book
 
-        _refuse(CONTRACT, terms, "does not apply to a --book, which has its own")
+        _reject(_CONTRACT, terms, "does not apply to a --book, which has its own")
         if spot and len(spot) > 1:
             raise ValueError(f"a --book takes one --spot, got {len(spot)}")
         held = read_book(book, date=today, **reading)
@@ -85,20 +107,44 @@ def price(
         if book is None:  # This way needs no pandas, which is slow to load.
             jobs = plan(loaded, held, None, method, chosen)
             found = valuation.value(loaded, held, jobs, **work)
-            columns = valuation.describe(held, jobs, None) | {
-                k: x.tolist() for k, x in found.items()
-            }
-            rows, total = tables.rows_of(columns), None
+            figures = {name: column.tolist() for name, column in found.items()}
+            columns, total = valuation.describe(held, jobs, None) | figures, None
         else:
             level = spot[0] if spot else None
             frame = valuation.price_book(loaded, held, level, method, settings=chosen, **work)
-            rows, total = tables.rows_of(frame.to_dict("list")), valuation.totals(frame)
-    if as_json:
-        sys.stdout.write(tables.as_json(rows, total))
-    else:
-        is_table = as_table or (sys.stdout.isatty() and not as_csv)
-        lines = [*rows, {"contract": "total", **total}] if total else rows
-        sys.stdout.write(tables.as_table(lines) if is_table else tables.as_csv(lines))
+            columns, total = frame.to_dict("list"), valuation.totals(frame)
+    is_table = as_table or (sys.stdout.isatty() and not as_csv)
+    write = tables.as_json if as_json else tables.as_table if is_table else tables.as_csv
+    sys.stdout.write(write(columns, total))
+
+
+def _combinations(spot: Values | None, contract: str = "european", **given: Any) -> list[Trade]:
+    """A trade for every combination of the values, with the strike changing fastest."""
+    name = known_name("--contract", contract, CONTRACTS)
+    trades.check_terms(name, given, _flag_of)
+    if not spot and CONTRACTS[name].needs_spot:
+        raise ValueError(f"{name} needs --spot")
+    choices = {term: [word] for term, word in trades.default_words(name).items()}
+    choices |= {term: _values(term, DECLARED[name][term], x) for term, x in given.items()}
+    order = sorted(choices, key=lambda term: (term == "strike", term == "maturity"))
+    lists: list[list[Any]] = [spot or [1.0], *(choices[term] for term in order)]
+    if (count := math.prod(map(len, lists))) > MOST_TRADES:
+        raise ValueError(f"these terms make {count:,} prices, past the limit of {MOST_TRADES:,}")
+    return [
+        Trade(name, dict(zip(order, values, strict=True)), level)
+        for level, *values in itertools.product(*lists)
+    ]
+
+
+def _values(name: str, term: Term, given: Any) -> list[Any]:
+    """The values that a term takes in turn. Dates and lists are one value."""
+    if term.choices:
+        return [known_name(_flag_of(name), word, term.choices) for word in given]
+    if term.form == "dates":
+        return [trades.read_dates(given)]
+    if term.form == "list":
+        return [tuple(given)]
+    return [given] if term.form == "flag" else given
 
 
 def job_of(model: Model, book: Book) -> tuple[Any, ...]:
@@ -111,11 +157,11 @@ def print_notes(book: Book) -> None:
     for text in book.notes:
         note(text)
     longest = max(x.terms["maturity"] for x in book.trades)
-    if longest > LONGEST_USUAL_MATURITY and not book.source:  # A table's notes have said so.
+    if longest > trades.LONGEST_USUAL_MATURITY and not book.source:  # A table's notes have said so.
         note(f"maturities are in years, and one is {longest:g}", "warning")
 
 
-def _refuse(group: Sequence[Option], given: Mapping[str, Any], reason: str) -> None:
+def _reject(group: Sequence[Option], given: Mapping[str, Any], reason: str) -> None:
     for each in group:
         if each.name in given:
             raise ValueError(f"{each.flag} {reason}")

@@ -5,12 +5,14 @@ import re
 from rsjax.cli.arguments import Option, Words, pairs
 
 
+@pairs("ROLE=NAME, such as strike=K")
 def _column(role: str, name: str) -> tuple[str, str]:
     if not role or not name:
         raise ValueError
     return role, name
 
 
+@pairs("WHEN=AMOUNT, such as 2024-05-10=0.25 or 0.4=0.25", into=list)
 def _dividend(when: str, amount: str) -> tuple[str, float]:
     when, amount = re.split("[=:]", f"{when}={amount}" if amount else when)
     return when, float(amount)
@@ -28,7 +30,7 @@ BOOK = (
         Words,
         "ROLE=NAME",
         "The file's name for a column, such as strike=K. Repeatable.",
-        pairs(_column, "ROLE=NAME, such as strike=K"),
+        _column,
         to="columns",
     ),
     *TABLE,
@@ -38,7 +40,7 @@ CASH_DIVIDEND = Option(
     Words,
     "WHEN=AMOUNT",
     "An ex-date or a time in years, and an amount: 2024-05-10=0.25. Repeatable.",
-    pairs(_dividend, "WHEN=AMOUNT, such as 2024-05-10=0.25 or 0.4=0.25", into=list),
+    _dividend,
     to="cash_dividends",
 )
 CHAIN = (

@@ -1,14 +1,12 @@
 """`rsjax risk`."""
 
 import json
-import os
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from rsjax.cli.arguments import Option, Values, Words, option, with_options
-from rsjax.cli.fit_options import years
+from rsjax.cli.arguments import Option, Values, Words, option, with_options, years
 from rsjax.cli.price import job_of, print_notes
 from rsjax.cli.pricing_options import METHOD, iso_date, method_and_settings
 from rsjax.cli.reading_options import BOOK
@@ -96,11 +94,11 @@ def risk(
 
 
 def _page(out: Path, inputs: list[Path]) -> Path:
-    """Where the page goes. A place that cannot take it is refused before the work."""
+    """Where the page goes. A place that cannot take it is rejected before the work."""
+    from rsjax.calibration.results.output_folder import check_place
+
     page = out if out.suffix.lower() in (".html", ".htm") and not out.is_dir() else out / _PAGE
-    nearest = next(path for path in page.absolute().parents if os.path.lexists(path))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise ValueError(f"--out is {out}, but {nearest} is not a folder that can be written to")
+    check_place(page.parent)
     if page.exists() and any(path.exists() and path.samefile(page) for path in inputs):
         raise ValueError(f"--out would overwrite {page}; choose another name")
     return page

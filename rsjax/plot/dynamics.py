@@ -61,7 +61,7 @@ def _coloured_lines(ax: Axes, x: np.ndarray, lines: np.ndarray, regime: np.ndarr
     ax.add_collection(LineCollection(runs, colors=colours, linewidths=0.9))
     ax.autoscale_view()
     if regime.max() > 0:
-        style.legend_above(ax, [f"regime {i}" for i in range(regime.max() + 1)])
+        style.legend_above(ax, range(regime.max() + 1))
 
 
 def regimes(
@@ -115,8 +115,7 @@ def _stack(ax: Axes, x: np.ndarray, chances: pd.DataFrame) -> None:
     layers[-1].set_alpha(0.3)  # The calmest regime is the background.
     ax.set_ylim(0, 1)
     style.in_percent(ax.yaxis)
-    names = [style.as_text(name) for name in chances.columns]
-    style.legend_above(ax, [f"regime {name}" if name.isdigit() else name for name in names])
+    style.legend_above(ax, chances.columns)
 
 
 def _forecast(model: Model, horizon: float | None, steps: int = 200) -> pd.DataFrame:
@@ -166,5 +165,5 @@ def exercise_boundary(boundary: Any, *, ax: Axes | None = None) -> Axes:
         edges = np.clip(lower[regime], *view), np.clip(upper[regime], *view)
         ax.fill_between(times, *edges, color=style.regime_colour(regime), alpha=0.1, linewidth=0)
     if count > 1:
-        style.legend_above(ax, [f"regime {regime}" for regime in range(count)])
+        style.legend_above(ax, range(count))
     return ax

@@ -7,7 +7,6 @@ import pandas as pd
 
 from rsjax._core.checks import Numbers, number
 from rsjax.execution.compiling import jit
-from rsjax.market.volatility import vols_of
 from rsjax.models import Model
 from rsjax.plot.style import tenor
 from rsjax.pricing.volatility import model_vol
@@ -43,22 +42,39 @@ def forward(model: Model, maturity: float, spot: float) -> float:
     return (spot - today) * np.exp(float(market.prepaid) - float(market.bond)) + later
 
 
-def model_vols(model: Model, maturity: float, strikes: np.ndarray, spot: float) -> np.ndarray:
+def model_vols(model: Model, maturity: float, strikes: Any, spot: float) -> np.ndarray:
     """Implied volatilities at one maturity; NaN where the price is too small to tell one."""
     blocks = np.pad(strikes, (0, -len(strikes) % POINTS), "edge").reshape(-1, POINTS)
     return np.hstack([model_vol(model, block, maturity, spot) for block in blocks])[: len(strikes)]
 
 
-def model_level(model: Model, maturity: float, spot: float) -> float:
-    """The implied volatility at the forward."""
-    return model_vols(model, maturity, np.array([forward(model, maturity, spot)]), spot)[0]
-
-
 def usual_strikes(model: Model, maturity: float, spot: float) -> np.ndarray:
     """From 2.5 standard deviations below the forward to 2 above."""
-    deviation = np.nan_to_num(model_level(model, maturity, spot), nan=0.2) * np.sqrt(maturity)
-    steps = min(deviation, 0.6) * np.linspace(-2.5, 2, POINTS)
-    return forward(model, maturity, spot) * np.exp(steps)
+    centre = forward(model, maturity, spot)
+    (level,) = np.nan_to_num(model_vols(model, maturity, [centre], spot), nan=0.2)
+    return centre * np.exp(min(level * np.sqrt(maturity), 0.6) * np.linspace(-2.5, 2, POINTS))
+
+
+def smiles(source: Any, maturities: Numbers, usual: np.ndarray, ratios: Any) -> list[pd.DataFrame]:
+    """Each expiry's volatilities, by the `ratio` of strike to forward.
+
+    A model's are at these `ratios`, and at its `maturities` or else the `usual` ones.
+    """
+    if not isinstance(source, Model):
+        reject_for_quotes(maturities=maturities)
+        quotes = quotes_of(source)
+        return expiries(quotes.assign(ratio=quotes["strike"] / quotes["forward"]))
+    spot, found = any_spot(source), []
+    for time in usual if maturities is None else np.unique(positive("maturities", maturities)):
+        vols = model_vols(source, time, ratios * forward(source, time, spot), spot)
+        found.append(pd.DataFrame({"maturity": time, "ratio": ratios, "model_vol": vols}))
+    return found
+
+
+def reject_for_quotes(**options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"{name} applies only to a Model, since quotes have their own")
 
 
 def quotes_of(source: Any, *, fitted: bool = False) -> pd.DataFrame:
@@ -85,17 +101,3 @@ def expiry_name(rows: pd.DataFrame) -> str:
     date = rows["expiry"].iloc[0] if "expiry" in rows else ""
     length = tenor(rows["maturity"].iloc[0])
     return f"{date} ({length})" if isinstance(date, str) and date else length
-
-
-def spread_vols(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray] | None:
-    """The volatilities of the bids and the asks, if there are any."""
-    if not {"bid", "ask", "kind", "discount"} <= set(rows) or rows["ask"].isna().all():
-        return None
-    options = rows.assign(sign=np.where(rows["kind"] == "call", 1.0, -1.0))
-    return vols_of(rows["bid"], options), vols_of(rows["ask"], options)
-
-
-def quoted_level(rows: pd.DataFrame, column: str) -> float:
-    """One expiry's volatility at the forward; NaN unless there are strikes on both sides of it."""
-    moneyness = np.log(rows["strike"].to_numpy() / rows["forward"].to_numpy())
-    return float(np.interp(0, moneyness, rows[column].to_numpy(), left=np.nan, right=np.nan))

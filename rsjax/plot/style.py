@@ -1,6 +1,6 @@
 """What the plots have in common: colours, axes and labels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import matplotlib
@@ -61,8 +61,9 @@ def legend(ax: Axes, place: Any = "best") -> None:
         ax.legend(*entries, loc=place, frameon=False, fontsize="small")
 
 
-def legend_above(ax: Axes, labels: Sequence[str]) -> None:
+def legend_above(ax: Axes, regimes: Iterable[object]) -> None:
     """A key to the regimes' colours, clear of a plot that fills its axes."""
+    labels = [f"regime {name}" if name.isdigit() else name for name in map(as_text, regimes)]
     keys = [Line2D([], [], color=regime_colour(i), linewidth=4) for i in range(len(labels))]
     ax.legend(
         keys,

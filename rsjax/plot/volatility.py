@@ -10,6 +10,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from rsjax._core.checks import Numbers
+from rsjax.market.volatility import spread_vols
 from rsjax.models import Model
 from rsjax.plot import sources, style
 
@@ -17,11 +18,13 @@ if TYPE_CHECKING:
     from rsjax.calibration import Calibration
     from rsjax.market.chain import Chain
 
+    Source = Model | Chain | Calibration | pd.DataFrame
+
 _DELTAS = {"1P": 0.01, "10P": 0.1, "50": 0.5, "10C": 0.9, "1C": 0.99}
 
 
 def smile(
-    source: "Model | Chain | Calibration | pd.DataFrame",
+    source: "Source",
     maturity: Numbers = None,
     *,
     spot: float | None = None,
@@ -50,7 +53,7 @@ def smile(
             name = _joined(label, style.tenor(time), len(maturities))
             ax.plot(where, sources.model_vols(source, time, where, level), color=colour, label=name)
     else:
-        _reject_for_quotes(spot=spot, strikes=strikes)
+        sources.reject_for_quotes(spot=spot, strikes=strikes)
         chosen = _nearest(sources.quotes_of(source), maturity)
         ax = style.axes(ax, "strike", "implied volatility")
         for rows, colour in zip(chosen, style.line_colours(ax, len(chosen), color), strict=True):
@@ -68,12 +71,6 @@ def _joined(label: str | None, expiry: str, count: int) -> str:
     return f"{label}, {expiry}" if label and count > 1 else label
 
 
-def _reject_for_quotes(**options: Any) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise ValueError(f"{name} applies only to a Model, since quotes have their own")
-
-
 def _nearest(quotes: pd.DataFrame, maturity: Numbers) -> list[pd.DataFrame]:
     times, groups = np.unique(quotes["maturity"]), sources.expiries(quotes)
     if maturity is None:
@@ -85,8 +82,8 @@ def _nearest(quotes: pd.DataFrame, maturity: Numbers) -> list[pd.DataFrame]:
 def _quoted_smile(ax: Axes, rows: pd.DataFrame, colour: Any, name: str, *, alone: bool) -> None:
     strike, vol = rows["strike"].to_numpy(), rows["implied_vol"].to_numpy()
     fitted = "model_vol" in rows
-    if spread := sources.spread_vols(rows):
-        bid, ask = (np.where(np.isnan(side), vol, side) for side in spread)
+    if {"bid", "ask", "kind", "discount"} <= set(rows) and rows["ask"].notna().any():
+        bid, ask = (np.where(np.isnan(side), vol, side) for side in spread_vols(rows))
         look: Any = {"color": style.SPREAD} if alone else {"color": colour, "alpha": 0.3}
         # One broken line draws far faster than a line for each quote.
         bars = np.repeat(strike, 3), np.column_stack([bid, ask, np.nan * vol]).ravel()
@@ -106,7 +103,7 @@ def _quoted_smile(ax: Axes, rows: pd.DataFrame, colour: Any, name: str, *, alone
 
 
 def term_structure(
-    source: "Model | Chain | Calibration | pd.DataFrame",
+    source: "Source",
     maturities: Numbers = None,
     *,
     label: str | None = None,
@@ -121,16 +118,10 @@ def term_structure(
     >>> model = rs.Model(rs.BlackScholes([0.15, 0.35]), generator=[[-1, 1], [3, -3]])
     >>> ax = rs.plot.term_structure(model)
     """
-    if isinstance(source, Model):
-        usual, spot = np.geomspace(7 / 365, 5, 30), sources.any_spot(source)
-        times = usual if maturities is None else np.sort(sources.positive("maturities", maturities))
-        market, model = None, [sources.model_level(source, time, spot) for time in times]
-    else:
-        _reject_for_quotes(maturities=maturities)
-        quotes = sources.quotes_of(source)
-        times, groups = np.unique(quotes["maturity"]), sources.expiries(quotes)
-        market = [sources.quoted_level(rows, "implied_vol") for rows in groups]
-        model = [sources.quoted_level(rows, "model_vol") for rows in groups if "model_vol" in rows]
+    smiles = sources.smiles(source, maturities, np.geomspace(7 / 365, 5, 30), np.ones(1))
+    times = np.array([rows["maturity"].iloc[0] for rows in smiles])
+    market = [_at_the_forward(rows, "implied_vol") for rows in smiles if "implied_vol" in rows]
+    model = [_at_the_forward(rows, "model_vol") for rows in smiles if "model_vol" in rows]
     ax = style.axes(ax, "maturity", "volatility at the forward")
     (colour,) = style.line_colours(ax, 1, color)
     if market and model:
@@ -145,12 +136,12 @@ def term_structure(
     return ax
 
 
-def surface(
-    source: "Model | Chain | Calibration | pd.DataFrame",
-    maturities: Numbers = None,
-    *,
-    ax: Axes | None = None,
-) -> Axes:
+def _at_the_forward(rows: pd.DataFrame, column: str) -> float:
+    """One expiry's volatility there; NaN unless there are strikes on both sides of it."""
+    return float(np.interp(0, np.log(rows["ratio"]), rows[column], left=np.nan, right=np.nan))
+
+
+def surface(source: "Source", maturities: Numbers = None, *, ax: Axes | None = None) -> Axes:
     """Contours of implied volatility over strike / forward and maturity.
 
     A model is drawn at `maturities`, by default from a month to two years. A chain gives its quoted
@@ -160,22 +151,13 @@ def surface(
     >>> ax = rs.plot.surface(model)
     """
     ratios = np.linspace(0.7, 1.3, sources.POINTS)
-    if isinstance(source, Model):
-        usual, spot = np.geomspace(1 / 12, 2, 20), sources.any_spot(source)
-        times = (
-            usual if maturities is None else np.unique(sources.positive("maturities", maturities))
-        )
-        strikes = [ratios * sources.forward(source, time, spot) for time in times]
-        vols = [sources.model_vols(source, t, k, spot) for t, k in zip(times, strikes, strict=True)]
-    else:
-        _reject_for_quotes(maturities=maturities)
-        quotes = sources.quotes_of(source)
-        quotes = quotes.assign(ratio=quotes["strike"] / quotes["forward"])
-        first, last = quotes["ratio"].quantile([0.02, 0.98])
+    smiles = sources.smiles(source, maturities, np.geomspace(1 / 12, 2, 20), ratios)
+    times = np.array([rows["maturity"].iloc[0] for rows in smiles])
+    if not isinstance(source, Model):
+        first, last = pd.concat(smiles)["ratio"].quantile([0.02, 0.98])
         ratios = np.linspace(first, last, sources.POINTS)
-        column = "model_vol" if "model_vol" in quotes else "implied_vol"
-        times, groups = np.unique(quotes["maturity"]), sources.expiries(quotes)
-        vols = [np.interp(ratios, g["ratio"], g[column], left=np.nan, right=np.nan) for g in groups]
+    column = "model_vol" if "model_vol" in smiles[0] else "implied_vol"
+    vols = [np.interp(ratios, rows["ratio"], rows[column], np.nan, np.nan) for rows in smiles]
     if len(times) < 2 or np.isfinite(np.array(vols)).sum() < 2 * len(times) or not np.ptp(ratios):
         raise ValueError("a surface needs two maturities or more, each with a range of strikes")
     ax = style.axes(ax, "strike / forward", "maturity", grid=False)

@@ -1,6 +1,53 @@
 """Reports: single HTML pages, drawn with the public plots."""
 
-from rsjax.report.calibration import render_report
-from rsjax.report.write import write_report
+import os
 
-__all__ = ["render_report", "write_report"]
+from rsjax._core.checks import show
+from rsjax._core.output import PathLike, write_file
+from rsjax.book.risk import BookRisk
+from rsjax.calibration import Calibration, ModelComparison
+from rsjax.estimation import ReturnsComparison, ReturnsFit
+from rsjax.report.calibration import render_report
+from rsjax.report.history import history_report
+from rsjax.report.risk import render_risk
+
+
+def write_report(
+    result: Calibration | ModelComparison | ReturnsFit | ReturnsComparison | BookRisk,
+    path: PathLike,
+) -> None:
+    """Write the page that the commands write: one HTML file, which holds its own pictures.
+
+    A comparison gives the page of its best fit, with the others beside it. Missing folders are
+    made, and a file that is there is replaced whole or not at all.
+
+    >>> import pathlib, tempfile
+    >>> fit = rs.calibrate(rs.synthetic_chain(), "black-scholes")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     rs.write_report(fit, page := pathlib.Path(folder, "report.html"))
+    ...     "A poor fit" in page.read_text("utf-8")
+    True
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must be the name of a file, got {show(path)}")
+    if os.path.isdir(path) or os.fspath(path).endswith(("/", os.sep)):
+        raise ValueError(f"path is the folder {path}, but must name a file, such as report.html")
+    write_file(path, _page(result))
+
+
+def _page(result: object) -> str:
+    match result:
+        case Calibration():
+            return render_report(result)
+        case ModelComparison():
+            return render_report(result.best, result)
+        case ReturnsFit():
+            return history_report(ReturnsComparison({result.model: result}))
+        case ReturnsComparison():
+            return history_report(result)
+        case BookRisk():
+            return render_risk(result)
+    raise ValueError(
+        "result must come from calibrate, compare_models, fit_returns, compare_returns or "
+        f"book_risk, got {type(result).__name__}"
+    )

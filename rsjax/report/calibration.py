@@ -1,6 +1,5 @@
 """The page that says whether to believe a calibration."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +19,7 @@ SMILES_IN_VIEW, MOST_SMILES = 12, 100
 _WITHOUT: Any = {"color": style.COLOURS[1], "linewidth": 1}
 
 
-@default_style()
+@default_style
 def render_report(fit: Calibration, comparison: ModelComparison | None = None) -> str:
     """One self-contained HTML page on `fit`, with the other models of `comparison` beside it."""
     by_expiry = fit.by_expiry()
@@ -51,9 +50,9 @@ def render_report(fit: Calibration, comparison: ModelComparison | None = None) -
     )
 
 
-def _picture(alt: str, draw: Callable[..., Any], source: Any) -> Markup:
+def _picture(alt: str, draw: Callable[..., Any], source: Any, **options: Any) -> Markup:
     drawing = figure(6.2, 3.4, margins=(0.75, 0.52, 0.25, 0.25))
-    draw(source, ax=drawing.subplots())
+    draw(source, ax=drawing.subplots(), **options)
     return image(drawing, alt)
 
 
@@ -63,8 +62,9 @@ def _leverage(fit: Calibration, by_expiry: pd.DataFrame) -> list[Markup]:
     pictures = [_picture("The leverage function", plot.leverage, fit)]
     if fit.model.leverage.kind == "local":
         times = by_expiry["maturity"].to_numpy()[style.spread_out(len(by_expiry), 4)]
-        lines = functools.partial(plot.leverage, times=times)
-        pictures.append(_picture("The leverage function at a few expiries", lines, fit))
+        pictures.append(
+            _picture("The leverage function at a few expiries", plot.leverage, fit, times=times)
+        )
     return pictures
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from markupsafe import Markup
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator
 
 from rsjax import plot
 from rsjax.estimation import ReturnsComparison, ReturnsFit
@@ -21,7 +21,7 @@ _MEANINGS = {
 _DRAWN_AS_LINES = 5_000
 
 
-@default_style()
+@default_style
 def history_report(fits: ReturnsComparison) -> str:
     """A page on the fit with the lowest BIC and, if there are others, on how they compare."""
     fit = fits.best
@@ -58,7 +58,11 @@ def _picture(fit: ReturnsFit) -> Markup:
         ax.plot(series.index, series, color=style.INK, linewidth=0.7, rasterized=heavy)
         _shade(ax, fit)
     if fit.prices.max() > 5 * fit.prices.min():
-        _logarithmic(top, wide=fit.prices.max() > 500 * fit.prices.min())
+        is_wide = fit.prices.max() > 500 * fit.prices.min()
+        top.set_yscale("log")
+        top.yaxis.set_major_locator(LogLocator(subs=(1,) if is_wide else (1, 2, 5)))
+        top.yaxis.set_major_formatter("{x:,g}")
+        top.yaxis.set_minor_formatter("")
     style.in_percent(middle.yaxis)
     return image(drawing, "The price and its returns, shaded by the likeliest regime")
 
@@ -84,10 +88,3 @@ def _shade(ax: Axes, fit: ReturnsFit) -> None:
             linewidth=0,
             rasterized=len(firsts) > 500,
         )
-
-
-def _logarithmic(ax: Axes, *, wide: bool) -> None:
-    ax.set_yscale("log")
-    ax.yaxis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)))
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda price, _: f"{price:,g}"))
-    ax.yaxis.set_minor_formatter(NullFormatter())

@@ -1,17 +1,14 @@
 """Self-contained HTML pages: templates, tables and pictures. Whatever is text is escaped."""
 
 import base64
-import contextlib
-import functools
 import io
 import math
 import numbers
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jinja2
-import matplotlib
+import matplotlib.style
 import pandas as pd
 from markupsafe import Markup
 from matplotlib.figure import Figure
@@ -22,6 +19,11 @@ from rsjax.calibration.results.recognition import signed
 
 MISSING = "\N{EN DASH}"
 
+# The user's style may be dark, or need LaTeX. The browser sets the text, so that it doesn't matter
+# which letters matplotlib's font has.
+_STYLE: Any = ["default", {"svg.fonttype": "none", "svg.hashsalt": "rsjax"}]
+default_style = matplotlib.style.context(_STYLE)
+
 
 def render(template: str, about: Calibration | None = None, **context: Any) -> str:
     """A page from one of the files in `templates`, which an output folder can tell for ours."""
@@ -29,17 +31,8 @@ def render(template: str, about: Calibration | None = None, **context: Any) -> s
 
 
 def _filled(template: str, **context: Any) -> str:
-    page = _environment().get_template(template).render(context)
+    page = _TEMPLATES.get_template(template).render(context)
     return page.encode(errors="replace").decode()  # A file's name need not be valid Unicode.
-
-
-@contextlib.contextmanager
-def default_style() -> Iterator[None]:
-    """Draw as matplotlib does out of the box: the user's style may be dark, or need LaTeX."""
-    usual = matplotlib.rcParamsDefault
-    defaults: Any = {key: usual[key] for key in usual if "backend" not in key}
-    with matplotlib.rc_context(defaults):
-        yield
 
 
 def figure(width: float, height: float, *, margins: tuple[float, ...] | None = None) -> Figure:
@@ -58,9 +51,7 @@ def figure(width: float, height: float, *, margins: tuple[float, ...] | None = N
 def image(drawing: Figure, alt: str) -> Markup:
     """A figure as an <img> that holds its own data."""
     buffer = io.BytesIO()
-    # The browser sets the text, so that it doesn't matter which letters matplotlib's font has.
-    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "rsjax"}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         drawing.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     data = base64.b64encode(buffer.getvalue()).decode()
@@ -89,15 +80,12 @@ def table(frame: pd.DataFrame) -> Markup:
     return Markup(_filled("table.html", frame=frame, show_index=not counted))
 
 
-@functools.cache
-def _environment() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("rsjax.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["number"] = number
-    environment.globals.update(table=table, version=__version__)
-    return environment
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("rsjax.report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters["number"] = number
+_TEMPLATES.globals.update(table=table, version=__version__)

@@ -31,7 +31,7 @@ class Ladder(NamedTuple):
     rows: pd.DataFrame
 
 
-@default_style()
+@default_style
 def render_risk(risk: BookRisk) -> str:
     """One self-contained HTML page."""
     ladders, buckets = _ladders(risk), vega_buckets(risk.quotes) * _POINT

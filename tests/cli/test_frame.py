@@ -162,8 +162,9 @@ def test_a_cache_that_cannot_be_made_and_a_closed_pipe(program, tmp_path):
 def test_an_interrupt_ends_a_call_that_python_cannot_break_into():
     # The hash stands for a compiled kernel: hours in one C call.
     script = (
-        "import hashlib, os, signal, threading; from rsjax.cli import interrupts; "
-        "interrupts.watch(); threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start(); "
+        "import hashlib, os, signal, threading; from rsjax.cli import failures; "
+        "failures.watch_for_interrupts(); "
+        "threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start(); "
         "hashlib.pbkdf2_hmac('sha512', b'', b'', 2**31 - 1, 1024)"
     )
     unignored = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "

@@ -10,7 +10,8 @@ import pytest
 
 import rsjax as rs
 from rsjax.calibration import ModelComparison
-from rsjax.report import page, render_report, wording
+from rsjax.report import page, wording
+from rsjax.report.calibration import render_report
 from tests.fits import made_up_fit
 
 
