@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 from unittest import mock
@@ -14,6 +15,8 @@ from benchmarks import surface
 from benchmarks.harness import Row, Timing, afresh, measure
 from rsjax._numerics import elementary as el
 from rsjax.execution import compiling, hardware, kernels
+from rsjax.methods.monte_carlo import markets
+from rsjax.models import schemes
 
 TARGET = 1.2
 ROUNDS = 3
@@ -43,6 +46,8 @@ def library(name: str, plain: Any = None) -> Any:
     return mock.patch.object(el, name, plain or getattr(jnp, name))
 
 
+MERTON = replace(surface.two_regime_black_scholes, jumps=rs.MertonJumps([0.5, 2], -0.1, 0.1))
+ASIAN = rs.Asian(100, 1.0, dates=12)
 chain = cache(rs.synthetic_chain)
 HESTON, SWITCHING = prices(surface.heston), prices(surface.two_regime_heston)
 TRICKS = {
@@ -58,6 +63,17 @@ TRICKS = {
     "Starts of a fit on threads": Trick(
         lambda: rs.calibrate(chain(), "rs-merton").rmse_vol,
         mock.patch.object(hardware, "cores", lambda: 1),
+    ),
+    "Monte Carlo's markets side by side": Trick(
+        partial(rs.greeks, MERTON, ASIAN, surface.SPOT, only=("delta", "gamma", "vega", "rho")),
+        mock.patch.object(markets, "_shares_events", lambda *_: False),
+    ),
+    "The stages of Monte Carlo's Greeks on threads": Trick(
+        partial(rs.greeks, surface.heston, ASIAN, surface.SPOT, rs.MonteCarlo(20_000)),
+        mock.patch.object(hardware, "cores", lambda: 1),
+    ),
+    "The paths' rough logarithm": Trick(
+        paths(rs.European(100, 1.0)), mock.patch.object(schemes, "_pade_log", el.log)
     ),
     "`cis`": Trick(HESTON, library("cis", lambda x: jnp.exp(1j * x))),
     "Complex `exp`": Trick(HESTON, library("exp")),

@@ -71,7 +71,7 @@ class Riccati(Term):
     a: Array
     d: Array
     root: Array
-    bend: Array
+    c_root: Array
     """c r, as (b - d) / 2. In that form B depends on d only through its square."""
 
     def __init__(self, a: Array, b: Array, c: Array, *, loading: Array, initial: Array) -> None:
@@ -81,7 +81,7 @@ class Riccati(Term):
         # Of the two forms of the root, take the one that does not cancel.
         stable = b.real >= 0
         self.root = el.divide(jnp.where(stable, 2 * a, b - d), jnp.where(stable, b + d, 2 * c))
-        self.a, self.d, self.bend = a, d, (b - d) / 2
+        self.a, self.d, self.c_root = a, d, (b - d) / 2
         self.loading, self.initial = by_regime(loading, a), initial
 
     def _decayed(self, time: Array) -> Array:
@@ -100,11 +100,11 @@ class Riccati(Term):
         return tuple(map(self._after, (early, centre, centre + more + centre * more)))
 
     def _after(self, decayed: Array) -> Array:
-        return el.divide(self.a * decayed, self.bend * decayed - self.d)
+        return el.divide(self.a * decayed, self.c_root * decayed - self.d)
 
     def integral(self, time: Array) -> Array:
         s = self._settled(time)
-        x = self.bend * s
+        x = self.c_root * s
         small = el.norm(x) < 1e-10
         far = jnp.where(small, 1, x)
         ratio = jnp.where(small, 1 - x * (1 / 2 - x / 3), el.divide(el.log1p(far), far))
@@ -115,8 +115,8 @@ class Riccati(Term):
 
     def is_finite(self, time: Array) -> Array:
         # For real z, d is real or imaginary. If imaginary, the denominator is a real cosine
-        # turned by -|d| t / 2, so until it vanishes it stays on that side of the real axis.
-        denominator = 1 + self.bend * self._settled(time)
-        turn = self.d.imag * time / 2
-        unturned = jnp.where(jnp.abs(turn) < 1, denominator.real, -turn * denominator.imag)
-        return (jnp.abs(turn) < jnp.pi) & (unturned > 0)
+        # rotated by -|d| t / 2, so until it vanishes it stays on that side of the real axis.
+        denominator = 1 + self.c_root * self._settled(time)
+        angle = self.d.imag * time / 2
+        cosine = jnp.where(jnp.abs(angle) < 1, denominator.real, -angle * denominator.imag)
+        return (jnp.abs(angle) < jnp.pi) & (cosine > 0)

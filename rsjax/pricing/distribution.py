@@ -19,7 +19,7 @@ from rsjax.execution.executor import on_device, run
 from rsjax.methods import Method
 from rsjax.methods.fourier import Fourier
 from rsjax.models import Model
-from rsjax.pricing.prices import checked_price, set_up, within_tolerance
+from rsjax.pricing.prices import evaluate, set_up, within_tolerance
 from rsjax.transform.characteristic import Forwards, forwards, on_clock, proportional
 from rsjax.transform.cumulants import Cumulants
 
@@ -53,7 +53,8 @@ def density(model: Model, log_return: Numbers, maturity: Numbers) -> Array:
 @jit
 def _density(method: Method, model: Model, puts: Digital, spot: Array) -> tuple[Array, Array]:
     def prices(shift: Array) -> tuple[Array, Array | None]:
-        return checked_price(method, model, puts._with(strike=puts.strike * (1 + shift)), spot)
+        found, excess = evaluate(method, model, puts._with(strike=puts.strike * (1 + shift)), spot)
+        return found.price, excess
 
     slope, excess = jax.jacfwd(prices, has_aux=True)(jnp.zeros(()))
     # The digital was asked for more digits than are promised, since a derivative loses some.

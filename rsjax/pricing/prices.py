@@ -44,7 +44,9 @@ def price(model: Model, contract: Contract, spot: Numbers, method: Method | None
     [13.589  7.966  4.292]
     """
     method, model, spot = set_up(model, contract, spot, method)
-    prices, excess = run(_price, method, model, contract, spot)
+    if isinstance(method, MonteCarlo):
+        method = method._with(_has_pilot=False)
+    (prices, _), excess = run(_estimate, method, model, contract, spot)
     return on_device(within_tolerance(prices, excess, method))
 
 
@@ -104,13 +106,7 @@ def evaluate(method: Method, model: Model, contract: Contract, spot: Array) -> t
     return Estimate(result.price, result.error), result.error_ratio
 
 
-def checked_price(*given: Any) -> tuple[Array, Any]:
-    """Without the error, which Monte Carlo then need not measure."""
-    result, error_ratio = evaluate(*given)
-    return result.price, error_ratio
-
-
-_estimate, _price = jit(evaluate), jit(checked_price)
+_estimate = jit(evaluate)
 
 
 def within_tolerance(results: Any, excess: Array | None, method: Method) -> Any:

@@ -56,6 +56,8 @@ class MonteCarlo(Method):
     controls: bool = eqx.field(static=True)
     sobol: bool = eqx.field(static=True)
     _run: Run | None = eqx.field(init=False)
+    _has_pilot: bool = eqx.field(static=True, init=False, default=True)
+    """Whether to measure the steps' bias, which a caller who drops the error has no use for."""
     contracts = PRODUCTS
     takes = ("time leverage", "local leverage", "cash dividends", "rebates", "running trades")
     batching = Batching(overhead=8, is_sampled=True)
@@ -98,6 +100,7 @@ class MonteCarlo(Method):
             units=np.int32(units),
             steps=None if self.steps is None else np.int32(self.steps),
             seed=self.seed,
+            has_pilot=self._has_pilot,
             exercise_dates=dates,
             interleaved=np.bool_(self.sobol or self._deviates),
             directions=sobol_directions(units) if self.sobol else None,
@@ -119,10 +122,6 @@ class MonteCarlo(Method):
         result = self.run.price(model, contract, spot)
         deviations = result.deviations * result.inflation if self._deviates else None
         return Priced(*result.estimate, deviations)
-
-    def price(self, model: Model, contract: Contract, spot: Array) -> Priced:
-        """`evaluate` for a caller who drops the error, and so needs no pilot."""
-        return self._with(_run=self.run._with(has_pilot=False)).evaluate(model, contract, spot)
 
     def derivatives(
         self, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
