@@ -21,6 +21,7 @@ OPTIMISED = (
     "methods/monte_carlo/",
     "estimation/",
     "test_docstrings",
+    "methods/fourier/test_rough_laws",
     "methods/forward/",
     "report/",
 )
