@@ -2,10 +2,10 @@
 
 from . import plot as plot
 from ._core.checks import AccuracyWarning as AccuracyWarning
-from .book.buckets import vega_buckets as vega_buckets
 from .book.positions import Book as Book
-from .book.quote_greeks import quote_greeks as quote_greeks
+from .book.quote_risk import quote_greeks as quote_greeks
 from .book.quote_risk import quote_risk as quote_risk
+from .book.quote_risk import vega_buckets as vega_buckets
 from .book.read import read_book as read_book
 from .book.risk import BookRisk as BookRisk
 from .book.risk import book_risk as book_risk

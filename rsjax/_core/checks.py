@@ -131,6 +131,12 @@ def _outside_rsjax() -> int:
     return level
 
 
+def check_increasing(name: str, values: Any) -> None:
+    """Along the last axis."""
+    if not is_traced(values) and np.any(np.diff(np.asarray(values)) <= 0):
+        raise ValueError(f"{name} must be in increasing order, got {show(values)}")
+
+
 def scalar(name: str, value: Numbers, **bounds: Any) -> Array:
     """A model parameter that is the same in every regime."""
     array = number(name, value, **bounds)

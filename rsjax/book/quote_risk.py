@@ -1,4 +1,4 @@
-"""Risk to the market's quotes: the derivatives of a value, through the calibration."""
+"""Risk to the market's quotes: derivatives through the calibration, by quote, trade or bucket."""
 
 import warnings
 from collections import defaultdict
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rsjax._core.checks import AccuracyWarning
+from rsjax._core.checks import AccuracyWarning, show
 from rsjax.book import jacobian
 from rsjax.calibration import Calibration
 from rsjax.calibration.results.response import Response
@@ -16,6 +16,10 @@ from rsjax.methods import Method
 
 # An error below this share of the trades' gross value, or of the vegas' gross sum, goes untold.
 _OF_VALUE, _OF_VEGA, _ON_SADDLE = 0.01, 0.25, 0.05
+_GREEKS = ("delta", "sticky_strike_delta", "quote_vega")
+# From low strikes to high, each named for the option out of the money at its middle.
+_BUCKETS = ("5P", "10P", "25P", "ATM", "25C", "10C", "5C")
+_CALL_DELTAS = (0.925, 0.825, 0.625, 0.375, 0.175, 0.075)
 
 
 def quote_risk(
@@ -94,3 +98,81 @@ def _undetermined(response: Response, gradient: np.ndarray, gross: float) -> lis
         "hedge that, and their vegas may be large and unsteady. Fix a parameter, add quotes, or "
         "calibrate with a penalty."
     ]
+
+
+def quote_greeks(
+    fit: Calibration,
+    trades: Any,
+    method: Method | str | None = None,
+    *,
+    underlying: str | None = None,
+) -> pd.DataFrame:
+    """A row for each trade, in order and for one unit, with the arguments of `quote_risk`.
+
+    `delta` is the model's, with its parameters held. `sticky_strike_delta` holds each quote's
+    volatility at its strike instead, and fits again as the spot moves. `quote_vega` raises every
+    quote's volatility and fits again. Each, like `price`, has a column for its error.
+
+    >>> fit = rs.calibrate(rs.synthetic_chain(), "black-scholes")
+    >>> rs.quote_greeks(fit, rs.European(100, 1.0))["sticky_strike_delta"].round(2).to_list()
+    [0.57]
+    """
+    response = jacobian.response_of(fit)
+    by_spot, by_vols = response.move(0, 1), response.move(1, 0)
+    points, on_saddle = np.stack([0 * by_spot, by_spot, by_vols], axis=1)
+    moves = np.column_stack([points, [1, 1, 0]])
+    if on_saddle.any():
+        moves = np.vstack([moves, np.column_stack([on_saddle, [0, 0, 0]])])
+    jobs = jacobian.jobs_of(fit, trades, method, underlying)
+    table = np.zeros((sum(len(job.rows) for job in jobs), 1 + len(_GREEKS), 2))
+    for job in jobs:
+        result, rows = jacobian.jvp(response, job, moves)
+        table[job.rows, 0] = np.transpose(result)
+        own, *saddle = np.split(rows, len(moves) // len(_GREEKS), axis=-1)
+        error = np.linalg.norm([*own[1:], *(part[0] for part in saddle)], axis=0)
+        table[job.rows, 1:] = np.stack([own[0], error], axis=-1)
+    for note in jacobian.fit_warnings(fit):
+        warnings.warn(note, AccuracyWarning, stacklevel=2)
+    columns = [f"{name}{end}" for name in ("price", *_GREEKS) for end in ("", "_error")]
+    return pd.DataFrame(table.reshape(len(table), len(columns)), columns=columns)
+
+
+def vega_buckets(risk: pd.DataFrame) -> pd.DataFrame:
+    """The vegas of `quote_risk`, summed: a row for each expiry and a column for each delta.
+
+    Each quote goes to the nearest of the 5, 10 and 25 delta puts and calls, or the money. A bucket
+    with no quote is NaN. The last row and the last column are totals.
+
+    >>> fit = rs.calibrate(rs.synthetic_chain(), "black-scholes")
+    >>> buckets = rs.vega_buckets(rs.quote_risk(fit, rs.European(100, 1.0)))
+    >>> list(buckets), round(buckets.loc["Total", "Total"])
+    (['5P', '10P', '25P', 'ATM', '25C', '10C', '5C', 'Total'], 39)
+    """
+    needed = {"expiry", "maturity", "call_delta", "vega"}
+    if not isinstance(risk, pd.DataFrame) or not needed <= set(risk) or risk.empty:
+        given = f"the columns {list(risk)}" if isinstance(risk, pd.DataFrame) else show(risk)
+        raise ValueError(f"risk must be rows of the result of quote_risk, got {given}")
+    maturity, first, row = np.unique(risk["maturity"], return_index=True, return_inverse=True)
+    cell = row, np.digitize(risk["call_delta"], _CALL_DELTAS)
+    sums, counts = np.zeros((2, maturity.size + 1, len(_BUCKETS) + 1))
+    for table, values in ((sums, risk["vega"].to_numpy()), (counts, 1)):
+        np.add.at(table, cell, values)
+        table[-1], table[:, -1] = table.sum(axis=0), table.sum(axis=1)
+        table[-1, -1] = table[:-1, -1].sum()
+    labels = _labels(risk["expiry"].iloc[first].fillna("").to_list(), maturity)
+    index = pd.Index([*labels, "Total"], name="expiry")
+    columns = pd.Index([*_BUCKETS, "Total"], name="delta")
+    return pd.DataFrame(np.where(counts > 0, sums, np.nan), index, columns)
+
+
+def _labels(dates: list[str], maturity: np.ndarray) -> list[str]:
+    """The dates, with the days to run where a date is missing or shared."""
+    for digits in range(12):
+        days = [f"{365 * years:.{digits}f}d" for years in maturity]
+        labels = [
+            date if date and dates.count(date) == 1 else f"{date} {length}".strip()
+            for date, length in zip(dates, days, strict=True)
+        ]
+        if len(set(labels)) == len(labels):
+            break
+    return labels

@@ -14,10 +14,8 @@ from rsjax._core.plain_data import plain_data
 from rsjax._core.progress import Progress
 from rsjax.book import scenarios as ladders
 from rsjax.book.batches import at_spot
-from rsjax.book.buckets import vega_buckets
 from rsjax.book.positions import Book
-from rsjax.book.quote_greeks import quote_greeks
-from rsjax.book.quote_risk import quote_risk
+from rsjax.book.quote_risk import quote_greeks, quote_risk, vega_buckets
 from rsjax.book.read import as_book
 from rsjax.book.scenarios import State
 from rsjax.book.valuation import price_book

@@ -19,8 +19,8 @@ from rsjax.book.positions import Book, grouped
 from rsjax.book.read import as_book
 from rsjax.book.trades import as_written, trades_of
 from rsjax.book.valuation import evaluate
-from rsjax.book.vol_moves import with_vol_move
 from rsjax.calibration import Calibration
+from rsjax.calibration.refit import refit
 from rsjax.contracts import Contract
 from rsjax.contracts.terms import are_over
 from rsjax.execution.compiling import jit
@@ -35,6 +35,10 @@ VOL_MOVES = (-0.05, 0.0, 0.05)
 HORIZONS = (0.0, 7 / 365)
 
 _MOST_SCENARIOS = 100_000
+# A fall leaves each volatility at least this share of itself.
+_LEAST_VOLATILITY = 0.1
+# The model's volatilities should follow the quotes to this share of the move, or within a floor.
+_MOST_LAG, _LEAST_LAG = 0.1, 1e-4
 _later = jit(model_after)
 
 
@@ -138,7 +142,7 @@ def profits(
     priced, ladder = list(dict.fromkeys([today, *states])), list(dict.fromkeys([0.0, *spot_moves]))
     models = {}
     for move in dict.fromkeys(state.vol_move for state in priced):
-        models[move] = with_vol_move(source, move)
+        models[move] = _with_vol_move(source, move)
     # To be in today's regime is no switch, whatever a new fit makes of its probability.
     regimes = {x: None if x.regime == today.regime else x.regime for x in priced}
     jumps = {
@@ -181,6 +185,39 @@ def switch_move(model: Model, regime: int | None) -> float:
         return 1.0
     jumps = np.asarray(model.switch_jumps) * (1 - np.eye(model.regimes))
     return float(np.asarray(model.probabilities) @ np.exp(jumps[:, regime]))
+
+
+def _with_vol_move(source: Model | Calibration, move: float) -> Model:
+    """The model after the move. Those for all moves share a program."""
+    if isinstance(source, Model):
+        shift = _limited(np.sqrt(np.asarray(source.diffusion.initial_variance())), move)
+        return source._with(diffusion=source.diffusion.shift_volatility(jnp.asarray(shift)))
+    if not move:
+        return source.model
+    quoted, before = (source.quotes[name].to_numpy() for name in ("implied_vol", "model_vol"))
+    shift = _limited(quoted, move)
+    model, after = refit(source, quoted + shift)
+    followed, asked = np.nanmean(after - before), shift.mean()
+    if abs(followed - asked) > _MOST_LAG * abs(asked) + _LEAST_LAG:
+        warnings.warn(
+            f"when the quotes move by {100 * asked:+.3g} points, the model that is fitted to them "
+            f"moves by {100 * followed:+.3g}: its form, bounds or penalty hold it back",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return model
+
+
+def _limited(volatility: np.ndarray, move: float) -> np.ndarray:
+    """`move`, for each of the volatilities."""
+    shift = np.maximum(move, (_LEAST_VOLATILITY - 1) * volatility)
+    if np.any(shift > move):
+        warnings.warn(
+            f"a volatility of {volatility.min():.3g} cannot fall by {-move:g}, so in those "
+            f"scenarios it falls to {_LEAST_VOLATILITY * volatility.min():.3g}",
+            stacklevel=5,
+        )
+    return shift
 
 
 def _model_after(model: Model, horizon: float, regime: int | None) -> Model:

@@ -55,10 +55,6 @@ def _book_in(sheet: Sheet, mapped: Mapped, conventions: dict[str, Any]) -> Found
     return Found(table, symbols, remarks, notes) if symbols or is_timed else None
 
 
-def _is_header(roles: set[str | None]) -> bool:
-    return "quantity" in roles or _has_terms(roles)
-
-
 def _has_terms(roles: set[str | None]) -> bool:
     return not _TIMES.isdisjoint(roles) and len(roles - {None, *NAMING}) > 1
 
@@ -147,7 +143,8 @@ def _headers(sheet: Sheet, mapped: Mapped) -> list[int]:
         row = [text_of(cell) for cell in sheet.cells.iloc[position]]
         words = {(column, text) for column, text in enumerate(row) if not is_blank(text)}
         is_like = "symbol" in map(key_of, row) or (len(words) > 2 and words & seen)
-        if (found and is_like) or _is_header(set(named_roles(row, mapped))):
+        roles = set(named_roles(row, mapped))
+        if (found and is_like) or "quantity" in roles or _has_terms(roles):
             found.append(position)
             seen |= {(column, text) for column, text in words if column}
     return found

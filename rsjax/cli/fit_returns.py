@@ -44,7 +44,7 @@ def fit_returns(
     reading: dict[str, Any],
 ) -> None:
     """Estimate regimes and jumps from a price history, by maximum likelihood."""
-    from rsjax.estimation.fit import MODELS, fit_models
+    from rsjax.estimation.fit import MODELS, Search, fit_models
     from rsjax.market.history.read import read_history
 
     models = MODELS if model is None else (choice("--model", model, MODELS),)
@@ -54,8 +54,8 @@ def fit_returns(
         on_first(lambda: _check_folder(out, file))
     history = read_history(file, **reading)
     with progress("Fitting") as update:
-        options = regimes, sigma_floor, starts, seed
-        fits = fit_models(history, models, *options, lambda i, n: update("Fitting", i / n))
+        search = Search(regimes, sigma_floor, starts, seed)
+        fits = fit_models(history, models, search, lambda i, n: update("Fitting", i / n))
 
     result = fits if model is None else fits.best
     for text in result.notes:

@@ -6,8 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from rsjax.book.settings import read_settings
-from rsjax.book.trades import known_name
+from rsjax.book.trades import TRUTHS, known_name
 from rsjax.cli.arguments import Option, Words
 from rsjax.cli.reading_options import CASH_DIVIDEND
 from rsjax.cli.terminal import note
@@ -41,6 +40,31 @@ def method_and_settings(
     """What --method gives, and what --set and its short forms do."""
     name = None if method is None else known_name("--method", method, METHODS)
     return name, read_settings([*(f"{name}={text}" for name, text in short.items()), *set])
+
+
+def read_settings(pairs: Sequence[str]) -> dict[str, Any]:
+    """Settings from words such as "paths=1e6", "sobol=true" or "grid.steps=200"."""
+    settings: dict[str, Any] = {}
+    for pair in pairs:
+        name, _, text = (part.strip().lower() for part in pair.partition("="))
+        if not name or not text:
+            raise ValueError(f"--set takes NAME=VALUE, such as sobol=true, got {pair!r}")
+        method, dot, setting = name.rpartition(".")
+        owner = known_name("a setting's method", method, METHODS) if dot else ""
+        name = owner + dot + setting.replace("-", "_")
+        if name in settings:
+            raise ValueError(f"the setting {name} is given twice")
+        settings[name] = _typed(text)
+    return settings
+
+
+def _typed(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return TRUTHS.get(text, text)
 
 
 def iso_date(flag: str, text: object) -> datetime.date:

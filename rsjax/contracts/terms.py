@@ -12,6 +12,7 @@ from jax import Array
 from rsjax._core.checks import (
     Numbers,
     broadcast_shape,
+    check_increasing,
     choice,
     is_traced,
     kind_sign,
@@ -91,11 +92,9 @@ def as_dates(value: Numbers, maturity: Array, *, may_be_over: bool = False) -> i
         return times
     if times.ndim != 1 or not 0 < times.size <= MOST_DATES:
         raise ValueError(f"dates must be a list of 1 to {MOST_DATES:,} times, got {show(times)}")
+    check_increasing("dates", times)
     if not is_traced(times):
-        listed = np.asarray(times)
-        if np.any(np.diff(listed) <= 0):
-            raise ValueError(f"dates must be in increasing order, got {show(listed)}")
-        check_order("dates", listed[-1], "maturity", maturity)
+        check_order("dates", np.asarray(times)[-1], "maturity", maturity)
     return times
 
 

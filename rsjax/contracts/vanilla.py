@@ -1,13 +1,13 @@
-"""Options on the spot at one time: at maturity, or when the holder chooses."""
+"""Options that pay on the spot at one time: at maturity, or when the holder chooses."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from rsjax._core.checks import Numbers
+from rsjax._core.checks import Numbers, number
 from rsjax.contracts.base import Contract, Option
-from rsjax.contracts.terms import are_over, as_dates, dates_term
+from rsjax.contracts.terms import are_over, as_dates, check_order, dates_term, term
 
 
 class European(Option):
@@ -67,3 +67,20 @@ class Bermudan(Option):
 
     def _remainder(self) -> Contract:
         return european_at(self.strike, self) if are_over(self.dates) else self
+
+
+class ForwardStart(Option):
+    """A European option whose strike is the fraction `strike` of the spot at `start`.
+
+    >>> rs.ForwardStart(1.1, 1.0, start=0.25)
+    ForwardStart(maturity=1, strike=1.1, kind='call', start=0.25)
+    """
+
+    start: Array = term("time", "When a forward start is struck.")
+
+    def __init__(
+        self, strike: Numbers, maturity: Numbers, kind: Any = "call", start: Numbers = None
+    ) -> None:
+        super().__init__(strike, maturity, kind)
+        self.start = number("start", start, at_least=0)
+        check_order("start", self.start, "maturity", self.maturity)

@@ -2,18 +2,17 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from rsjax._core.checks import AccuracyWarning, choice, whole
 from rsjax.estimation.comparison import ReturnsComparison
-from rsjax.estimation.coordinates import Layout
+from rsjax.estimation.coordinates import MAX_INTENSITY, Layout
 from rsjax.estimation.maximum import Sample, maximise
 from rsjax.estimation.parameters import Parameters, moments
 from rsjax.estimation.result import ReturnsFit
-from rsjax.estimation.standard_errors import strike_out_errors
 from rsjax.market.history.read import TRADING_DAYS, Date, History, positive_number, read_history
 
 MODELS = ("rs", "lnj", "rsj1", "rsj2")
@@ -23,6 +22,16 @@ MAX_REGIMES = 12
 _FEWEST_RETURNS = 30
 _MOST_RETURNS = 2_000_000
 _RETURNS_PER_PARAMETER = 5
+_FEWEST_VISITS = 10
+
+
+class Search(NamedTuple):
+    """The options of `fit_returns` that all the models of a comparison share."""
+
+    regimes: int
+    sigma_floor: float | None
+    starts: int | None
+    seed: int
 
 
 def fit_returns(
@@ -76,7 +85,7 @@ def fit_returns(
         decimal=decimal,
         day_first=day_first,
     )
-    return _fit(history, model, regimes, sigma_floor, starts, seed)
+    return _fit(history, model, Search(regimes, sigma_floor, starts, seed))
 
 
 def compare_returns(
@@ -96,16 +105,14 @@ def compare_returns(
     >>> list(fits), fits.best.name
     (['rs', 'lnj', 'rsj1', 'rsj2'], 'rs')
     """
-    return fit_models(read_history(source, **reading), MODELS, regimes, sigma_floor, starts, seed)
+    search = Search(regimes, sigma_floor, starts, seed)
+    return fit_models(read_history(source, **reading), MODELS, search)
 
 
 def fit_models(
     history: History,
     models: Sequence[str],
-    regimes: int,
-    sigma_floor: float | None,
-    starts: int | None,
-    seed: int,
+    search: Search,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> ReturnsComparison:
     """Fit some of the models to a history that has been read."""
@@ -113,27 +120,20 @@ def fit_models(
     # The largest first, since it is the one that a short history cannot support.
     for model in reversed(models):
         progress(len(fits), len(models))
-        fits[model] = _fit(history, model, regimes, sigma_floor, starts, seed)
+        fits[model] = _fit(history, model, search)
     return ReturnsComparison({model: fits[model] for model in models})
 
 
-def _fit(
-    history: History,
-    model: str,
-    regimes: int,
-    sigma_floor: float | None,
-    starts: int | None,
-    seed: int,
-) -> ReturnsFit:
-    regimes = whole("regimes", regimes, at_least=1, at_most=MAX_REGIMES)
+def _fit(history: History, model: str, search: Search) -> ReturnsFit:
+    regimes = whole("regimes", search.regimes, at_least=1, at_most=MAX_REGIMES)
     layout = Layout(1 if model == "lnj" else regimes, jumps=model != "rs")
     shared_jumps = model == "rsj1"
     free = layout.directions(shared_jumps).shape[1]
-    if starts is None:
+    if (starts := search.starts) is None:
         starts = 16 if model == "lnj" else (32 if layout.jumps else 8) * min(max(regimes - 1, 1), 4)
     starts = whole("starts", starts, at_least=1, at_most=1024)
-    seed = whole("seed", seed, at_least=0)
-    floor = _floor(sigma_floor, history.periods_per_year)
+    seed = whole("seed", search.seed, at_least=0)
+    floor = _floor(search.sigma_floor, history.periods_per_year)
     _check_sample(history, model, layout, free, floor)
 
     count, centre, scale = len(history.returns), history.returns.mean(), history.returns.std()
@@ -148,7 +148,7 @@ def _fit(
     errors = _in_units(maximum.errors, order, scale)
     filtered, smoothed = point.filtered[order, :count].T, point.smoothed[order, :count].T
 
-    notes = strike_out_errors(values, errors, smoothed.sum(axis=0), floor, scale, shared_jumps)
+    notes = _strike_out_errors(values, errors, smoothed.sum(axis=0), floor, scale, shared_jumps)
     if maximum.reached == 1 < starts:
         notes.append(f"Only one of {starts} starts found this maximum; more may find a higher.")
     if not maximum.converged:
@@ -206,3 +206,50 @@ def _in_units(process: Parameters, order: np.ndarray, scale: float) -> dict[str,
         name: units.get(name, scale) * value[np.ix_(*[order] * value.ndim)]
         for name, value in process.items()
     }
+
+
+def _strike_out_errors(
+    values: dict[str, np.ndarray],
+    errors: dict[str, np.ndarray],
+    visits: np.ndarray,
+    floor: float,
+    scale: float,
+    shared_jumps: bool,
+) -> list[str]:
+    """Set to NaN the standard errors that mean nothing, and say why.
+
+    They rest on a likelihood that is nearly quadratic around a maximum inside the bounds.
+    """
+    flat = {name: np.isnan(error) for name, error in errors.items()}
+    rare = visits < _FEWEST_VISITS
+    exposure = np.full_like(visits, visits.sum()) if shared_jumps else visits
+    margin = np.minimum(values["transition"], 1 - values["transition"])
+    never = (margin * visits[:, None] < 1e-2) & (len(visits) > 1)
+    causes = [
+        (f"sigma is at its floor of {floor:.3g}", values["sigma"] < 1.001 * floor, ["sigma"]),
+        ("a transition probability is 0 or 1", never, ["transition"]),
+        (f"fewer than {_FEWEST_VISITS} periods were spent", rare, ["mu", "sigma", "transition"]),
+    ]
+    if "intensity" in values:
+        intensity, jumps = values["intensity"], ["intensity", "jump_mean", "jump_std"]
+        few = intensity * exposure < 3
+        causes += [
+            ("fewer than 3 jumps were seen", few, jumps),
+            (
+                f"intensity is at its cap of {MAX_INTENSITY:g}",
+                intensity > MAX_INTENSITY - 0.01,
+                jumps,
+            ),
+            ("jump_std is 0", (values["jump_std"] < 1e-3 * scale) & ~few, ["jump_std"]),
+        ]
+
+    notes = []
+    for cause, where, names in causes:
+        if where.any():
+            regimes = " and ".join(map(str, np.unique(np.nonzero(where)[0])))
+            notes.append(f"No standard error for {', '.join(names)}: {cause} in regime {regimes}.")
+            for name in names:
+                errors[name][where], flat[name][where] = np.nan, False
+    if names := [name for name, where in flat.items() if where.any()]:
+        notes.append(f"No standard error for {', '.join(names)}: the likelihood is flat there.")
+    return notes

@@ -10,10 +10,9 @@ import pandas as pd
 
 from rsjax._core.checks import Numbers, whole
 from rsjax._core.plain_data import plain_data
-from rsjax.estimation.bridge import pricing_model
-from rsjax.estimation.parameters import Parameters, moments
+from rsjax.estimation.parameters import Parameters, generator_of, moments
 from rsjax.market.history.read import History
-from rsjax.models import Model
+from rsjax.models import BlackScholes, MertonJumps, Model
 
 _FURTHEST = 100_000
 
@@ -178,8 +177,19 @@ class ReturnsFit:
         As in the paper, regime and jump risk are not priced: volatilities, jumps and switching
         rates carry over, and the drift becomes `rate` less `dividend`.
         """
-        regime = self.probabilities
-        return pricing_model(self.parameters, regime, self.periods_per_year, rate, dividend)
+        fitted, periods = self.parameters, self.periods_per_year
+        jumps = None
+        if "intensity" in fitted:
+            law = fitted.intensity * periods, fitted.jump_mean, fitted.jump_std
+            jumps = MertonJumps(*map(_once_if_shared, law))
+        return Model(
+            BlackScholes(_once_if_shared(fitted.sigma * np.sqrt(periods))),
+            generator=generator_of(fitted.transition) * periods if self.regimes > 1 else None,
+            regime=self.probabilities if self.regimes > 1 else 0,
+            jumps=jumps,
+            rate=rate,
+            dividend=dividend,
+        )
 
     def summary(self) -> str:
         """The criteria, estimates, regimes and forecast as text. Printing adds the notes."""
@@ -220,6 +230,10 @@ _JSON_FIELDS = (
     "standard_errors_valid", "converged", "regimes", "free_parameters", "periods_per_year",
     "sigma_floor", "durations", "volatilities", "probabilities", "notes",
 )  # fmt: skip
+
+
+def _once_if_shared(values: np.ndarray) -> np.ndarray:
+    return values[0] if np.all(values == values[0]) else values
 
 
 def describe(fit: ReturnsFit) -> str:

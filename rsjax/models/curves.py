@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax._core.checks import Numbers, is_traced, number, show
+from rsjax._core.checks import Numbers, check_increasing, number, show
 from rsjax._core.dated import Dated
 
 
@@ -36,8 +36,7 @@ class Curves(Dated):
         self.maturity, self.discount, self.carry = (
             array if array.ndim else array[None] for array in arrays.values()
         )
-        if not is_traced(self.maturity) and np.any(np.diff(np.asarray(self.maturity)) <= 0):
-            raise ValueError(f"curves.maturity must increase, got {show(self.maturity)}")
+        check_increasing("curves.maturity", self.maturity)
 
     @classmethod
     def _on_host(cls, maturity: np.ndarray, discount: np.ndarray, carry: np.ndarray) -> Self:

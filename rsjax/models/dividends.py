@@ -3,10 +3,9 @@
 from typing import Self
 
 import equinox as eqx
-import numpy as np
 from jax import Array
 
-from rsjax._core.checks import Numbers, choice, is_traced, number, show
+from rsjax._core.checks import Numbers, check_increasing, choice, number, show
 from rsjax._core.dated import Dated
 
 ESCROWS = ("maturity", "all")
@@ -54,8 +53,7 @@ class CashDividends(Dated):
                 f"got {show(when)} and {show(paid)}"
             )
         self.times, self.amounts = (x if x.ndim else x[None] for x in (when, paid))
-        if not is_traced(self.times) and np.any(np.diff(np.asarray(self.times)) <= 0):
-            raise ValueError(f"cash_dividends.times must be in increasing order, got {show(when)}")
+        check_increasing("cash_dividends.times", self.times)
 
     def _dates(self) -> dict[str, Array]:
         return {"times": self.times}

@@ -7,10 +7,9 @@ volatility to local Levy models". With one Black-Scholes regime it is Dupire's l
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from rsjax._core.checks import Numbers, broadcast_shape, is_traced, number, show
+from rsjax._core.checks import Numbers, broadcast_shape, check_increasing, number, show
 from rsjax._core.dated import Dated
 
 KINDS = ("time", "local")
@@ -47,7 +46,7 @@ class Leverage(Dated):
         if ends.ndim > 1 or ends.size == 0:
             raise ValueError(f"leverage.times must be a list of times, got {show(ends)}")
         self.times = ends if ends.ndim else ends[None]
-        _check_order("times", self.times)
+        check_increasing("leverage.times", self.times)
         if spots is None:
             if levels.ndim > 1 or levels.size != ends.size:
                 raise ValueError(
@@ -67,7 +66,7 @@ class Leverage(Dated):
                 f"leverage.spots must have the shape of the values, {levels.shape}, or of one of "
                 f"their rows, got {prices.shape}"
             )
-        _check_order("spots", prices)
+        check_increasing("leverage.spots", prices)
         self.values, self.spots = levels, prices
 
     @property
@@ -99,11 +98,8 @@ class Leverage(Dated):
             raise ValueError(
                 "this needs leverage in time alone, but the model's depends on the price too"
             )
-        starts, speeds, period = (
-            jnp.pad(self.times[:-1], (1, 0)),
-            self.values**2,
-            self._period(time),
-        )
+        starts, speeds = jnp.pad(self.times[:-1], (1, 0)), self.values**2
+        period = self._period(time)
         run = jnp.pad(jnp.cumsum(jnp.diff(starts) * speeds[:-1]), (1, 0))
         return run[period] + speeds[period] * (time - starts[period])
 
@@ -132,8 +128,3 @@ def cubic(knots: Array, values: Array, row: Array, x: Array) -> Array:
 def _evaluate(leverage: Leverage, time: Array, spot: Array) -> Array:
     log_spot = jnp.log(jnp.maximum(spot, jnp.finfo(spot.dtype).tiny))
     return jnp.exp(leverage._log(leverage._period(time), log_spot))
-
-
-def _check_order(name: str, knots: Array) -> None:
-    if not is_traced(knots) and np.any(np.diff(np.asarray(knots)) <= 0):
-        raise ValueError(f"leverage.{name} must increase, got {show(knots)}")

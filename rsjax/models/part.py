@@ -1,4 +1,4 @@
-"""What a part of the model declares of itself: its parameters, and its name in a file."""
+"""What a part of the model declares of itself: its parameters, equation and name in a file."""
 
 import dataclasses
 import math
@@ -6,8 +6,11 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from rsjax._core.checks import number, show
+from rsjax._core.checks import one_number
 from rsjax._core.pytree import Node
 
 
@@ -58,12 +61,11 @@ def parameter(
     >>> Falls(rate=[0.5, 3])
     Falls(rate=[0.5, 3], size=0.1)
     """
-    low = -math.inf if lower is None else _bound("lower", lower)
-    high = math.inf if upper is None else _bound("upper", upper)
+    low, high = _bound("lower", lower, -math.inf), _bound("upper", upper, math.inf)
     if low > high:
         raise ValueError(f"a parameter's lower bound must come first, got {low:g} and {high:g}")
     if unit is not None:
-        unit = _bound("unit", unit, above=0)
+        unit = one_number("a parameter's unit", unit, above=0)
     else:
         near, far = sorted([abs(low), abs(high)])
         unit = far / 10 if low < 0 < high else near or far / 1000
@@ -72,14 +74,9 @@ def parameter(
     return eqx.field(default=default, metadata={"range": declared})
 
 
-def _bound(name: str, value: Any, **rule: float) -> float:
-    # Classes are defined on import, where making an array would start JAX's devices.
-    if isinstance(value, int | float) and not math.isnan(value) and (not rule or value > 0):
-        return float(value)
-    array = number(f"a parameter's {name}", value, **rule)  # type: ignore[arg-type]
-    if array.ndim:
-        raise ValueError(f"a parameter's {name} must be one number, got {show(value)}")
-    return float(array)
+def _bound(name: str, value: float | None, unbounded: float) -> float:
+    is_open = value is None or np.array_equal(value, unbounded)
+    return unbounded if is_open else one_number(f"a parameter's {name}", value)
 
 
 class Part(Node):
@@ -94,6 +91,37 @@ class Part(Node):
     def nearest_valid(self) -> Self:
         """The part within any limits that tie its parameters together, which bounds can't state."""
         return self
+
+
+class Factor(NamedTuple):
+    """dy = kappa (theta - y) dt + sqrt(sigma^2 + xi^2 y) dW, with correlation `rho` to the price.
+
+    Each coefficient is one number, or one per regime.
+    """
+
+    initial: Array
+    kappa: Array
+    theta: Array
+    sigma: Array | float = 0.0
+    xi: Array | float = 0.0
+    rho: Array | float = 0.0
+
+
+class Level(Part):
+    """A variance, a rate or an intensity, which a path takes through time in steps."""
+
+    def factor(self) -> Factor | None:
+        """Its equation, or None if it is just a function of the regime."""
+        return None
+
+    @property
+    def has_state(self) -> bool:
+        """Whether it is a factor of its own."""
+        return self.factor() is not None
+
+    def steps_per_year(self) -> Array:
+        """The steps a year that make the bias of its `step` negligible."""
+        return jnp.zeros(())
 
 
 def ranges(node: Node, prefix: str = "") -> Iterator[tuple[str, Range]]:

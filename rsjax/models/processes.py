@@ -11,8 +11,7 @@ from jax import Array
 from rsjax._core.checks import Numbers, scalar, switching, warn_if_percent
 from rsjax._numerics import elementary as el
 from rsjax.models.exponent import Exponent, Riccati, Term, by_regime
-from rsjax.models.factor import Factor, Level
-from rsjax.models.part import parameter
+from rsjax.models.part import Factor, Level, parameter
 from rsjax.models.schemes import Draw, MeanReversion, QuadraticExponential, in_regime, root
 
 

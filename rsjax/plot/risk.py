@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from rsjax.book.buckets import vega_buckets
+from rsjax.book.quote_risk import vega_buckets
 from rsjax.calibration.search.objective import POINTS
 from rsjax.plot import style
 

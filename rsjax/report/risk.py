@@ -8,7 +8,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from rsjax import plot
-from rsjax.book.buckets import vega_buckets
+from rsjax.book.quote_risk import vega_buckets
 from rsjax.book.risk import BookRisk
 from rsjax.book.scenarios import State, switch_move, todays_regime
 from rsjax.book.trades import Trade

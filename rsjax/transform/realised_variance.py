@@ -23,7 +23,7 @@ from jax import Array, lax
 from rsjax._numerics.exponentials import dense_expm1
 from rsjax._numerics.richardson import COARSEST, STRIDES, extrapolate
 from rsjax.models import BlackScholes, Model
-from rsjax.models.factor import Factor
+from rsjax.models.part import Factor
 from rsjax.transform.characteristic import calendar_shift, exponent
 
 # Under a random rate, all the periods together take at least this many steps.

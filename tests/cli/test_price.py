@@ -10,8 +10,8 @@ from scipy.stats import norm
 
 import rsjax as rs
 from rsjax.book import valuation
-from rsjax.book.settings import read_settings
 from rsjax.book.trades import CONTRACTS, DECLARED, TERMS, contract_of
+from rsjax.cli.pricing_options import read_settings
 from rsjax.methods import METHODS, settings
 from tests.command import rsjax
 

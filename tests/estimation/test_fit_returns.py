@@ -9,7 +9,7 @@ import pytest
 from scipy import linalg, stats
 
 import rsjax as rs
-from rsjax.estimation.bridge import generator_of
+from rsjax.estimation.parameters import generator_of
 
 TRUTH = {
     "mu": np.array([0.0008, -0.001]),

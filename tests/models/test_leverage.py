@@ -62,12 +62,12 @@ def test_a_file_keeps_every_bit(leverage, tmp_path):
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda: rs.Leverage([1, 0.5], [1, 1]), "times must increase"),
+        (lambda: rs.Leverage([1, 0.5], [1, 1]), "times must be in increasing order"),
         (lambda: rs.Leverage([1], [0.0]), "values must be above 0"),
         (lambda: rs.Leverage([1], [[1, 2]]), "`spots` must be given"),
         (lambda: rs.Leverage([1, 2], [[1, 2]], [90, 100]), "a row for each of the 2 times"),
         (lambda: rs.Leverage([1], [[1, 2]], [90, 100, 110]), "spots must have the shape"),
-        (lambda: rs.Leverage([1], [[1, 2]], [100, 90]), "spots must increase"),
+        (lambda: rs.Leverage([1], [[1, 2]], [100, 90]), "spots must be in increasing order"),
         (lambda: regimes(leverage="local"), "must be a Leverage"),
         (lambda: dataclasses.replace(regimes(leverage=TIME), rate=[0, 0.1]), "one number each"),
         (lambda: rs.Model(rs.Heston(0.04, 1, 0.04, 0.5, 0), leverage=LOCAL), "random variance"),

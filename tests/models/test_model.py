@@ -38,7 +38,7 @@ BAD = {
     "switch_jumps must be 2 by 2": lambda: rs.Model(FLAT, generator=TWO, switch_jumps=[0, 0.1]),
     "switch_jumps.*diagonal": lambda: rs.Model(FLAT, generator=TWO, switch_jumps=np.ones((2, 2))),
     "diffusion must be BlackScholes or Heston": lambda: rs.Model(0.2),
-    "curves.maturity must increase": lambda: rs.Curves([1, 1], [0.9, 0.9], [1, 1]),
+    "curves.maturity must be in increasing order": lambda: rs.Curves([1, 1], [0.9, 0.9], [1, 1]),
     "curves.carry.*one number per maturity": lambda: rs.Curves([1, 2], [0.9, 0.8], [1]),
 }
 
