@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.random import threefry2x32_p
 
 from rsjax._core.checks import is_traced, whole
 from rsjax._numerics import elementary as el
@@ -42,19 +43,10 @@ def seed_word(seed: int | Array) -> Array | np.uint32:
 
 @jax.jit
 def threefry(*words: Array | int) -> Streams:
-    """Threefry-2x32 of a key and a counter, two words each (Salmon and others 2011).
-
-    JAX's own is a loop on a CPU, which takes ten kernels to compile where this takes two.
-    """
-    *key, x, y = map(_word, words)
-    key.append(key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    x, y = x + key[0], y + key[1]
-    for n in range(1, 6):
-        for bits in (13, 15, 26, 6) if n % 2 else (17, 29, 16, 24):
-            x = x + y
-            y = x ^ _rotated(y, bits)
-        x, y = x + key[n % 3], y + key[(n + 1) % 3] + n
-    return x, y
+    """Threefry of a key and a counter, two words each."""
+    # The primitive needs four arrays of one shape, also along the axes that `vmap` adds.
+    zero = functools.reduce(jnp.bitwise_and, map(_word, words), jnp.uint32(0))
+    return tuple(threefry2x32_p.bind(*(zero | _word(word) for word in words)))
 
 
 def _rotated(word: Array, bits: int) -> Array:
