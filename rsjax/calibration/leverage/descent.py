@@ -62,9 +62,11 @@ def descend(
         while True:
             step, converged = _next_step(quadratic, damping, gain, predicted, precision)
             damping, predicted = float(step.damping), float(step.predicted)
-            if converged or not np.isfinite(predicted):
-                return Minimum(point, damping, bool(converged))
-            tried = evaluate(point + np.asarray(step.move))
+            if not np.isfinite(predicted):
+                return Minimum(point, damping, False)
+            tried = evaluate(landed := point + np.asarray(step.move))
+            if converged:  # This step gains little, but takes most of the way that is left.
+                return Minimum(landed if tried.cost < best.cost else point, damping, True)
             for _ in range(_CORRECTIONS):
                 miss = abs(best.cost - tried.cost - predicted)
                 if not max(predicted, precision * best.cost) / 4 < miss < np.inf:
