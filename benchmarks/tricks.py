@@ -14,12 +14,12 @@ import rsjax as rs
 from benchmarks import surface
 from benchmarks.harness import Row, Timing, afresh, measure
 from rsjax._numerics import elementary as el
-from rsjax.execution import compiling, hardware, kernels
+from rsjax.execution import compiling, hardware, kernels, threads
 from rsjax.methods.monte_carlo import markets
 from rsjax.models import schemes
 
 TARGET = 1.2
-ROUNDS = 3
+ROUNDS = 2
 
 
 def prices(model: rs.Model, maturities: int = 100, function: Any = rs.price) -> Callable[[], Any]:
@@ -63,6 +63,10 @@ TRICKS = {
     "Starts of a fit on threads": Trick(
         lambda: rs.calibrate(chain(), "rs-merton").rmse_vol,
         mock.patch.object(hardware, "cores", lambda: 1),
+    ),
+    "Brief starts of a fit on streams": Trick(
+        lambda: rs.calibrate(chain(), "heston").rmse_vol,
+        mock.patch.object(threads, "_stream", None),
     ),
     "Monte Carlo's markets side by side": Trick(
         partial(rs.greeks, MERTON, ASIAN, surface.SPOT, only=("delta", "gamma", "vega", "rho")),

@@ -28,7 +28,7 @@ G = 1 - math.sqrt(0.5)
 _MOST_ITERATIONS = 5000
 
 
-def right_side(is_second: Array, now: Array, before: Array) -> Array:
+def right_side(is_second: Array | bool, now: Array, before: Array) -> Array:
     """That of a stage, from the results of the last two."""
     return now + jnp.where(is_second, 1 / G - 2, 0) * (now - before)
 

@@ -123,12 +123,9 @@ def _methods(
             return name_of(method)
         return method or group[0].method or default_method(model, contract, settings)
 
-    def checked_name(group: Sequence[Trade]) -> str | None:
-        return faults.attempt([trade.row for trade in group], lambda some: name(group[some]))
-
     names: dict[int, str] = {}
     for rows in by_structure(trades):
-        if found := checked_name([trades[row] for row in rows]):
+        if found := faults.attempt_on([trades[row] for row in rows], name):
             names |= dict.fromkeys(rows, found)
     if isinstance(method, Method):
         return dict.fromkeys(sorted(names), method)

@@ -54,6 +54,8 @@ def deal(
     jobs: Sequence[Job],
     idle: Job,
     stack: Callable[[Sequence[Job]], Any],
+    *,
+    are_brief: bool,
 ) -> Iterator[Any]:
     """`work(static, job)` of each job, in order, in NumPy. The `idle` job fills spare places."""
     mesh = all_devices()
@@ -61,16 +63,17 @@ def deal(
     slots = np.arange(mesh.size * depth).reshape(mesh.size, depth).T.ravel().tolist()
     kernel = program(work, static, mesh)
 
-    def solve(chunk: Sequence[Job]) -> list[Any]:
+    def start(chunk: Sequence[Job]) -> Packed:
         dealt = dict(zip(slots, chunk, strict=False))
         with forward_only():
-            packed = kernel(Packed.of(stack([dealt.get(i, idle) for i in range(len(slots))])))
-        rows = _fetch(packed.rows, mesh)
-        return [packed.unpacked(rows[slot]) for slot in dealt]
+            return kernel(Packed.of(stack([dealt.get(i, idle) for i in range(len(slots))])))
 
     chunks = [jobs[i : i + len(slots)] for i in range(0, len(jobs), len(slots))]
-    for results in threads.programs(solve, chunks):
-        yield from results
+    for chunk, done in zip(
+        chunks, threads.programs(start, chunks, are_brief=are_brief), strict=True
+    ):
+        rows = _fetch(done.rows, mesh)
+        yield from (done.unpacked(rows[slot]) for slot in slots[: len(chunk)])
 
 
 @functools.lru_cache(maxsize=64)

@@ -79,7 +79,7 @@ def arrange(
     return to_table, from_table
 
 
-def grouped(option: Option, spot: Array) -> Tabulated | None:
+def grouped(option: Option, spot: Any) -> Tabulated | None:
     """A chain whose maturities repeat, in rows. Anything but the maturities may be traced."""
     shape = common_shape(option.shape, spot.shape)
     if (layout := group(option.maturity, shape)) is None:

@@ -19,6 +19,11 @@ Result = TypeVar("Result")
 
 # Tracing holds Python's lock, so more would only add their memory.
 _MOST_THREADS = 4
+# JAX does not promise to keep this. Without it the results are the same, only slower.
+try:
+    from jaxlib.xla_client import execution_stream_id as _stream
+except ImportError:
+    _stream = None  # type: ignore[assignment]
 
 
 def for_programs() -> int:
@@ -68,9 +73,22 @@ def mapped(function: Callable[..., Result], *items: Sequence) -> Iterator[Result
         yield from pool.map(_with_these_settings(function), *items)
 
 
-def programs(function: Callable[..., Result], *items: Sequence) -> Iterator[Result]:
-    """`mapped` for a function that runs JAX's programs, or `map` where threads would not help."""
-    return (mapped if share_programs() else map)(function, *items)
+def programs(
+    start: Callable[[T], Result], items: Sequence[T], *, are_brief: bool = False
+) -> Iterator[Result]:
+    """`map` for a function that starts a program, side by side where that helps.
+
+    A CPU runs the programs of one stream in turn. Brief ones do not repay a thread, but a stream.
+    """
+    if not share_programs():
+        return map(start, items)
+    if not are_brief or _stream is None:
+        return mapped(lambda item: jax.block_until_ready(start(item)), items)
+    started = []
+    for number, item in enumerate(items, start=threading.get_ident()):
+        with _stream(number):
+            started.append(start(item))
+    return iter(started)
 
 
 def share_programs() -> bool:

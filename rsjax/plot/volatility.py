@@ -1,7 +1,7 @@
 """Implied volatility: smiles, the surface, the term structure and the errors of a fit."""
 
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from rsjax.calibration import Calibration
     from rsjax.market.chain import Chain
 
-    Source = Model | Chain | Calibration | pd.DataFrame
+    Source: TypeAlias = Model | Chain | Calibration | pd.DataFrame
 
 _DELTAS = {"1P": 0.01, "10P": 0.1, "50": 0.5, "10C": 0.9, "1C": 0.99}
 

@@ -30,3 +30,12 @@ def test_a_failure_reaches_the_caller_unless_the_work_only_compiles_ahead():
     with threads.precompile(lambda: calls.append(1) or 1 / 0):
         pass
     assert calls == [1]
+
+
+@pytest.mark.parametrize("has_streams", [True, False])
+def test_each_brief_program_has_its_own_result_with_streams_or_without(monkeypatch, has_streams):
+    assert threads._stream is not None
+    if not has_streams:
+        monkeypatch.setattr(threads, "_stream", None)
+    found = threads.programs(jax.jit(jnp.square), [2.0, 3.0, 5.0], are_brief=True)
+    assert list(found) == [4, 9, 25]

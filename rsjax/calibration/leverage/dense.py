@@ -9,6 +9,7 @@ knots and the model's parameters go that way. One power of a step's matrix carri
 by all earlier knots to the period's end.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -57,7 +58,8 @@ class MarkovChain(NamedTuple):
     def of(cls, model: Model, x: Array) -> "MarkovChain":
         today = jnp.outer(model.probabilities, x == 0)
         units = jnp.eye(today.size).reshape(-1, *today.shape)
-        return cls(jax.vmap(equation.Generator.on(x, model))(units).reshape(today.size, -1), today)
+        generator: Any = equation.Generator.on(x, model)
+        return cls(jax.vmap(generator)(units).reshape(today.size, -1), today)
 
     def stage(self, time: Array) -> Array:
         """I - G^T t."""
@@ -106,7 +108,7 @@ def jacobian(chain: MarkovChain, periods: Periods, logs: Array, bumped: list[Mar
         by_parameter, by_knot = jnp.split(jnp.float32(own), [size], axis=1)
         dp = matmul(power, earlier).at[:, :size].add(by_parameter)
         dp = lax.dynamic_update_slice_in_dim(dp, by_knot, size + number * knots, axis=1)
-        return (p, dp), sum(jnp.split(dp, regimes))
+        return (p, dp), functools.reduce(jnp.add, jnp.split(dp, regimes))
 
     start = jnp.pad(moves.today.reshape(size, -1).T, ((0, 0), (0, logs.size)))
     given = jnp.arange(len(periods.step)), periods.times(logs), periods.steps, periods.basis

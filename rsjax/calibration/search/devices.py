@@ -16,6 +16,9 @@ from rsjax.calibration.search.optax_descent import descend_by
 from rsjax.execution.dealing import deal
 from rsjax.execution.padding import padded
 
+# So few evaluations of a tile, for one regime, are over before threads would repay their start.
+_BRIEF = 50
+
 
 def solve(family: Family, descent: Descent) -> Outcome:
     if descent.optimizer is None:
@@ -42,7 +45,9 @@ def run(family: Family, descents: Sequence[Descent], most_tiles: int) -> Iterato
     if not descents:
         return
     idle, stacked = descents[0]._replace(evaluations=0), partial(stack, most_tiles=most_tiles)
-    outcomes = deal(solve, family, descents, idle, stacked)
+    work = sum(descent.evaluations * descent.objective.table.tiles for descent in descents)
+    are_brief = family.regimes == 1 and work <= _BRIEF
+    outcomes = deal(solve, family, descents, idle, stacked, are_brief=are_brief)
     for descent, outcome in zip(descents, outcomes, strict=True):
         # A view would keep the whole padded stack alive.
         quotes = outcome.evaluation.quotes[: descent.objective.table.tiles].copy()

@@ -124,9 +124,8 @@ class Space:
         model = self.family.model(values)
         today = np.asarray(model.regime)
         generator = model.generator - np.diag(model.generator.sum(axis=1))
-        model, certain = jax.device_put(model._with(generator=generator)), today.max() == 1
-        regime = Count(today.argmax()) if certain else model.regime
-        return model._with(regime=regime, curves=jax.device_put(curves))
+        regime = Count(today.argmax()) if today.max() == 1 else today
+        return jax.device_put(model._with(generator=generator, regime=regime, curves=curves))
 
     def relabelling(self, point: np.ndarray) -> np.ndarray | None:
         """The index that puts the calmest regime first, or None if the bounds forbid that."""

@@ -141,7 +141,9 @@ def one_snapshot(table: ChainTable, wanted: dt.datetime | None) -> ChainTable:
 
 def contracts(table: ChainTable) -> pd.Series:
     """A number for each row that only rows of the same contract share."""
-    terms = [*(table.symbols or [table.column(*TERM_ROLES)]), table.kind]
+    terms = (
+        [*table.symbols, table.kind] if table.symbols else [table.column(*TERM_ROLES), table.kind]
+    )
     terms += [table.column(role) for role in ("strike", "moneyness", "root", "morning")]
     cells = table.body.iloc[:, sorted({column for column in terms if column is not None})]
     if cells.empty:

@@ -69,8 +69,6 @@ class Fourier(Method):
         if max_nodes is not None:
             max_nodes = whole("max_nodes", max_nodes, at_least=BLOCK, at_most=2**30)
         self.tolerance, self.max_nodes = tolerance, max_nodes
-        # With a field left unset, Equinox gives a copy another tree structure, which compiles anew.
-        self._plans, self._tapers, self._deviates = (), False, False
 
     def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
         if reason := super().unsupported_reason(model, contract):
