@@ -83,9 +83,9 @@ def jacobian(chain: MarkovChain, periods: Periods, logs: Array, bumped: list[Mar
     """That of `masses`, along a last axis: by each parameter, and then by log L at each knot.
 
     The chains are `bumped` in each parameter. Single precision is twice as fast, and the large
-    products need no more.
+    products need no more, but the terms of a move of G all but cancel.
     """
-    moves = jax.tree.map(lambda at, *x: jnp.float32((jnp.stack(x) - at) / BUMP), chain, *bumped)
+    moves = jax.tree.map(lambda at, *x: (jnp.stack(x) - at) / BUMP, chain, *bumped)
     size, regimes, knots = len(bumped), len(chain.today), periods.basis.shape[-1]
 
     def across(state: tuple[Array, Array], period: tuple[Array, ...]) -> tuple[Any, Array]:
@@ -96,7 +96,7 @@ def jacobian(chain: MarkovChain, periods: Periods, logs: Array, bumped: list[Mar
             b, db = right
             y = matmul(inverse, b)
             s = 2 * y[:, None] * jnp.tile(basis, (regimes, 1))
-            pushed = (moves.forward * jnp.float32(jnp.tile(time, regimes) * y)).sum(axis=-1).T
+            pushed = (moves.forward * (jnp.tile(time, regimes) * y)).sum(axis=-1).T
             dy = matmul(inverse, db + jnp.hstack([pushed, s]))
             return y, dy - jnp.pad(s, ((0, 0), (size, 0)))
 
@@ -110,7 +110,7 @@ def jacobian(chain: MarkovChain, periods: Periods, logs: Array, bumped: list[Mar
         dp = lax.dynamic_update_slice_in_dim(dp, by_knot, size + number * knots, axis=1)
         return (p, dp), functools.reduce(jnp.add, jnp.split(dp, regimes))
 
-    start = jnp.pad(moves.today.reshape(size, -1).T, ((0, 0), (0, logs.size)))
+    start = jnp.pad(jnp.float32(moves.today).reshape(size, -1).T, ((0, 0), (0, logs.size)))
     given = jnp.arange(len(periods.step)), periods.times(logs), periods.steps, periods.basis
     with forward_only():
         return lax.scan(across, (chain.today.ravel(), start), given)[1]
