@@ -149,7 +149,7 @@ def _forward(
     return jax.vmap(derivative, out_axes=(0, None))(tangents, shifts)
 
 
-@functools.partial(compiling.jit, static_argnames="moving")
+@functools.partial(compiling.jit, static="moving")
 def _reverse(
     method: Method,
     model: Model,

@@ -14,7 +14,7 @@ from rsjax.cli.fit_returns import fit_returns
 from rsjax.cli.price import price
 from rsjax.cli.quotes import quotes
 from rsjax.cli.risk import risk
-from rsjax.execution.cache import enable_cache
+from rsjax.execution.cache import enable_cache, keep_whole_programs
 
 app = typer.Typer(
     add_completion=False,
@@ -60,6 +60,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 def main() -> int:
     """The program: `run`, with a cache of compiled code and a Ctrl-C that acts at once."""
     enable_cache()
+    keep_whole_programs()
     gc.set_threshold(100_000)  # Tracing makes millions of objects, and few of them are garbage.
     failures.watch_for_interrupts()
     if (code := run()) == failures.INTERRUPTED:

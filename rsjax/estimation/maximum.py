@@ -97,7 +97,7 @@ def _logs(process: Parameters, sample: Sample, terms: int) -> Array:
     return jnp.where(used, log_densities(process, jnp.asarray(sample.returns), terms), 0)
 
 
-@partial(jit, static_argnames="layout")
+@partial(jit, static="layout")
 def _search(layout: Layout, starts: Array, spread: Array, sample: Sample) -> tuple[Array, Array]:
     def objective(x: Array) -> Array:
         process = layout.process(x, sample.floor)
@@ -108,7 +108,7 @@ def _search(layout: Layout, starts: Array, spread: Array, sample: Sample) -> tup
     return minimise(objective, starts, spread, 1e-3 / jnp.asarray(sample.count_used), together)
 
 
-@partial(jit, static_argnames=("layout", "terms"))
+@partial(jit, static=("layout", "terms"))
 def _examine(layout: Layout, terms: int, x: Any, sample: Sample) -> tuple:
     def objective(x: Array) -> tuple[Array, tuple[Parameters, Array, Array]]:
         process = layout.process(x, sample.floor)

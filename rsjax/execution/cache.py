@@ -9,9 +9,12 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
+from rsjax.execution.store import Store
+
 MOST_BYTES = 2**30
 # How JAX's warnings begin when the cache fails it. It then compiles afresh.
 TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '(\w*)"
+_store: Store | None = None
 
 
 def folder() -> Path:
@@ -22,7 +25,7 @@ def folder() -> Path:
 
 
 def enable_cache() -> None:
-    """Keep compiled programs on disk, where the commands keep theirs, for later runs to reuse.
+    """Keep compiled programs on disk, as the commands do, so that later runs need not make them.
 
     It does nothing if JAX has been told where to keep a cache, or to keep none. The folder is
     `rsjax/compiled` in the user's cache folder. It is held to 1 GB, and is safe to delete.
@@ -46,6 +49,21 @@ def enable_cache() -> None:
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         # JAX keeps only what took a second, but a command compiles many small programs.
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    keep_whole_programs()
+
+
+def keep_whole_programs() -> None:
+    """From now on, beside the entries of any cache that JAX has, so that none is traced again."""
+    global _store
+    place = jax.config.values["jax_compilation_cache_dir"]
+    if place and jax.config.values["jax_enable_compilation_cache"]:
+        _store = Store(Path(place))
+
+
+def programs() -> Store | None:
+    """Where whole programs are kept. On several devices, only JAX's own cache serves."""
+    is_used = _store and jax.device_count() == 1 and not jax.config.values["jax_disable_jit"]
+    return _store if is_used else None
 
 
 def mend(warning: str) -> bool:
@@ -66,7 +84,7 @@ def mend(warning: str) -> bool:
 
 def _trim(place: Path) -> None:
     """Keep the newest entries, up to `MOST_BYTES`."""
-    entries = [(entry.stat(), entry) for entry in place.iterdir()]
+    entries = [(entry.stat(), entry) for entry in place.iterdir() if entry.is_file()]
     kept = 0
     for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
         kept += status.st_size

@@ -1,11 +1,14 @@
 """`jax.jit`, with the settings of the compiler that repay themselves on a CPU."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+from jax.stages import Compiled
 
+from rsjax.execution import cache
 from rsjax.execution.tracing import is_top_level
 
 Result = TypeVar("Result")
@@ -18,17 +21,40 @@ OPTIONS: dict[str, Any] = {
 }
 
 
-def jit(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
-    """Use it for what the public functions call. Inside a user's own `jit`, their settings hold."""
-    nested = jax.jit(function, **options)
+def jit(
+    function: Callable[..., Result], static: str | tuple[str, ...] = ()
+) -> Callable[..., Result]:
+    """Use it for what the public functions call. Inside a user's own `jit`, their settings hold.
+
+    `static` names the arguments that are part of the program.
+    """
+    static = (static,) if isinstance(static, str) else static
+    nested, names = (
+        jax.jit(function, static_argnames=static),
+        inspect.signature(function).parameters,
+    )
+    places = {place for place, name in enumerate(names) if name in static}
 
     @functools.cache
-    def alone(*settings: tuple[str, Any]) -> Callable[..., Result]:
-        return jax.jit(function, compiler_options=_known(*settings), **options)
+    def alone(*settings: tuple[str, Any]) -> Any:
+        return jax.jit(function, static_argnames=static, compiler_options=_known(*settings))
+
+    def compiled(arguments: tuple[Any, ...], name: str) -> Compiled:
+        renamed: Any = functools.wraps(function)(lambda *given: function(*given))
+        renamed.__name__, options = name, _known(*OPTIONS.items())
+        program = jax.jit(renamed, static_argnames=static, compiler_options=options)
+        return program.lower(*arguments).compile()
 
     @functools.wraps(function)
-    def call(*arguments: Any, **named: Any) -> Result:
-        return (alone(*OPTIONS.items()) if is_top_level() else nested)(*arguments, **named)
+    def call(*arguments: Any) -> Result:
+        if not is_top_level():
+            return nested(*arguments)
+        if (store := cache.programs()) is not None:
+            given = [x for place, x in enumerate(arguments) if place not in places]
+            fixed = *OPTIONS.items(), *(arguments[place] for place in sorted(places))
+            if kept := store.find(function, fixed, given, functools.partial(compiled, arguments)):
+                return kept(*given)
+        return alone(*OPTIONS.items())(*arguments)
 
     return call
 

@@ -1,6 +1,5 @@
 """Greeks and their errors, by any method."""
 
-import functools
 import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -84,7 +83,7 @@ def by_name(
         raise ValueError(f"only must name some of {', '.join(table)}, got {show(only)}")
     wanted = {name: by for name, by in table.items() if name in names}
     method, checked, spot = set_up(model, contract, spot, method)
-    program = _program(tuple(wanted.values()), method.batching.is_sampled)
+    program = derivatives_by(tuple(wanted.values()))
     *parts, error_ratio = run(program, for_derivatives(method), checked, contract, spot)
     found, error = ({name: x[by] for name, by in ({"price": ()} | wanted).items()} for x in parts)
     if "parameters" in wanted and isinstance(model.regime, int):  # An index has no derivative.
@@ -97,11 +96,18 @@ def _as_greeks(found: dict[str, Any]) -> Greeks:
     return Greeks._make(map(found.get, Greeks._fields))
 
 
-@functools.cache
-def _program(wanted: tuple[By, ...], compiles_itself: bool) -> Program:
-    """A sampled method compiles the stages of its Greeks apart."""
+def derivatives_by(wanted: tuple[By, ...]) -> Program:
+    def program(method: Method, *inputs: Any) -> Sensitivities:
+        # A sampled method compiles the stages of its Greeks apart.
+        return (_derivatives if method.batching.is_sampled else _compiled)(method, *inputs, wanted)
 
-    def derivatives(method: Method, model: Model, contract: Contract, spot: Array) -> Sensitivities:
-        return method.derivatives(model, contract, spot, wanted)
+    return program
 
-    return derivatives if compiles_itself else jit(derivatives)
+
+def _derivatives(
+    method: Method, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
+) -> Sensitivities:
+    return method.derivatives(model, contract, spot, wanted)
+
+
+_compiled = jit(_derivatives, static="wanted")

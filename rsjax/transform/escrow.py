@@ -16,8 +16,11 @@ from jax import Array
 
 from rsjax._core.checks import is_traced
 from rsjax.contracts import SAME_DATE
+from rsjax.execution.compiling import jit
 from rsjax.models import CashDividends, Model
 from rsjax.transform.characteristic import forwards
+
+_forwards = jit(forwards)
 
 
 def depends_on_maturity(model: Model) -> bool:
@@ -80,7 +83,7 @@ def check_dividends(model: Model, spot: Array, maturity: Array) -> None:
     if most < np.asarray(spot).min(initial=np.inf) / 4:  # No need to compile.
         return
     with jax.ensure_compile_time_eval():
-        bonds = np.exp(np.asarray(jax.jit(forwards)(model, paid.times).bond))
+        bonds = np.exp(np.asarray(_forwards(model, paid.times).bond))
     worth = is_escrowed(paid, maturity) @ (np.asarray(paid.amounts) * bonds)
     worth, level = np.broadcast_arrays(worth, spot)
     if np.any(wrong := worth >= level):

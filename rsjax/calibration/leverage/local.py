@@ -47,7 +47,7 @@ _USUAL = 0.3
 # No price is known better than this share of the forward.
 _ROUNDING = 1e-6
 
-_sinh_nodes = jit(sinh_nodes, static_argnums=3)
+_sinh_nodes = jit(sinh_nodes, static="cells")
 
 
 class LocalObjective(LeverageObjective):
@@ -132,7 +132,7 @@ class LocalObjective(LeverageObjective):
         return Estimate(*np.asarray(found) / np.asarray(self.base.curves.discount)[self.period])
 
 
-@partial(jit, static_argnums=0)
+@partial(jit, static="family")
 def _markov_chain(family: Family, first: Array, x: Array, parameters: Array) -> dense.MarkovChain:
     return dense.MarkovChain.of(bare_model(family, parameters, first), x)
 

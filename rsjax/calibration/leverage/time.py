@@ -126,7 +126,7 @@ class TimeObjective(LeverageObjective):
         return forward[:, None] * found.reshape(self.cells.size, -1)[self.places]
 
 
-@functools.partial(jit, static_argnums=0)
+@functools.partial(jit, static="family")
 def _tile(
     family: Family,
     parameters: Any,

@@ -150,7 +150,7 @@ def _newton(expansion: Expansion) -> tuple[Array, Array, Array]:
     return value, gradient, jax.vmap(linear)(jnp.eye(gradient.size))[1]
 
 
-@functools.partial(compiling.jit, static_argnames="family")
+@functools.partial(compiling.jit, static="family")
 def _expand(
     family: Family, point: Any, tile: TiledQuotes, growth: Array, tolerance: float
 ) -> tuple[Array, Array, Array]:

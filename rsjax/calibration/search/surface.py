@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
@@ -12,9 +11,12 @@ from scipy.special import ndtr
 from rsjax._core.checks import host_number
 from rsjax.calibration.search.objective import TiledQuotes
 from rsjax.calibration.search.settings import Settings
+from rsjax.execution.compiling import jit
 from rsjax.market.chain import Chain
 from rsjax.models import BlackScholes, Curves, Model
 from rsjax.transform.escrow import escrow
+
+_escrow = jit(escrow)
 
 ROWS = 8
 """The rows of a tile. Each holds quotes of one maturity."""
@@ -152,7 +154,7 @@ def _in_escrow(
         return np.zeros_like(times)
     curves = Curves(maturity, discount, np.ones_like(discount))
     market = Model(BlackScholes(0.0), curves=curves, cash_dividends=chain.cash_dividends)
-    held, whole = np.asarray(jax.jit(escrow)(market, times)), np.append(chain.spot, forward)
+    held, whole = np.asarray(_escrow(market, times)), np.append(chain.spot, forward)
     for i in np.flatnonzero(held >= whole):
         raise ValueError(
             f"{chain.source}: the cash dividends after {times[i]:.3g} years are worth "

@@ -121,7 +121,7 @@ def _unseen_boundary(model: Model, conditions: Conditions) -> Array:
     return unknown_curvature((model._with(regime=None), conditions.maturity, amounts))
 
 
-@partial(jit, static_argnums=3)
+@partial(jit, static="steps")
 def _growth(model: Model, contract: Contract, spot: Array, steps: int) -> Array:
     """By what factor the steps must grow to serve every option."""
     conditions = Conditions.of(model, contract, spot)

@@ -37,10 +37,13 @@ def sensitivities(
     run: Run, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
 ) -> Sensitivities:
     stages = _stages if PARAMETERS in wanted else _whole
-    return stages(run, model, contract, spot, wanted=wanted)
+    return stages(run, model, contract, spot, wanted)
 
 
-def _stages(*given: Any, wanted: tuple[By, ...]) -> Sensitivities:
+def _stages(
+    run: Run, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
+) -> Sensitivities:
+    given = run, model, contract, spot
     on_threads = is_top_level() and threads.share_programs()
 
     def together(*stages: Callable[[], Any]) -> list[Any]:
@@ -49,7 +52,7 @@ def _stages(*given: Any, wanted: tuple[By, ...]) -> Sensitivities:
         return list(threads.mapped(lambda stage: jax.block_until_ready(stage()), stages))
 
     def in_markets() -> tuple[BumpedMarkets, list[Moments], Estimate | None]:
-        markets = _markets(*given, wanted=wanted)
+        markets = _markets(*given, wanted)
         groups = np.arange(GROUPS).reshape(_PARTS if on_threads else 1, -1)
         sums = (partial(_sums, markets, part) for part in groups)
         europeans, *shares = together(partial(_europeans, markets), *sums)
@@ -58,16 +61,16 @@ def _stages(*given: Any, wanted: tuple[By, ...]) -> Sensitivities:
     found, pathwise = together(
         in_markets, lambda: _pathwise(*given) if PARAMETERS in wanted else None
     )
-    return _conclude(*found, pathwise, wanted=wanted)
+    return _conclude(*found, pathwise, wanted)
 
 
-_whole = jit(_stages, static_argnames="wanted")
-_markets = jit(BumpedMarkets.of, static_argnames="wanted")
+_whole = jit(_stages, static="wanted")
+_markets = jit(BumpedMarkets.of, static="wanted")
 _sums, _europeans = jit(BumpedMarkets.sums), jit(BumpedMarkets.europeans)
 _pathwise = jit(parameters.pathwise)
 
 
-@partial(jit, static_argnames="wanted")
+@partial(jit, static="wanted")
 def _conclude(
     markets: BumpedMarkets,
     shares: list[Moments],

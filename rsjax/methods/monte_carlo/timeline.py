@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._core.checks import is_traced
+from rsjax.execution.compiling import jit
 from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.dates import nearness
 from rsjax.methods.monte_carlo.local_leverage import is_local
@@ -71,7 +72,7 @@ class Timeline(NamedTuple):
     """Into how many each step is broken, if it is."""
 
 
-_highest_rate = jax.jit(events.highest_rate)
+_highest_rate = jit(events.highest_rate)
 
 
 def check_events(model: Model, times: Array) -> None:
