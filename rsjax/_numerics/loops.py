@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from equinox import internal as eqxi
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -18,6 +19,7 @@ from rsjax.execution.tracing import is_forward_only
 
 State = TypeVar("State")
 _FLAT = 48
+_SAVED = "saved"
 _checkpointed = jax.make_user_context(default_value=False)
 _CHECKPOINTS = 48
 
@@ -45,6 +47,36 @@ def repeat(step: Callable[[Array, State], State], state: State, counts: Array, m
     if is_forward_only():
         return lax.fori_loop(jnp.zeros_like(needed), needed, step, state)
     return bounded(step, state, needed, most)
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Array]], state: State, inputs: Any, count: Array
+) -> tuple[State, Array]:
+    """`lax.scan` over the first `count` of the inputs. The outputs of the rest are zero.
+
+    In reverse mode a step is taken again, but for what it has `saved`.
+    """
+    size, step = len(jax.tree.leaves(inputs)[0]), jax.jit(step)
+    blank = jnp.zeros_like(step.eval_shape(state, jax.tree.map(lambda x: x[0], inputs))[1])
+
+    def onward(i: Array, so_far: tuple[State, Array]) -> tuple[State, Array]:
+        state, output = step(so_far[0], jax.tree.map(lambda x: x[i], inputs))
+        return state, so_far[1].at[i].set(output)
+
+    @partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names(_SAVED))
+    def or_skip(state: State, given: tuple[Array, Any]) -> tuple[State, Array]:
+        return lax.cond(given[0] < count, step, lambda same, _: (same, blank), state, given[1])
+
+    if is_forward_only():
+        return lax.fori_loop(
+            0, count, onward, (state, jnp.broadcast_to(blank, (size, *blank.shape)))
+        )
+    return lax.scan(or_skip, state, (jnp.arange(size), inputs))
+
+
+def saved(x: Array) -> Array:
+    """`x`, which is small and costly, marked for `scan`."""
+    return checkpoint_name(x, _SAVED)
 
 
 def longest(counts: Array, most: int) -> Array:

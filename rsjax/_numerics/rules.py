@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from rsjax._numerics.loops import Flat, merge, split
-from rsjax.execution.tracing import is_forward_only
+from rsjax.execution.tracing import forward_only, is_forward_only
 
 Result = TypeVar("Result")
 
@@ -33,6 +34,31 @@ def with_derivatives_of(
 
     either.defjvp(rule, symbolic_zeros=True)
     return lambda *arguments: preserve_custom_jvp(either, *arguments)
+
+
+def by_adjoint(function: Callable[..., tuple[Array, Any]], *arguments: Any) -> tuple[Array, Any]:
+    """The function's few values, with first derivatives from one reverse sweep for each.
+
+    Any number of directions then cost a product each. The function closes over no traced value,
+    and its second result has no derivative.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+    flat = jax.custom_jvp(lambda *x: function(*jax.tree.unflatten(tree, x)))
+
+    def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+        moved, fixed = split(moving, primals)
+        with forward_only(False):
+            value, pull, rest = jax.vjp(
+                lambda x: flat.fun(*merge(moving, x, fixed)), moved, has_aux=True
+            )
+            (rows,) = jax.lax.map(pull, jnp.eye(value.size).reshape(-1, *value.shape))
+        pairs = zip(rows, split(moving, tangents)[0], strict=True)
+        change = sum((row * x).reshape(value.size, -1).sum(axis=1) for row, x in pairs)
+        return (value, rest), (jnp.reshape(change, value.shape), jax.tree.map(jnp.zeros_like, rest))
+
+    flat.defjvp(rule, symbolic_zeros=True)
+    return flat(*map(jnp.asarray, leaves))
 
 
 def with_value(value: Array, twin: Array) -> Array:

@@ -12,11 +12,13 @@ It is of second order and L-stable, so neither a kink nor a point mass rings.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from rsjax._numerics import loops
 from rsjax._numerics.tridiagonal import Tridiagonal
@@ -43,14 +45,15 @@ def advance(solve: Callable[[Array, State], State], u: State, steps: Array, most
     return loops.repeat(stage, (u, u), 2 * steps, 2 * most)[0]
 
 
+@eqx.filter_custom_jvp
 def solve_stage(
-    matrix: Operator,
+    matrix: Partial,
     near: Tridiagonal,
     right: Array,
     events: Array,
     tolerance: float,
-    size: Array | float = 1.0,
-    transposed: bool = False,
+    size: Array | float,
+    transposed: bool,
 ) -> Array:
     """The x with `matrix(x) = right`, or NaN if iterative refinement does not converge.
 
@@ -76,6 +79,17 @@ def solve_stage(
         solver(near.transposed(), lambda weights: jnp.abs(weights * size).sum()),
     )
     return lax.custom_linear_solve(matrix, right, *(solvers[::-1] if transposed else solvers))
+
+
+@solve_stage.def_jvp
+def _solve_stage_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A dx = db - dA x. JAX's own rule would also multiply by every part of dA that is zero."""
+    (matrix, near, _, *settings), (d_matrix, _, d_right, *_) = primals, tangents
+    x = solve_stage(*primals)
+    source = jnp.zeros_like(x) if d_right is None else d_right
+    if jax.tree.leaves(d_matrix):
+        source -= eqx.filter_jvp(lambda moved: moved(x), (matrix,), (d_matrix,))[1]
+    return x, solve_stage(matrix, near, source, *settings)
 
 
 def converge(

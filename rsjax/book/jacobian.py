@@ -4,9 +4,10 @@ Arrays of results have a first axis of rows: the value, and then the method's de
 root sum of squares is its error.
 """
 
-import functools
+import math
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,15 +16,15 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.checks import AccuracyWarning, show
-from rsjax.book.batches import Job, plan
+from rsjax.book.batches import Job, merged, plan
 from rsjax.book.read import as_book
 from rsjax.calibration import Calibration
 from rsjax.calibration.results.response import Response
 from rsjax.contracts import Contract
 from rsjax.execution import compiling, tables
 from rsjax.execution.tracing import forward_only
-from rsjax.methods import Estimate, Method, choose
-from rsjax.methods.base import Priced, for_derivatives, in_rows
+from rsjax.methods import Method, choose
+from rsjax.methods.base import Priced, for_derivatives, in_rows, with_numbers
 from rsjax.models import Model
 from rsjax.pricing.prices import set_up, tolerance_warning
 
@@ -47,20 +48,27 @@ def fit_warnings(fit: Calibration) -> list[str]:
     return [] if fit.converged else [warning]
 
 
-def jobs_of(
+class Positions(NamedTuple):
+    jobs: list[Job]
+    quantities: Sequence[float]
+
+
+def positions_of(
     fit: Calibration, trades: Any, method: Method | str | None, underlying: str | None = None
-) -> list[Job]:
+) -> Positions:
     """The trades at the fit's spot. A contract goes as it is, since it may hold a user's payoff."""
+    model, spot = fit.model, fit.chain.spot
     if not isinstance(trades, Contract) or isinstance(method, str):
-        return plan(fit.model, as_book(trades, fit.chain, underlying), fit.chain.spot, method)
-    count, method = int(np.prod(trades.shape)), choose(fit.model, trades, method)
-    return (
-        [Job(list(range(count)), trades, fit.chain.spot, method, np.ones(count))] if count else []
+        book = as_book(trades, fit.chain, underlying)
+        return Positions(merged(model, plan(model, book, spot, method)), book.quantities)
+    rows, method = np.arange(math.prod(trades.shape)), choose(model, trades, method)
+    return Positions(
+        [Job(trades, spot, method, rows, rows, 1 + 0 * rows)][: rows.size], [1.0] * rows.size
     )
 
 
-def jvp(response: Response, job: Job, moves: np.ndarray) -> tuple[Estimate, np.ndarray]:
-    """A job's prices, and as (rows, trades, moves) their derivatives along (unknowns, spot)."""
+def jvp(response: Response, job: Job, moves: np.ndarray) -> tuple[Priced, np.ndarray]:
+    """A job's prices, and as (rows, prices, moves) their derivatives along (unknowns, spot)."""
     model, jacobian = response.linearised
     size = moves.shape[1]
     basis = np.eye(size) if size <= _FEW else moves
@@ -78,26 +86,36 @@ def jvp(response: Response, job: Job, moves: np.ndarray) -> tuple[Estimate, np.n
         cells = np.arange(table.spot.size).reshape(table.spot.shape)
         found = found[:, table.restore(cells).ravel()]
         result = jax.tree.map(table.restore, result._replace(deviations=None))
-    found = np.broadcast_to(found, (len(found), job.quantity.size, len(basis)))[:, : len(job.rows)]
-    return _checked(job, result, inputs[0]), found @ moves.T if size <= _FEW else found
+    result = _flat(job, result)
+    found = np.broadcast_to(found, (len(found), job.size, len(basis)))
+    return result, found @ moves.T if size <= _FEW else found
 
 
-def gradient(response: Response, job: Job) -> tuple[Estimate, np.ndarray]:
+def gradient(response: Response, job: Job, quantity: np.ndarray) -> tuple[Priced, np.ndarray]:
     """A job's prices, and as (rows, unknowns) the derivatives of their sum, by quantity."""
     model, jacobian = response.linearised
     size = response.at.point.size
     if size < _FEW:
         result, found = jvp(response, job, np.eye(size, size + 1))
-        return result, job.quantity[: len(job.rows)] @ found
-    inputs = _inputs(model, job)
-    moving = tuple(block is not None for block in jacobian)
-    by_leaf, result = _reverse(*inputs, job.quantity, moving)
-    parts = [
-        np.reshape(leaf, (len(leaf), -1)) @ np.reshape(block, (size, -1)).T
-        for leaf, block in zip(by_leaf, jacobian, strict=True)
-        if block is not None
-    ]
-    return _checked(job, result, inputs[0]), np.sum(parts, axis=0)
+        return result, quantity[job.places] @ found[:, job.places]
+    method, model, contract, spot = _inputs(model, job)
+    # A sampled method compiles its stages apart.
+    program = _gradient if method.batching.is_sampled else _reverse
+    with forward_only():
+        by_leaf, result = jax.device_get(
+            program(method, _moving(model, jacobian), model, contract, spot, quantity)
+        )
+    blocks = (np.reshape(block, (size, -1)) for block in jacobian if block is not None)
+    pairs = zip(jax.tree.leaves(by_leaf), blocks, strict=True)
+    return _flat(job, result), np.sum([x.reshape(len(x), -1) @ y.T for x, y in pairs], axis=0)
+
+
+def warn_of_misses(job: Job, result: Priced) -> None:
+    """Tell of any real prices that missed the method's tolerance."""
+    price, error, _, tolerance = jax.tree.map(lambda x: x[job.places], result)
+    ratios = None if tolerance is None else error / tolerance
+    if message := tolerance_warning(price, ratios, type(job.method).__name__):
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 def _inputs(model: Model, job: Job) -> tuple[Method, Model, Contract, Array]:
@@ -106,57 +124,39 @@ def _inputs(model: Model, job: Job) -> tuple[Method, Model, Contract, Array]:
     return method, model, contract, spot
 
 
-def _checked(job: Job, result: Priced, method: Method) -> Estimate:
-    """The real trades' prices, after telling of any that missed the method's tolerance."""
-
-    def real(values: Any) -> np.ndarray:
-        if np.size(values) not in (1, job.quantity.size):
-            raise ValueError(
-                f"a trade must have one price, but its payoff has the shape {np.shape(values)}"
-            )
-        return np.broadcast_to(np.ravel(values), job.quantity.size)[: len(job.rows)]
-
-    price, error, tolerance = real(result.price), real(result.error), result.tolerance
-    ratios = None if tolerance is None else real(np.asarray(result.error) / np.asarray(tolerance))
-    if message := tolerance_warning(price, ratios, type(method).__name__):
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
-    return Estimate(price, error)  # type: ignore[arg-type]
+def _flat(job: Job, result: Priced) -> Priced:
+    if np.size(result.price) not in (1, job.size):
+        raise ValueError(
+            f"a trade must have one price, but its payoff has the shape {np.shape(result.price)}"
+        )
+    return jax.tree.map(
+        lambda x: np.broadcast_to(np.ravel(x), job.size), result._replace(deviations=None)
+    )
 
 
-def _rows(
-    method: Method, model: Model, contract: Contract, spot: Array, leaves: Leaves
-) -> tuple[Array, Priced]:
-    """The prices above their deviations, with `leaves` in place of the model's own."""
-    rows, result = in_rows(method, _merged(model, leaves), contract, spot)
-    return rows.reshape(len(rows), -1), result
-
-
-def _merged(model: Model, leaves: Leaves) -> Model:
-    own, tree = jax.tree.flatten(model)
-    return jax.tree.unflatten(tree, eqx.combine(leaves, own))
+def _moving(model: Model, jacobian: Leaves) -> Model:
+    """The model with None for each leaf that does not move."""
+    leaves, tree = jax.tree.flatten(model)
+    return tree.unflatten(eqx.filter(leaves, [block is not None for block in jacobian]))
 
 
 @compiling.jit
 def _forward(
     method: Method, model: Model, contract: Contract, spot: Array, tangents: Leaves, shifts: Any
 ) -> tuple[Array, Any]:
-    leaves = eqx.filter(jax.tree.leaves(model), [tangent is not None for tangent in tangents])
+    def rows(spot: Array, numbers: Model) -> tuple[Array, Priced]:
+        found, result = in_rows(method, with_numbers(model, numbers), contract, spot)
+        return found.reshape(len(found), -1), result
 
     def derivative(tangent: Leaves, shift: Array) -> tuple[Array, Any]:
-        rows = functools.partial(_rows, method, model, contract)
-        return jax.jvp(rows, (spot, leaves), (jnp.full_like(spot, shift), tangent), True)[1:]
+        moves = jnp.full_like(spot, shift), jax.tree.structure(model).unflatten(tangent)
+        return jax.jvp(rows, (spot, _moving(model, tangents)), moves, has_aux=True)[1:]
 
     return jax.vmap(derivative, out_axes=(0, None))(tangents, shifts)
 
 
-@functools.partial(compiling.jit, static="moving")
-def _reverse(
-    method: Method,
-    model: Model,
-    contract: Contract,
-    spot: Array,
-    quantity: Any,
-    moving: tuple[bool, ...],
-) -> tuple[Leaves, Any]:
-    leaves = eqx.filter(jax.tree.leaves(model), list(moving))
-    return method.gradient(functools.partial(_merged, model), leaves, contract, spot, quantity)
+def _gradient(method: Method, *given: Any) -> tuple[Model, Priced]:
+    return method.gradient(*given)
+
+
+_reverse = compiling.jit(_gradient)

@@ -14,9 +14,8 @@ from rsjax.greeks.table import GREEKS
 if TYPE_CHECKING:
     import pandas as pd
 
-GREEK_ERRORS = {name: f"{name}_error" for name in GREEKS}
 # The columns that pricing adds to a book's table. They are dropped when it is read again.
-RESULTS = ("price", "value", "error", *GREEKS, *GREEK_ERRORS.values())
+RESULTS = ("price", "value", "error", *GREEKS, *(f"{name}_error" for name in GREEKS))
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,6 +9,8 @@ import pandas as pd
 
 from rsjax._core.checks import AccuracyWarning, show
 from rsjax.book import jacobian
+from rsjax.book.figures import Figures, Report, for_each
+from rsjax.book.jacobian import Positions
 from rsjax.calibration import Calibration
 from rsjax.calibration.results.response import Response
 from rsjax.calibration.search.surface import call_delta
@@ -51,15 +53,24 @@ def quote_risk(
     >>> len(risk), round(risk["vega"].sum())
     (128, 39)
     """
-    response = jacobian.response_of(fit)
+    jacobian.response_of(fit)
+    return vegas(fit, jacobian.positions_of(fit, trades, method, underlying))
+
+
+def vegas(fit: Calibration, positions: Positions, report: Report = None) -> pd.DataFrame:
+    """`quote_risk` of these positions."""
+    response, (jobs, quantities) = jacobian.response_of(fit), positions
+    held = [job.quantity(quantities) for job in jobs]
     gradient, gross = np.zeros(response.at.point.size), 0.0
     # Trades by one method share its paths or its meshes, so their errors add with their signs.
     deviations: dict[Any, Any] = defaultdict(float)
-    for job in jacobian.jobs_of(fit, trades, method, underlying):
-        result, rows = jacobian.gradient(response, job)
+    _ = response.linearised  # Once, and not by each thread.
+    found = for_each(lambda i: jacobian.gradient(response, jobs[i], held[i]), jobs, report)
+    for job, quantity, (result, rows) in zip(jobs, held, found, strict=True):
+        jacobian.warn_of_misses(job, result)
         gradient += rows[0]
         deviations[type(job.method), len(rows)] += rows[1:]
-        gross += float(np.abs(job.quantity[: len(job.rows)] * result.price).sum())
+        gross += float(np.abs(quantity * result.price)[job.places].sum())
 
     vega, on_saddle = response.by_quote(gradient)
     notes = jacobian.fit_warnings(fit) + _undetermined(response, gradient, gross)
@@ -80,7 +91,7 @@ def quote_risk(
         )
     error = np.hypot(error, on_saddle)
     for note in notes:
-        warnings.warn(note, AccuracyWarning, stacklevel=2)
+        warnings.warn(note, AccuracyWarning, stacklevel=3)
     assert fit._problem is not None
     added = {"call_delta": call_delta(fit._problem.surface), "vega": vega, "vega_error": error}
     risk = pd.concat([fit.quotes, pd.DataFrame(added, index=fit.quotes.index)], axis=1)
@@ -117,24 +128,33 @@ def quote_greeks(
     >>> rs.quote_greeks(fit, rs.European(100, 1.0))["sticky_strike_delta"].round(2).to_list()
     [0.57]
     """
-    response = jacobian.response_of(fit)
-    by_spot, by_vols = response.move(0, 1), response.move(1, 0)
+    jacobian.response_of(fit)
+    figures = through_fit(fit, jacobian.positions_of(fit, trades, method, underlying))
+    sides = {"": figures.found, "_error": figures.error}
+    return pd.DataFrame({x + end: sides[end][x] for x in ("price", *_GREEKS) for end in sides})
+
+
+def through_fit(fit: Calibration, positions: Positions, report: Report = None) -> Figures:
+    """Those of `quote_greeks`."""
+    response, (jobs, quantities) = jacobian.response_of(fit), positions
+    by_spot, by_vols = response.moves
     points, on_saddle = np.stack([0 * by_spot, by_spot, by_vols], axis=1)
     moves = np.column_stack([points, [1, 1, 0]])
     if on_saddle.any():
-        moves = np.vstack([moves, np.column_stack([on_saddle, [0, 0, 0]])])
-    jobs = jacobian.jobs_of(fit, trades, method, underlying)
-    table = np.zeros((sum(len(job.rows) for job in jobs), 1 + len(_GREEKS), 2))
-    for job in jobs:
-        result, rows = jacobian.jvp(response, job, moves)
-        table[job.rows, 0] = np.transpose(result)
-        own, *saddle = np.split(rows, len(moves) // len(_GREEKS), axis=-1)
-        error = np.linalg.norm([*own[1:], *(part[0] for part in saddle)], axis=0)
-        table[job.rows, 1:] = np.stack([own[0], error], axis=-1)
+        moves = np.vstack([moves, np.column_stack([on_saddle, [0, 0, 0]])[1:]])
+    figures, _ = Figures(quantities), response.linearised
+    found = for_each(lambda index: jacobian.jvp(response, jobs[index], moves), jobs, report)
+    for job, (result, rows) in zip(jobs, found, strict=True):
+        jacobian.warn_of_misses(job, result)
+        figures.add(job, "price", result.price, result.error)
+        for k, name in enumerate(_GREEKS):
+            value, *deviations = rows[..., k]
+            saddle = [rows[0, :, k + 2]] if k and on_saddle.any() else []
+            noise = np.transpose(deviations) if job.method.batching.is_sampled else None
+            figures.add(job, name, value, np.linalg.norm(deviations + saddle, axis=0), noise)
     for note in jacobian.fit_warnings(fit):
-        warnings.warn(note, AccuracyWarning, stacklevel=2)
-    columns = [f"{name}{end}" for name in ("price", *_GREEKS) for end in ("", "_error")]
-    return pd.DataFrame(table.reshape(len(table), len(columns)), columns=columns)
+        warnings.warn(note, AccuracyWarning, stacklevel=3)
+    return figures
 
 
 def vega_buckets(risk: pd.DataFrame) -> pd.DataFrame:

@@ -1,8 +1,9 @@
 """All that the risk page tells of a book under a fit."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from rsjax._core.plain_data import plain_data
 from rsjax._core.progress import Progress
 from rsjax.book import scenarios as ladders
 from rsjax.book.batches import at_spot
+from rsjax.book.jacobian import positions_of
 from rsjax.book.positions import Book
-from rsjax.book.quote_risk import quote_greeks, quote_risk, vega_buckets
+from rsjax.book.quote_risk import through_fit, vega_buckets, vegas
 from rsjax.book.read import as_book
 from rsjax.book.scenarios import State
 from rsjax.book.valuation import price_book
@@ -23,12 +25,13 @@ from rsjax.calibration import Calibration
 from rsjax.contracts import Contract
 from rsjax.greeks.table import GREEKS
 from rsjax.methods import Method
+from rsjax.pricing.sensitivities import Names
 from rsjax.tables.files import Source
 
 HORIZONS = (7 / 365, 1 / 12)
 # Beside each of these Greeks stands its counterpart through the fit.
 _BY_QUOTES = {"delta": "sticky_strike_delta", "vega": "quote_vega"}
-_STAGES = ("Pricing", "Risk to the quotes", "Scenarios")
+_STAGES = ("Pricing", "Greeks through the fit", "Risk to the quotes", "Scenarios")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,11 +58,8 @@ class BookRisk:
     warnings: tuple[str, ...]
 
     def table(self) -> pd.DataFrame:
-        """The book's totals, per unit of each move, with the plain sums of the trades' errors."""
-        names = ["value", *(x for name in GREEKS for x in (name, _BY_QUOTES.get(name)) if x)]
-        errors = ["error", *(f"{name}_error" for name in names[1:])]
-        sums = (self.trades[columns].to_numpy().sum(axis=0) for columns in (names, errors))
-        return pd.DataFrame(dict(zip(("total", "error"), sums, strict=True)), names)
+        """The book's totals, per unit of each move, with errors that allow for shared paths."""
+        return _totals(self.trades.attrs["total"])
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as `rsjax risk --json` prints it."""
@@ -74,11 +74,23 @@ class BookRisk:
         return plain_data({"totals": totals, **rows, **told})
 
     def __repr__(self) -> str:
-        table = self.table()
-        totals = [column_text(str(name), [x])[0] for name, x in table["total"].items()]
-        errors = column_text("error", table["error"])
-        columns = ["", *table.index], ["total", *totals], ["error", *errors]
-        return "\n".join(aligned(columns, left=[True]))
+        return "\n".join(lines_of(self.table()))
+
+
+def _totals(total: Mapping[str, float]) -> pd.DataFrame:
+    names = [
+        x for x in ("value", *(x for y in GREEKS for x in (y, _BY_QUOTES.get(y)))) if x in total
+    ]
+    errors = [total["error" if name == "value" else f"{name}_error"] for name in names]
+    return pd.DataFrame({"total": [total[name] for name in names], "error": errors}, names)
+
+
+def lines_of(totals: pd.DataFrame) -> list[str]:
+    """A heading and a line for each of the totals, in widths that suit any that may follow."""
+    names = [" " * max(map(len, _BY_QUOTES.values())), *totals.index]
+    values = [column_text(str(name), [x])[0] for name, x in totals["total"].items()]
+    errors = column_text("error", totals["error"])
+    return aligned((names, ["total".rjust(14), *values], ["error".rjust(8), *errors]), left=[True])
 
 
 def book_risk(
@@ -89,13 +101,16 @@ def book_risk(
     spot_moves: Numbers = ladders.SPOT_MOVES,
     vol_moves: Numbers = ladders.VOL_MOVES,
     horizons: Numbers = HORIZONS,
+    only: Names = None,
     settings: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
+    on_totals: Callable[[pd.DataFrame], None] | None = None,
     underlying: str | None = None,
 ) -> BookRisk:
     """What `rsjax risk` reports: a book's value, Greeks, risk to the quotes, and scenarios.
 
-    It is priced at the fit's spot. The other arguments are as for `scenarios`.
+    It is priced at the fit's spot. `on_totals` is given the rows of `BookRisk.table` as soon as they
+    are known. The other arguments are as for `scenarios` and `price_book`.
 
     >>> fit = rs.calibrate(rs.synthetic_chain(), "black-scholes")
     >>> risk = rs.book_risk(fit, rs.European(100, 1.0))
@@ -126,15 +141,20 @@ def book_risk(
 
     with warnings.catch_warnings(record=True, action="always") as caught:
         _warn_of_other_spots(given, spot)
-        trades = price_book(model, book, None, method, progress=stage(0))
-        stage(1)
-        quotes = quote_risk(fit, book, method)
-        by_quotes = quote_greeks(fit, book, method)
+        trades = price_book(model, book, None, method, only=only, progress=stage(0))
+        total, tell = trades.attrs["total"], on_totals or (lambda _: None)
+        tell(_totals(total))
+        positions = positions_of(fit, book, method)
+        by_quotes = through_fit(fit, positions, partial(stage(1), ""))
+        for name in _BY_QUOTES.values():
+            trades[name] = trades["quantity"] * by_quotes.found[name] + 0.0
+            trades[f"{name}_error"] = trades["quantity"].abs() * by_quotes.error[name]
+            total[name], total[f"{name}_error"] = map(float, by_quotes.total(name))
+        trades.attrs["total"] = total
+        tell(_totals(total).loc[list(_BY_QUOTES.values())])
+        quotes = vegas(fit, positions, partial(stage(2), ""))
         unique = list(dict.fromkeys(states))
-        table = ladders.profits(fit, book, method, unique, sorted({*shares}), progress=stage(2))
-    for name in _BY_QUOTES.values():
-        trades[name] = trades["quantity"] * by_quotes[name] + 0.0
-        trades[f"{name}_error"] = trades["quantity"].abs() * by_quotes[f"{name}_error"]
+        table = ladders.profits(fit, book, method, unique, sorted({*shares}), progress=stage(3))
     told = {str(warning.message): warning.category for warning in caught or ()}
     for text, category in told.items():
         warnings.warn(text, category, stacklevel=2)

@@ -1,31 +1,32 @@
 """A book's profit if the spot, the volatility or the regime moves now, and time passes."""
 
+import functools
 import itertools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from rsjax._core.checks import AccuracyWarning, Numbers, number, show, whole
 from rsjax._core.progress import Progress
-from rsjax.book.batches import at_spot, plan
+from rsjax.book.batches import Job, at_spot, merged, plan
 from rsjax.book.faults import name_rows
-from rsjax.book.positions import Book, grouped
+from rsjax.book.figures import for_each, gathered, sensitivities
+from rsjax.book.positions import Book, by_structure, grouped
 from rsjax.book.read import as_book
-from rsjax.book.trades import as_written, trades_of
-from rsjax.book.valuation import evaluate
+from rsjax.book.trades import as_written
 from rsjax.calibration import Calibration
 from rsjax.calibration.refit import refit
 from rsjax.contracts import Contract
-from rsjax.contracts.terms import are_over
+from rsjax.execution import threads
 from rsjax.execution.compiling import jit
 from rsjax.greeks.time import contract_after, model_after, with_listed_dates
 from rsjax.methods import Method
+from rsjax.methods.base import for_ladder
 from rsjax.models import Model
 from rsjax.tables.files import Source
 from rsjax.transform.escrow import escrow
@@ -39,7 +40,7 @@ _MOST_SCENARIOS = 100_000
 _LEAST_VOLATILITY = 0.1
 # The model's volatilities should follow the quotes to this share of the move, or within a floor.
 _MOST_LAG, _LEAST_LAG = 0.1, 1e-4
-_later = jit(model_after)
+_escrow = jit(escrow)
 
 
 class State(NamedTuple):
@@ -120,7 +121,7 @@ def checked_moves(spot_moves: Numbers, vol_moves: Numbers, horizons: Numbers) ->
 
 def todays_regime(model: Model) -> int | None:
     """Its index, or None if it is not certain."""
-    chances = np.asarray(model.probabilities)
+    chances = _chances(model)
     return int(chances.argmax()) if np.count_nonzero(chances) == 1 else None
 
 
@@ -136,33 +137,40 @@ def profits(
 ) -> pd.DataFrame:
     """The rows of `scenarios`, for these states. The book's trades have their spots."""
     model = source if isinstance(source, Model) else source.model
-    plan(model, book, None, method)  # Bad rows are refused as the user wrote them.
+    batches = plan(model, _with_hits(book), None, method, as_given=False)
     # Today is priced among the rest, by the same programs and on the same paths.
     today = State(todays_regime(model), 0.0, 0.0)
     priced, ladder = list(dict.fromkeys([today, *states])), list(dict.fromkeys([0.0, *spot_moves]))
+    moves = list(dict.fromkeys(state.vol_move for state in priced))
+    refits = (len(moves) - 1) * isinstance(source, Calibration)
+
+    def report(share: float) -> None:
+        if progress is not None:
+            done = min(len(models) - 1, refits) + share * len(priced)
+            progress("Scenarios", done / (refits + len(priced)))
+
     models = {}
-    for move in dict.fromkeys(state.vol_move for state in priced):
-        models[move] = _with_vol_move(source, move)
-    # To be in today's regime is no switch, whatever a new fit makes of its probability.
-    regimes = {x: None if x.regime == today.regime else x.regime for x in priced}
-    jumps = {
-        x: switch_move(models[x.vol_move], regimes[x]) if switch_jumps else 1.0 for x in priced
-    }
-    quantity, shape = np.array(book.quantities), (len(book), len(ladder))
+    for move, moved in zip(moves, _with_vol_moves(source, moves), strict=True):
+        models[move] = moved
+        report(0)
+    work, laid_out = [], functools.cache(functools.partial(_jobs_after, model, batches, ladder))
+    for state in priced:
+        # To be in today's regime is no switch, whatever a new fit makes of its probability.
+        regime = None if state.regime == today.regime else state.regime
+        jump = switch_move(models[state.vol_move], regime) if switch_jumps else 1.0
+        then = _model_after(models[state.vol_move], state.horizon, regime)
+        work += [(then, job) for job in laid_out(state.horizon, jump)]
+    jobs = [job for _, job in work]
+    results = for_each(lambda index: sensitivities(*work[index], ()), jobs, report)
+
     value, error, has_missed = {}, {}, np.zeros(len(book), bool)
-    for alike in grouped(range(len(priced)), lambda i: (priced[i].horizon, jumps[priced[i]])):
-        group = [priced[index] for index in alike]
-        moved = _book_after(model, book, group[0].horizon, ladder, jumps[group[0]])
-        later = [_model_after(models[x.vol_move], x.horizon, regimes[x]) for x in group]
-        jobs = plan(later[0], moved, None, method)
-        for state, then in zip(group, later, strict=True):
-            found = evaluate(then, moved, jobs, greeks=False)
-            value[state] = quantity @ found["price"].reshape(shape)
-            error[state] = np.abs(quantity) @ found["error"].reshape(shape)
-            holds = np.isfinite(found["price"]) & (found["error_ratio"] <= 1)
-            has_missed |= ~holds.reshape(shape).all(axis=1)
-            if progress is not None:
-                progress("Scenarios", len(value) / len(priced))
+    for state, own in zip(priced, grouped(range(len(work)), lambda i: id(work[i][0])), strict=True):
+        found = [jobs[i] for i in own], [results[i] for i in own]
+        figures = gathered(book.quantities, *found, {}, (len(ladder),))
+        value[state], error[state] = figures.total("price")
+        has_missed |= ~(np.isfinite(figures.found["price"]) & (figures.error_ratio <= 1)).all(
+            axis=0
+        )
     if has_missed.any():
         rows = [book.trades[index].row or 0 for index in np.flatnonzero(has_missed).tolist()]
         where = f"{name_rows(book.source, rows)}: " if book.source else ""
@@ -184,28 +192,44 @@ def switch_move(model: Model, regime: int | None) -> float:
     if regime is None or model.switch_jumps is None:
         return 1.0
     jumps = np.asarray(model.switch_jumps) * (1 - np.eye(model.regimes))
-    return float(np.asarray(model.probabilities) @ np.exp(jumps[:, regime]))
+    return float(_chances(model) @ np.exp(jumps[:, regime]))
 
 
-def _with_vol_move(source: Model | Calibration, move: float) -> Model:
-    """The model after the move. Those for all moves share a program."""
+def _with_vol_moves(source: Model | Calibration, moves: list[float]) -> Iterator[Model]:
+    """The model after each move. They all share their programs."""
     if isinstance(source, Model):
-        shift = _limited(np.sqrt(np.asarray(source.diffusion.initial_variance())), move)
-        return source._with(diffusion=source.diffusion.shift_volatility(jnp.asarray(shift)))
-    if not move:
-        return source.model
+        volatility = np.sqrt(np.asarray(_initial_variance(source)))
+        yield from (_shifted(source, _limited(volatility, move)) for move in moves)
+        return
     quoted, before = (source.quotes[name].to_numpy() for name in ("implied_vol", "model_vol"))
-    shift = _limited(quoted, move)
-    model, after = refit(source, quoted + shift)
-    followed, asked = np.nanmean(after - before), shift.mean()
+    shifts = [_limited(quoted, move) for move in moves]
+
+    def refitted(shift: np.ndarray) -> tuple[Model, np.ndarray]:
+        return refit(source, quoted + shift) if shift.any() else (source.model, before)
+
+    for shift, (model, after) in zip(shifts, threads.of_programs(refitted, shifts), strict=True):
+        _warn_if_held_back(np.nanmean(after - before), shift.mean())
+        yield model
+
+
+@jit
+def _initial_variance(model: Model) -> Any:
+    return model.diffusion.initial_variance()
+
+
+@jit
+def _shifted(model: Model, shift: Any) -> Model:
+    return model._with(diffusion=model.diffusion.shift_volatility(shift))
+
+
+def _warn_if_held_back(followed: float, asked: float) -> None:
     if abs(followed - asked) > _MOST_LAG * abs(asked) + _LEAST_LAG:
         warnings.warn(
             f"when the quotes move by {100 * asked:+.3g} points, the model that is fitted to them "
             f"moves by {100 * followed:+.3g}: its form, bounds or penalty hold it back",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
-    return model
 
 
 def _limited(volatility: np.ndarray, move: float) -> np.ndarray:
@@ -221,32 +245,52 @@ def _limited(volatility: np.ndarray, move: float) -> np.ndarray:
 
 
 def _model_after(model: Model, horizon: float, regime: int | None) -> Model:
-    chances = model.probabilities if regime is None else np.eye(model.regimes)[regime]
-    return (_later(model, horizon) if horizon else model)._with(regime=jnp.asarray(chances))
+    chances = _chances(model) if regime is None else np.eye(model.regimes)[regime]
+    return model_after(model, horizon)._with(regime=number("regime", chances))
 
 
-def _book_after(model: Model, book: Book, horizon: float, ladder: list[float], jump: float) -> Book:
-    """Each trade at the horizon, at each step of the ladder, and after a switch's jump."""
-    trades, on_host = book.trades, jax.device_get(model)
-    maturities = jnp.array([trade.terms["maturity"] for trade in trades], float)
-    # A switch leaves the dividends in escrow as they are.
-    held = np.asarray(escrow(model, jnp.zeros(()), maturities)) * [x.needs_spot for x in trades]
-    today = np.array([trade.spot or 1.0 for trade in trades])
-    spots = np.outer(np.add(1, ladder), today)
-    spots += (jump - 1) * (spots - held)
+def _chances(model: Model) -> np.ndarray:
+    """`model.probabilities` in NumPy, which compiles nothing."""
+    regime = np.asarray(model.regime)
+    return regime / regime.sum() if regime.ndim else np.eye(model.regimes)[regime]
 
-    def with_same_dates(row: int) -> tuple[Any, ...]:
-        terms = trades[row].terms
-        return trades[row].structure, isinstance(terms.get("dates"), int) and terms["maturity"]
 
-    moved = np.empty((len(book), len(ladder)), object)
-    for rows in grouped(range(len(book)), with_same_dates):
-        written = with_listed_dates(jax.device_get(as_written([trades[row] for row in rows])))
-        later = contract_after(written, on_host, horizon)
-        is_watched = not are_over(getattr(later, "dates", None))
-        for step, levels in enumerate(spots[:, rows]):
-            seen = later._with(**later._remembered(today[rows], levels)) if is_watched else later
-            for row, spot, new in zip(rows, levels.tolist(), trades_of(seen), strict=True):
-                moved[row, step] = replace(trades[row], terms=new.terms, spot=spot)
-    quantities = np.repeat(book.quantities, len(ladder)).tolist()
-    return replace(book, trades=moved.ravel().tolist(), quantities=quantities, labels={})
+def _with_hits(book: Book) -> Book:
+    """A barrier that today's spot has reached stays hit, wherever the spot then moves."""
+    trades = list(book.trades)
+    for rows in by_structure(trades):
+        own = [trades[row] for row in rows]
+        if "knock" not in own[0].terms or any(trade.spot is None for trade in own):
+            continue
+        spots = np.array([trade.spot for trade in own])
+        with warnings.catch_warnings(action="ignore"):  # Planning gives them.
+            hits = jax.device_get(as_written(own)).is_knocked(spots)  # type: ignore[attr-defined]
+        for row in itertools.compress(rows, hits):
+            trades[row] = replace(trades[row], terms={**trades[row].terms, "hit": True})
+    return replace(book, trades=trades)
+
+
+def _jobs_after(
+    model: Model, batches: list[Job], ladder: list[float], horizon: float, jump: float
+) -> list[Job]:
+    """At the horizon and after a switch's jump, with the ladder along their prices' first axis."""
+    on_host, methods = jax.device_get(model), {id(x.method): for_ladder(x.method) for x in batches}
+
+    def after(job: Job) -> Job:
+        contract, today = jax.device_get((job.contract, job.spot))
+        spots = np.outer(np.add(1, ladder), today)
+        if jump != 1:  # A switch leaves the dividends in escrow as they are.
+            spots = spots + (jump - 1) * (spots - _held(model, contract))
+        later = contract_after(with_listed_dates(contract), on_host, horizon)._with(_elapsed=None)
+        later = later._with(**later._remembered(today, spots))
+        return job._replace(contract=later, spot=spots, method=methods[id(job.method)])
+
+    return merged(model, list(map(after, batches)))
+
+
+def _held(model: Model, contract: Contract) -> np.ndarray:
+    """The dividends in escrow today: one number, unless it differs among the prices."""
+    if model.cash_dividends is None or not contract.needs_spot:
+        return np.zeros(())
+    held = np.asarray(_escrow(model, np.zeros(()), contract.maturity))
+    return held.max() if held.max() == held.min() else held

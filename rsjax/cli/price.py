@@ -15,7 +15,7 @@ from rsjax.book.positions import Book
 from rsjax.book.trades import CONTRACTS, DECLARED, MOST_TRADES, TERMS, Trade, known_name
 from rsjax.cli import pricing_options, tables
 from rsjax.cli.arguments import Option, Values, Words, option, with_options
-from rsjax.cli.pricing_options import DIVIDENDS, METHOD
+from rsjax.cli.pricing_options import DIVIDENDS, METHOD, ONLY
 from rsjax.cli.reading_options import BOOK
 from rsjax.cli.terminal import note, progress
 from rsjax.contracts.terms import Term
@@ -44,7 +44,7 @@ _CONTRACT = (
 )
 
 
-@with_options(terms=_CONTRACT, dividends=DIVIDENDS, pricing=METHOD, reading=BOOK)
+@with_options(terms=_CONTRACT, dividends=DIVIDENDS, pricing=METHOD, greeks=ONLY, reading=BOOK)
 def price(
     *,
     model: Annotated[Path, typer.Argument(help="A model file, such as `calibrate` writes.")],
@@ -61,6 +61,7 @@ def price(
         str | None, option("--date", "YYYY-MM-DD", "Today, for a book's dates and for ex-dates.")
     ] = None,
     reading: dict[str, Any],
+    greeks: dict[str, Any],
     no_greeks: Annotated[
         bool, option("--no-greeks", None, "Prices only, which is faster.")
     ] = False,
@@ -81,6 +82,7 @@ def price(
     if as_table + as_csv + as_json > 1:
         raise ValueError("give only one of --table, --csv and --json")
     method, chosen = pricing_options.method_and_settings(**pricing)
+    wanted = valuation.wanted_greeks(not no_greeks, greeks.get("only"))
     today = None if date is None else pricing_options.iso_date("--date", date)
     loaded, has_ex_dates = pricing_options.with_cash_dividends(
         load_model(model), today, **dividends
@@ -103,16 +105,17 @@ def price(
     require_same("model, trades and options", lambda: (*job_of(loaded, held), spot, method, chosen))
 
     with progress("Pricing") as update:
-        work: dict[str, Any] = {"greeks": not no_greeks, "progress": update}
         if book is None:  # This way needs no pandas, which is slow to load.
             jobs = plan(loaded, held, None, method, chosen)
-            found = valuation.value(loaded, held, jobs, **work)
+            found = valuation.columns_of(valuation.value(loaded, held, jobs, None, wanted, update))
             figures = {name: column.tolist() for name, column in found.items()}
             columns, total = valuation.describe(held, jobs, None) | figures, None
         else:
             level = spot[0] if spot else None
-            frame = valuation.price_book(loaded, held, level, method, settings=chosen, **work)
-            columns, total = frame.to_dict("list"), valuation.totals(frame)
+            frame = valuation.price_book(
+                loaded, held, level, method, only=wanted, settings=chosen, progress=update
+            )
+            columns, total = frame.to_dict("list"), frame.attrs["total"]
     is_table = as_table or (sys.stdout.isatty() and not as_csv)
     write = tables.as_json if as_json else tables.as_table if is_table else tables.as_csv
     sys.stdout.write(write(columns, total))

@@ -22,6 +22,7 @@ METHOD = (
     Option("--tolerance", str, "X", "The largest error, relative to the spot."),
     Option("--set", Words, "NAME=VALUE...", "Any setting of the method, such as sobol=true."),
 )
+ONLY = (Option("--only", Words, "NAME...", "The Greeks to work out, such as delta vega."),)
 DIVIDENDS = (
     CASH_DIVIDEND,
     Option(

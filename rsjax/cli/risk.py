@@ -8,7 +8,7 @@ import typer
 
 from rsjax.cli.arguments import Option, Values, Words, option, with_options, years
 from rsjax.cli.price import job_of, print_notes
-from rsjax.cli.pricing_options import METHOD, iso_date, method_and_settings
+from rsjax.cli.pricing_options import METHOD, ONLY, iso_date, method_and_settings
 from rsjax.cli.reading_options import BOOK
 from rsjax.cli.terminal import note, progress
 from rsjax.execution.processes import on_first, require_same
@@ -28,7 +28,7 @@ _SCENARIOS = (
 )
 
 
-@with_options(moves=_SCENARIOS, pricing=METHOD, reading=BOOK)
+@with_options(moves=_SCENARIOS, pricing=METHOD, greeks=ONLY, reading=BOOK)
 def risk(
     *,
     folder: Annotated[
@@ -44,6 +44,7 @@ def risk(
     as_json: Annotated[bool, option("--json", None, "Print all the figures as JSON.")] = False,
     moves: dict[str, Any],
     pricing: dict[str, Any],
+    greeks: dict[str, Any],
     date: Annotated[
         str | None, option("--date", "YYYY-MM-DD", "Today, if the fit's quotes have no date.")
     ] = None,
@@ -59,7 +60,7 @@ def risk(
     """
     from rsjax.book.example import example_book
     from rsjax.book.read import read_book
-    from rsjax.book.risk import book_risk
+    from rsjax.book.risk import book_risk, lines_of
     from rsjax.calibration import calibrate, load_fit, synthetic_chain
     from rsjax.report import write_report
 
@@ -86,10 +87,17 @@ def risk(
             note(f"of the fit: {text}")
     print_notes(held)
     require_same("fit, book and options", lambda: (*job_of(fit.model, held), method, chosen, moves))
+
+    def show(totals: Any) -> None:
+        if not as_json:
+            print(*lines_of(totals)["value" not in totals.index :], sep="\n", flush=True)
+
     with progress("Pricing") as update:
-        found = book_risk(fit, held, method, settings=chosen, progress=update, **moves)
+        given = {"settings": chosen, "progress": update, "on_totals": show, **greeks, **moves}
+        found = book_risk(fit, held, method, **given)
     on_first(lambda: write_report(found, page))
-    print(json.dumps(found.to_dict(), indent=2) if as_json else found)
+    if as_json:
+        print(json.dumps(found.to_dict(), indent=2))
     note(f"saved {page}")
 
 

@@ -39,7 +39,10 @@ def _bar(title: str) -> Iterator[Progress]:
         progress.TimeElapsedColumn(),
     )
     errors = console.Console(stderr=True, soft_wrap=True)
-    with progress.Progress(*columns, console=errors, transient=True, redirect_stdout=False) as bar:
+    is_shared = sys.stdout.isatty()  # Then results are printed above the bar.
+    with progress.Progress(
+        *columns, console=errors, transient=True, redirect_stdout=is_shared
+    ) as bar:
         task = bar.add_task(title, total=None)
         yield lambda stage, share: bar.update(task, completed=share, total=1, description=stage)
 

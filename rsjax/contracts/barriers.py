@@ -65,9 +65,6 @@ class Knock:
             reached &= starts_today(self.dates, self.maturity)
         return reached | self.hit
 
-    def _remembered(self, before: Any, spot: Any) -> dict[str, Any]:
-        return {"hit": self.is_knocked(before)}
-
     def _remainder(self: Any) -> Contract:
         if not are_over(self.dates):
             return self

@@ -53,10 +53,7 @@ class Contract(_HasTerms):
         return {name: x for name in names if hasattr(x := getattr(self, name), "shape")}
 
     def _remembered(self, before: np.ndarray, spot: np.ndarray) -> dict[str, Any]:
-        """The terms that record a move of the spot, now, from `before`. All are in NumPy.
-
-        Each broadcasts, even a flag. It is not asked once the contract's dates are over.
-        """
+        """The terms that record a move of the spot, now, from `before`. All are in NumPy."""
         return {}
 
 
@@ -89,11 +86,12 @@ class Option(Contract):
 def schedule(contract: Any) -> Array:
     """The times of the contract's dates, on a last axis after its maturity's shape.
 
+    A book's batch may list a row of dates for each maturity.
     As a contract ages, counted dates keep their distances, so only the first interval shrinks.
     """
     dates, maturity, elapsed = contract.dates, contract.maturity, contract._elapsed
     if not isinstance(dates, int):
-        return jnp.broadcast_to(dates, maturity.shape + dates.shape)
+        return jnp.broadcast_to(dates, maturity.shape + dates.shape[-1:])
     shares = jnp.arange(1, dates + 1) / dates
     times = maturity[..., None] * shares
     return times if elapsed is None else times - elapsed * (1 - shares)

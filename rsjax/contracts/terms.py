@@ -105,7 +105,7 @@ def are_over(dates: Any) -> bool:
 @functools.singledispatch
 def starts_today(dates: Any, maturity: Array) -> Array:
     """Whether today is one of the dates. A method registers any form of its own for them."""
-    return maturity == 0 if isinstance(dates, int) else (dates[:1] == 0).any()
+    return maturity == 0 if isinstance(dates, int) else (dates[..., :1] == 0).any(axis=-1)
 
 
 def check_order(first_name: str, first: Any, last_name: str, last: Any) -> None:

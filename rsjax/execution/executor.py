@@ -1,6 +1,7 @@
 """The one way from a method and its inputs to a compiled program's results."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,9 +10,11 @@ from jax import Array
 
 from rsjax.contracts import Contract
 from rsjax.execution import tables, threads
+from rsjax.execution.compiling import jit
 from rsjax.execution.maturities import by_maturity
 from rsjax.execution.tracing import forward_only, is_forward_only, is_top_level
-from rsjax.methods.base import Method
+from rsjax.greeks.table import By
+from rsjax.methods.base import Estimate, Method, Sensitivities, for_derivatives
 from rsjax.models import Model
 
 Program = Callable[[Method, Model, Any, Array], Any]
@@ -40,6 +43,38 @@ def run(program: Program, method: Method, model: Model, contract: Any, spot: Arr
         given = ready, model, rows, table.spot
         found = threads.in_stages(plan, program, *given) if plan else program(*given)
     return jax.tree.map(table.restore, jax.device_get(found) if is_top else found)
+
+
+def evaluate(method: Method, model: Model, contract: Contract, spot: Array) -> tuple[Estimate, Any]:
+    """A prepared method's result in the full shape, and its `error_ratio`."""
+    result = method.evaluate(model, contract, spot).in_full_shape(contract, spot)
+    return Estimate(result.price, result.error), result.error_ratio
+
+
+estimate = partial(run, jit(evaluate))
+
+
+def derivatives(
+    method: Method, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
+) -> Sensitivities:
+    """The prices and the `wanted` derivatives. They may be NumPy's."""
+    if not wanted and not method.batching.is_sampled:
+        (price, error), error_ratio = estimate(method, model, contract, spot)
+        return Sensitivities({(): price}, {(): error}, error_ratio)
+    # A sampled method compiles the stages of its Greeks apart.
+    program = _derivatives if method.batching.is_sampled else _compiled
+    return run(
+        lambda *given: program(*given, wanted), for_derivatives(method), model, contract, spot
+    )
+
+
+def _derivatives(
+    method: Method, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
+) -> Sensitivities:
+    return method.derivatives(model, contract, spot, wanted)
+
+
+_compiled = jit(_derivatives, static="wanted")
 
 
 def on_device(results: Any) -> Any:

@@ -11,8 +11,13 @@ _FEWEST_DATES = 64
 
 def padded(size: int) -> int:
     """The next of 1, 2, 3, 4, 6, 8, 12, 16, 24, ..."""
-    power = 1 << max(size - 1, 0).bit_length()
+    power = power_of_two(size)
     return 3 * power // 4 if power >= 4 and 4 * size <= 3 * power else power
+
+
+def power_of_two(size: int) -> int:
+    """The next one."""
+    return 1 << max(size - 1, 0).bit_length()
 
 
 def padded_dates(dates: Any, maturity: Any) -> Any:
@@ -26,9 +31,10 @@ def padded_dates(dates: Any, maturity: Any) -> Any:
 
 def padded_list(values: Any, size: int, mode: Any) -> np.ndarray:
     """Filled up to `size`, or to a multiple by a power of 4, in this `mode` of `numpy.pad`."""
-    while size < len(values):
+    values = np.asarray(values, jnp.result_type(float))
+    while size < values.shape[-1]:
         size *= 4
-    return np.pad(np.asarray(values, jnp.result_type(float)), (0, size - len(values)), mode)
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, size - values.shape[-1])], mode)
 
 
 def padded_table(rows: int, columns: int) -> tuple[int, int]:
@@ -37,4 +43,4 @@ def padded_table(rows: int, columns: int) -> tuple[int, int]:
         return 4, 128
     height = 4 * -(-rows // 4) if 4 < rows <= 32 else padded(rows)
     is_small = height * columns <= 4096
-    return height, max(1 << (columns - 1).bit_length(), 64) if is_small else padded(columns)
+    return height, max(power_of_two(columns), 64) if is_small else padded(columns)

@@ -73,6 +73,11 @@ def mapped(function: Callable[..., Result], *items: Sequence) -> Iterator[Result
         yield from pool.map(_with_these_settings(function), *items)
 
 
+def of_programs(function: Callable[[T], Result], items: Sequence[T]) -> Iterator[Result]:
+    """`mapped`, for a function that runs JAX's programs."""
+    return (mapped if for_programs() > 1 else map)(function, items)
+
+
 def programs(
     start: Callable[[T], Result], items: Sequence[T], *, are_brief: bool = False
 ) -> Iterator[Result]:

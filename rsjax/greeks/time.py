@@ -34,6 +34,11 @@ def contract_after(contract: Contract, model: Model, time: Any) -> Contract:
     if getattr(contract, "dates", None) is None:
         paid = model.cash_dividends
         first_event = np.inf if paid is None else paid.times.min(initial=np.inf)
+    return aged(contract, time, first_event)
+
+
+def aged(contract: Contract, time: Any, first_event: Any = 0.0) -> Contract:
+    """Likewise, where nothing happens in the market before the `first_event`."""
     return _after(contract, time, first_event)._with(_elapsed=time)
 
 

@@ -1,6 +1,7 @@
 """What every pricing method provides."""
 
 import abc
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -8,14 +9,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rsjax._core import display
 from rsjax._core.pytree import Node
+from rsjax._numerics.rules import by_adjoint
 from rsjax.contracts import Contract, Option
-from rsjax.greeks.automatic import differentiate
+from rsjax.execution.tracing import forward_only
+from rsjax.greeks.automatic import differentiate, parameter_count
 from rsjax.greeks.errors import from_deviations
-from rsjax.greeks.table import By
+from rsjax.greeks.table import PARAMETERS, By
 from rsjax.models import Model
 
 if TYPE_CHECKING:
@@ -83,6 +87,18 @@ class Sensitivities(NamedTuple):
     found: dict[By, Any]
     error: dict[By, Any]
     error_ratio: Array | None = None
+    noise: dict[By, Array] | None = None
+    """Of a sampled method, the signed parts of each standard error, along a last axis. Those of
+    prices on the same paths add up to the parts of their sum's."""
+
+
+class Merged(NamedTuple):
+    """Several contracts as one."""
+
+    members: list[int]
+    contract: Contract
+    places: np.ndarray
+    """Where their prices stand along its last axis, in order."""
 
 
 class Batching(NamedTuple):
@@ -98,6 +114,12 @@ class Batching(NamedTuple):
     share. It plans no work for strikes of zero, so these rows are padded to a standard size."""
     is_sampled: bool = False
     """Whether all prices share random paths, which run for longer than they take to compile."""
+    mixes_dates: bool = True
+    """Whether the options of one contract may each have their own maturity and row of dates."""
+    merge: Callable[..., list[Merged]] | None = None
+    """From the method, a model and contracts at one spot, those that it prices sooner as one."""
+    reads_ladders: bool = False
+    """Whether, `for_ladder`, it reads all the spots of an option off one solution."""
 
 
 class Method(Node):
@@ -111,6 +133,8 @@ class Method(Node):
     batching: ClassVar[Batching]
 
     _deviates: bool = eqx.field(static=True, init=False, default=False)
+    _has_ladder: bool = eqx.field(static=True, init=False, default=False)
+    _by_adjoint: bool = eqx.field(static=True, init=False, default=False)
 
     def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
         """Why the method doesn't apply, as a clause ("it needs two regimes"), or None if it does.
@@ -118,7 +142,8 @@ class Method(Node):
         The answer depends on types and shapes only, never on values.
         """
         if self.contracts.keys().isdisjoint(type(contract).__mro__):
-            return f"it prices only {', '.join(kind.__name__ for kind in self.contracts)}"
+            public = (x for x in self.contracts if x.__module__.startswith("rsjax.contracts"))
+            return f"it prices only {', '.join(kind.__name__ for kind in public)}"
         # Leverage and dividends leave the rate alone.
         features = contract._features + (model._features if contract.needs_spot else ())
         return next((f"it takes no {x}" for x in features if x not in self.takes), None)
@@ -142,28 +167,38 @@ class Method(Node):
         return by_autodiff(self, model, contract, spot, wanted)
 
     def gradient(
-        self,
-        build: Callable[[Any], Model],
-        numbers: Any,
-        contract: Contract,
-        spot: Array,
-        quantity: Array,
-    ) -> tuple[Any, Priced]:
-        """The derivative of the prices' sum, by `quantity`, by the `numbers` that `build` a model.
+        self, numbers: Model, model: Model, contract: Contract, spot: Array, quantity: Array
+    ) -> tuple[Model, Priced]:
+        """The derivative of the prices' sum, by `quantity`, by those of the model's `numbers` that
+        are not None. Each array has the derivative, and then its deviations, along a first axis."""
 
-        Each array has the derivative, and then its deviations, along a first axis.
-        """
-
-        def totals(numbers: Any) -> tuple[Array, Priced]:
-            rows, result = in_rows(self, build(numbers), contract, spot)
+        def totals(numbers: Model) -> tuple[Array, Priced]:
+            rows, result = in_rows(self, with_numbers(model, numbers), contract, spot)
             return (rows.reshape(len(rows), -1) * quantity).sum(axis=1), result
 
-        return jax.jacrev(totals, has_aux=True)(numbers)
+        with forward_only(False):
+            return jax.jacrev(totals, has_aux=True)(numbers)
+
+    def _swept(self, solve: Callable[..., tuple[Array, Any]]) -> Callable[..., tuple[Array, Any]]:
+        """A solver with few results, which `by_autodiff` may have run backwards."""
+        return partial(by_adjoint, solve) if self._by_adjoint else solve
 
 
 def for_derivatives(method: Method) -> Method:
     """The method, yet to be prepared, such that it gives its deviations."""
     return method._with(_deviates=True)
+
+
+def for_ladder(method: Method) -> Method:
+    """The method, for spots whose first axis has moves from the first, and is theirs alone."""
+    return method._with(_has_ladder=method.batching.reads_ladders)
+
+
+def with_numbers(model: Model, numbers: Model) -> Model:
+    """The model with these numbers in place of its own. A number or a part of None is left."""
+    return jax.tree.map(
+        lambda x, own: own if x is None else x, numbers, model, is_leaf=lambda x: x is None
+    )
 
 
 def entry(method: Method, contract: Contract) -> Any:
@@ -190,10 +225,19 @@ def by_autodiff(
     wanted: tuple[By, ...],
     known: Mapping[By, Any] = {},
     result: Priced | None = None,
+    adjoint_cost: float = math.inf,
 ) -> Sensitivities:
-    """By differentiating `evaluate`, but for any rows, and any result, that are `known`."""
-    missing = [by for by in wanted if by not in known]
-    rows, own = differentiate(partial(in_rows, method), model, contract, spot, missing)
+    """By differentiating `evaluate`, but for any rows, and any result, that are `known`.
+
+    Running the method's `_swept` solvers backwards costs as much as so many forward directions.
+    """
+    inputs, missing = (model, contract, spot), [by for by in wanted if by not in known]
+    if PARAMETERS in missing and parameter_count(model) > adjoint_cost:
+        backwards = partial(in_rows, method._with(_by_adjoint=True))
+        firsts = [by for by in missing if len(by) == 1]
+        rows, own = differentiate(backwards, *inputs, firsts, at_once=True)
+        return by_autodiff(method, *inputs, wanted, {**known, **rows}, result or own)
+    rows, own = differentiate(partial(in_rows, method), *inputs, missing)
     result = result or own or in_rows(method, model, contract, spot)[1]
     found, error = from_deviations({by: {**known, **rows}[by] for by in wanted}, result.error, spot)
     return Sensitivities({(): result.price} | found, {(): result.error} | error, result.error_ratio)

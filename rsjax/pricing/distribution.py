@@ -15,11 +15,11 @@ from rsjax._core.checks import Numbers, broadcast_shape, number
 from rsjax._numerics.exponentials import expm
 from rsjax.contracts import Digital
 from rsjax.execution.compiling import jit
-from rsjax.execution.executor import on_device, run
+from rsjax.execution.executor import evaluate, on_device, run
 from rsjax.methods import Method
 from rsjax.methods.fourier import Fourier
 from rsjax.models import Model
-from rsjax.pricing.prices import evaluate, set_up, within_tolerance
+from rsjax.pricing.prices import set_up, within_tolerance
 from rsjax.transform.characteristic import Forwards, forwards, on_clock, proportional
 from rsjax.transform.cumulants import Cumulants
 

@@ -1,8 +1,6 @@
 """Prices and their errors, by any method."""
 
 import warnings
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -21,11 +19,10 @@ from rsjax._core.checks import (
     show,
 )
 from rsjax.contracts import Contract, check_contract
-from rsjax.execution.compiling import jit
-from rsjax.execution.executor import on_device, run
-from rsjax.execution.maturities import by_maturity
+from rsjax.execution import executor
+from rsjax.execution.executor import on_device
 from rsjax.methods import Estimate, Method, choose
-from rsjax.methods.monte_carlo import MonteCarlo, estimate_in_pieces
+from rsjax.methods.monte_carlo import MonteCarlo
 from rsjax.models import Model
 from rsjax.transform.escrow import check_dividends
 
@@ -46,7 +43,7 @@ def price(model: Model, contract: Contract, spot: Numbers, method: Method | None
     method, model, spot = set_up(model, contract, spot, method)
     if isinstance(method, MonteCarlo):
         method = method._with(_has_pilot=False)
-    (prices, _), excess = run(_estimate, method, model, contract, spot)
+    (prices, _), excess = executor.estimate(method, model, contract, spot)
     return on_device(within_tolerance(prices, excess, method))
 
 
@@ -60,22 +57,7 @@ def estimate(
     0.4602 True
     """
     method, model, spot = set_up(model, contract, spot, method)
-    return on_device(run(_estimate, method, model, contract, spot)[0])
-
-
-def judged_estimate(
-    model: Model,
-    contract: Contract,
-    spot: Numbers,
-    method: Method,
-    progress: Callable[[int, int], None] | None = None,
-) -> tuple[Estimate, Array | None]:
-    """`estimate` with its `error_ratio`. Monte Carlo tells `progress` how many parts are done."""
-    method, model, spot = set_up(model, contract, spot, method)
-    if progress is None or not isinstance(method, MonteCarlo):
-        return run(_estimate, method, model, contract, spot)
-    pieces = partial(estimate_in_pieces, method=method, progress=progress)
-    return by_maturity(pieces, model, contract, spot, shares_work=True), None
+    return on_device(executor.estimate(method, model, contract, spot)[0])
 
 
 def set_up(
@@ -98,15 +80,6 @@ def set_up(
     if isinstance(model.regime, int):  # As probabilities, every regime shares one program.
         model = model._with(regime=np.eye(model.regimes, dtype=spot.dtype)[model.regime])
     return method, model, spot
-
-
-def evaluate(method: Method, model: Model, contract: Contract, spot: Array) -> tuple[Estimate, Any]:
-    """A prepared method's result in the full shape, and its `error_ratio`."""
-    result = method.evaluate(model, contract, spot).in_full_shape(contract, spot)
-    return Estimate(result.price, result.error), result.error_ratio
-
-
-_estimate = jit(evaluate)
 
 
 def within_tolerance(results: Any, excess: Array | None, method: Method) -> Any:

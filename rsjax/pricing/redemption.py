@@ -58,7 +58,8 @@ def redemption(
 @jax.jit
 def _redemption(method: MonteCarlo, model: Model, note: Autocallable, spot: Array) -> Redemption:
     run = method.run._with(product=REDEMPTION)
-    found = run.price(model, note._with(dates=Dates.of(note.dates, exact=True)), spot).estimate
+    inputs = model, note._with(dates=Dates.of(note.dates, None)), spot
+    found = run.marked(run.price(*inputs), *inputs).estimate
     value, error = (jnp.moveaxis(x, 0, -1) for x in found)
     dates = jnp.broadcast_to(schedule(note), value[..., :-1].shape)
     return Redemption(dates, value[..., :-1], error[..., :-1], value[..., -1], error[..., -1])

@@ -8,11 +8,10 @@ from jax import Array
 
 from rsjax._core.checks import AccuracyWarning, Numbers, is_traced, show
 from rsjax.contracts import Contract
-from rsjax.execution.compiling import jit
-from rsjax.execution.executor import Program, on_device, run
+from rsjax.execution.executor import derivatives, on_device
 from rsjax.greeks.errors import significance_warning
 from rsjax.greeks.table import GREEKS, PARAMETERS, By, Greeks
-from rsjax.methods.base import Method, Sensitivities, for_derivatives
+from rsjax.methods.base import Method
 from rsjax.models import Model
 from rsjax.pricing.prices import set_up, within_tolerance
 
@@ -76,15 +75,9 @@ def by_name(
     model: Model, contract: Contract, spot: Numbers, method: Method | None, only: Names
 ) -> ByName:
     """Those Greeks of the table that are named, or all that `Greeks` holds. They may be NumPy's."""
-    table = GREEKS | {"parameters": PARAMETERS}
-    names = Greeks._fields if only is None else [only] if isinstance(only, str) else only
-    names = list(names) if isinstance(names, Iterable) else [names]
-    if any(name not in ("price", *table) for name in names):
-        raise ValueError(f"only must name some of {', '.join(table)}, got {show(only)}")
-    wanted = {name: by for name, by in table.items() if name in names}
+    wanted = named(only, GREEKS | {"parameters": PARAMETERS}, Greeks._fields)
     method, checked, spot = set_up(model, contract, spot, method)
-    program = derivatives_by(tuple(wanted.values()))
-    *parts, error_ratio = run(program, for_derivatives(method), checked, contract, spot)
+    *parts, error_ratio, _ = derivatives(method, checked, contract, spot, tuple(wanted.values()))
     found, error = ({name: x[by] for name, by in ({"price": ()} | wanted).items()} for x in parts)
     if "parameters" in wanted and isinstance(model.regime, int):  # An index has no derivative.
         for part in (found, error):
@@ -92,22 +85,14 @@ def by_name(
     return ByName(found, error, error_ratio, method)
 
 
+def named(only: Names, table: dict[str, By], default: Iterable[str]) -> dict[str, By]:
+    """The entries of a table of Greeks that an argument `only` asks for."""
+    names = default if only is None else [only] if isinstance(only, str) else only
+    names = list(names) if isinstance(names, Iterable) else [names]
+    if any(name not in ("price", *table) for name in names):
+        raise ValueError(f"only must name some of {', '.join(table)}, got {show(only)}")
+    return {name: by for name, by in table.items() if name in names}
+
+
 def _as_greeks(found: dict[str, Any]) -> Greeks:
     return Greeks._make(map(found.get, Greeks._fields))
-
-
-def derivatives_by(wanted: tuple[By, ...]) -> Program:
-    def program(method: Method, *inputs: Any) -> Sensitivities:
-        # A sampled method compiles the stages of its Greeks apart.
-        return (_derivatives if method.batching.is_sampled else _compiled)(method, *inputs, wanted)
-
-    return program
-
-
-def _derivatives(
-    method: Method, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
-) -> Sensitivities:
-    return method.derivatives(model, contract, spot, wanted)
-
-
-_compiled = jit(_derivatives, static="wanted")

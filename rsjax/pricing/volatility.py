@@ -6,12 +6,12 @@ from jax import Array, lax
 from rsjax._core.checks import Numbers
 from rsjax.contracts import European
 from rsjax.execution.compiling import jit
-from rsjax.execution.executor import on_device, run
+from rsjax.execution.executor import evaluate, on_device, run
 from rsjax.implied.black import implied_vol
 from rsjax.methods import Method
 from rsjax.methods.fourier import Fourier
 from rsjax.models import Model
-from rsjax.pricing.prices import evaluate, set_up
+from rsjax.pricing.prices import set_up
 from rsjax.transform.characteristic import forwards
 from rsjax.transform.escrow import escrow, escrowed_spot
 

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rsjax._numerics import loops
 from rsjax._numerics.exponentials import dense_expm1
 from rsjax._numerics.richardson import COARSEST, STRIDES, extrapolate
 from rsjax.models import BlackScholes, Model
@@ -52,16 +53,17 @@ def realised_variance(model: Model, maturity: Array, dates: Array | None) -> tup
         slope = _equation(model, remaining, continuous=dates is None)
         return jax.vmap(lambda column: _pack(slope(_unpack(column, start))), out_axes=1)(unit)
 
-    times = jnp.concatenate(
-        [jnp.zeros(1), jnp.zeros(0) if dates is None else dates, maturity[None]]
-    )
+    # Repeats of the last date only fill the array.
+    listed = jnp.zeros(0) if dates is None else dates
+    count = (listed < listed[-1:]).sum() + (dates is not None)
+    is_date = jnp.arange(len(listed) + 1) < count
+    times = jnp.pad(jnp.where(is_date, jnp.pad(listed, (0, 1)), maturity), (1, 0))
     clock, drift = model._clock(times), jnp.diff(calendar_shift(model, times)[1])
-    is_date = jnp.arange(drift.size) < drift.size - 1
     moves = model.short_rate.has_state
     steps = COARSEST * -(-_STEPS // (COARSEST * drift.size)) if moves else 1
 
     def solve(stride: Array | int) -> Array:
-        def period(vector: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
+        def period(vector: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
             begin, end, drift, is_date = inputs
             dt = (end - begin) / steps
 
@@ -73,9 +75,10 @@ def realised_variance(model: Model, maturity: Array, dates: Array | None) -> tup
             second, total = _unpack(lax.scan(step, vector, jnp.arange(steps))[0], start)
             square = second[:, 1, 1] + drift * (2 * second[:, 0, 1] + drift * second[:, 0, 0])
             kept = np.arange(state.size) != 1  # The next return starts from zero.
-            return _pack(_Moments(second * np.outer(kept, kept), total + is_date * square)), None
+            return _pack(_Moments(second * np.outer(kept, kept), total + is_date * square)), dt
 
-        vector = lax.scan(period, _pack(start), (clock[:-1], clock[1:], drift, is_date))[0]
+        periods = clock[:-1], clock[1:], drift, is_date
+        vector = loops.scan(period, _pack(start), periods, loops.longest(count + 1, drift.size))[0]
         end = _unpack(vector, start)
         return end.total.sum() / end.second[:, 0, 0].sum()
 

@@ -59,7 +59,7 @@ class MarkovChain(NamedTuple):
         today = jnp.outer(model.probabilities, x == 0)
         units = jnp.eye(today.size).reshape(-1, *today.shape)
         generator: Any = equation.Generator.on(x, model)
-        return cls(jax.vmap(generator)(units).reshape(today.size, -1), today)
+        return cls(jax.vmap(generator)(units).reshape(today.size, -1).T, today)
 
     def stage(self, time: Array) -> Array:
         """I - G^T t."""

@@ -94,6 +94,11 @@ class Response:
                 vega[row], rows[row] = vega[row] - mixed.vols, rows[row] - mixed.point
         return vega
 
+    @functools.cached_property
+    def moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """For a unit move of the spot, and of all the volatilities."""
+        return self.move(0, 1), self.move(1, 0)
+
     def move(self, vols: float, spot: float) -> np.ndarray:
         """dx, in two rows, for a parallel move of the volatilities and a move of the spot."""
         rows = np.zeros((2, self.at.point.size))

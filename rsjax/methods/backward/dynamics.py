@@ -57,10 +57,6 @@ class Dynamics(NamedTuple):
             switching=self.switching * speed,
         )
 
-    def moments(self, x: Array) -> "PartialMoments | None":
-        """Those of a jump from each of the nodes `x` to each other."""
-        return None if self.jumps is None else PartialMoments.of(self.jumps, x - x[:, None])
-
     @property
     def events(self) -> Array:
         """Jumps and switches a year."""

@@ -5,6 +5,8 @@ import math
 from functools import partial
 from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,8 +21,8 @@ from rsjax.contracts import (
     Option,
 )
 from rsjax.execution.batching import each
-from rsjax.greeks.automatic import series
-from rsjax.greeks.table import GREEKS, By, Shifts
+from rsjax.greeks.automatic import along_spot
+from rsjax.greeks.table import GREEKS, PARAMETERS, By
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.methods.base import Batching, Method, Priced, Sensitivities, by_autodiff, entry, in_rows
 from rsjax.models import Model
@@ -32,6 +34,8 @@ BATCH = 256
 OPTIONS = European, American, Bermudan, Barrier, DoubleBarrier
 # Of vega over the volatility, which is the size of the terms that cancel in volga.
 _VOLGA_NOISE = 0.01
+# A reverse sweep for one regime costs about as much as so many forward directions.
+_ADJOINT_COST = 4
 
 
 class Backward(Method):
@@ -41,12 +45,18 @@ class Backward(Method):
     _factors: ClassVar[tuple[str, ...]] = ()
     """Its state, besides the price and the regime."""
 
+    _elapsed: Array | None = eqx.field(init=False, default=None)
+    """Zero, whose derivative is to be the theta of a method that `_reads_theta` off its solution."""
+
     @abc.abstractmethod
     def _value(self, model: Model, conditions: Conditions, start: Array) -> Array:
-        """One option's value in each regime, given today's x, above its deviations."""
+        """One option's value by regime and at each of today's x, above its deviations."""
 
     def _batch(self, model: Model) -> int:
         return BATCH
+
+    def _reads_theta(self, model: Model) -> bool:
+        return False
 
     def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
         if reason := super().unsupported_reason(model, contract):
@@ -74,26 +84,31 @@ class Backward(Method):
     def derivatives(
         self, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
     ) -> Sensitivities:
-        # The spot only picks the point at which a solution is read. So delta and gamma are taken
-        # first and alone, where differentiation can see that they need no solution of their own.
-        if isinstance(contract, Knock) and not contract.is_out:
-            # Its European part would be differentiated four times over.
-            return by_autodiff(self, model, contract, spot, wanted)
+        cost = _ADJOINT_COST * model.regimes * (1 + model.diffusion.has_state)
+        rest = partial(by_autodiff, self, model, contract, spot, wanted, adjoint_cost=cost)
+        is_knock_in = isinstance(contract, Knock) and not contract.is_out
+        # A knock-in's European part would be differentiated four times over.
+        if is_knock_in or wanted in ((), (PARAMETERS,)):
+            return rest()
+        vega, volga, theta = GREEKS["vega"], GREEKS["volga"], GREEKS["theta"]
 
-        def rows(volatility: Array, move: Array) -> Array:
-            return in_rows(self, *Shifts(move, volatility).apply(model, contract, spot))[0]
+        def with_theta(*inputs: Any) -> tuple[Array, tuple[Priced, Array]]:
+            def after(time: Array) -> tuple[Array, Priced]:
+                return in_rows(self._with(_elapsed=time), *inputs)
 
-        zero = jnp.zeros(())
-        (_, delta, gamma), (vega, vanna, _), (volga, _, _) = series(
-            lambda volatility: series(partial(rows, volatility), zero), zero
-        )
-        if isinstance(contract, American) and not model.diffusion.has_state:
+            rows, decay, result = jax.jvp(after, (jnp.zeros(()),), (jnp.ones(()),), has_aux=True)
+            return rows, (result, decay)
+
+        read = [theta] * self._reads_theta(model)
+        others = [by for by in wanted if by not in read]
+        known, (result, decay) = along_spot(with_theta, model, contract, spot, others)
+        known |= dict.fromkeys(read, decay)
+        if volga in known and isinstance(contract, American) and not model.diffusion.has_state:
             # An exercise boundary's place in its cell moves volga, at times alike on every level.
             volatility = jnp.maximum(model.diffusion.initial_variance().max() ** 0.5, 1e-3)
-            volga = jnp.concatenate([volga, _VOLGA_NOISE * vega[:1] / volatility])
-        found = {"delta": delta, "gamma": gamma, "vega": vega, "vanna": vanna, "volga": volga}
-        known = {GREEKS[name]: x for name, x in found.items()}
-        return by_autodiff(self, model, contract, spot, wanted, known)
+            noise = _VOLGA_NOISE * known[vega][:1] / volatility
+            known[volga] = jnp.concatenate([known[volga], noise])
+        return rest(known, result)
 
     def _plain(self, model: Model, contract: Any, spot: Array) -> tuple[Array, Array]:
         """The price and the deviations of what a knock-in turns into."""
@@ -114,10 +129,12 @@ class Backward(Method):
         shape = jnp.broadcast_shapes(contract.shape, spot.shape)
         if math.prod(shape) == 0 or getattr(contract, "hit", False):
             return jnp.zeros(shape), jnp.zeros((1, *shape))
-        conditions = Conditions.of(model, contract, spot)
-        options = conditions, _start(model, conditions, spot, shape)
+        ladder = jnp.broadcast_to(spot, shape if self._has_ladder else (1, *shape))
+        conditions = Conditions.of(model, contract, ladder[0])
+        options = conditions, _start(model, conditions, ladder.reshape(len(ladder), -1)).T
         rows = each(lambda own: self._value(model, *own), options, self._batch(model))
-        rows = (rows.swapaxes(0, 1) * conditions.unit[:, None]).reshape(-1, *shape, model.regimes)
+        rows = rows.transpose(1, 3, 0, 2) * conditions.unit[:, None]
+        rows = rows.reshape(-1, *shape, model.regimes)
         price, deviations = rows[0], rows[1:]
 
         payoff, floor = contract.payoff(spot), jnp.zeros(())
@@ -126,7 +143,7 @@ class Backward(Method):
         elif conditions.is_american:
             floor = payoff
         elif conditions.dates is not None:
-            floor = jnp.where(conditions.dates[:, 0].reshape(shape) == 0, payoff, 0)
+            floor = jnp.where(conditions.dates[:, 0].reshape(ladder.shape[1:]) == 0, payoff, 0)
         price = jnp.where(price < floor[..., None], floor[..., None], price)
         # The holder sees the regime at once, so the values in the regimes simply mix.
         price, deviations = price @ model.probabilities, deviations @ model.probabilities
@@ -139,9 +156,9 @@ class Backward(Method):
         return jnp.where(settled, payoff, price), jnp.where(settled, 0, deviations)
 
 
-def _start(model: Model, conditions: Conditions, spot: Array, shape: tuple[int, ...]) -> Array:
+def _start(model: Model, conditions: Conditions, spot: Array) -> Array:
     """Today's x for each option. Beyond a barrier there are no nodes, so a stand-in serves."""
-    start = jnp.log(jnp.broadcast_to(escrowed_spot(model, spot), shape).ravel() / conditions.unit)
+    start = jnp.log(escrowed_spot(model, spot) / conditions.unit)
     if not conditions.is_bounded:
         return start
     held = None if model.cash_dividends is None else escrow(model, jnp.zeros(())) / conditions.unit

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rsjax._numerics.elementary import keep
 from rsjax._numerics.tridiagonal import Tridiagonal, shift
 from rsjax.methods.backward.dynamics import PartialMoments
+from rsjax.models.jumps import Jumps
 
 
 class Points(NamedTuple):
@@ -30,8 +32,6 @@ class Nodes(NamedTuple):
     x: Array
     first: Array
     last: Array
-    kept: Array
-    """Their places among the finest level's nodes."""
     grows: Array | bool
     """If not, a value is taken as constant above the nodes too."""
     slope: Tridiagonal
@@ -42,12 +42,12 @@ class Nodes(NamedTuple):
     @classmethod
     def of(cls, finest: Array, stride: Array | int, grows: Array | bool = True) -> "Nodes":
         cells, index = len(finest) - 1, jnp.arange(len(finest))
-        last, kept = jnp.asarray(cells // stride), jnp.minimum(index * stride, cells)
-        x = finest[kept] + jnp.maximum(index - last, 0) * 1e-3
-        return cls._at(x, jnp.zeros_like(last), last, kept, grows)
+        last = jnp.asarray(cells // stride)
+        x = finest[jnp.minimum(index * stride, cells)] + jnp.maximum(index - last, 0) * 1e-3
+        return cls._at(x, jnp.zeros_like(last), last, grows)
 
     @classmethod
-    def _at(cls, x: Array, first: Array, last: Array, kept: Array, grows: Array | bool) -> "Nodes":
+    def _at(cls, x: Array, first: Array, last: Array, grows: Array | bool) -> "Nodes":
         index = jnp.arange(len(x))
         inner = (index > first) & (index < last)
         down, up = (jnp.where(inner, gap, 1) for gap in (x - shift(x, 1), shift(x, -1) - x))
@@ -59,7 +59,7 @@ class Nodes(NamedTuple):
 
         slope = bands(-convex_up, convex_down, (index >= last) & grows)
         curvature = bands(up + convex_up, down - convex_down, 0.0)
-        return cls(x, first, last, kept, grows, slope, curvature)
+        return cls(x, first, last, grows, slope, curvature)
 
     def generator(self, variance: Array, drift: Array, rate: Array) -> Tridiagonal:
         """variance (V_xx - V_x) / 2 + drift V_x - rate V."""
@@ -81,7 +81,7 @@ class Nodes(NamedTuple):
         last = jnp.clip((~is_above).sum(), first + 3, self.last)
         x = jnp.where(is_below & (index == first), lower, self.x)
         x = jnp.where(is_above & (index == last), upper, x)
-        return self._at(x, first, last, self.kept, self.grows)
+        return self._at(x, first, last, self.grows)
 
     def locate(self, x: Array) -> Points:
         """Fourth-order interpolation: a line in the spot, plus a bulge for the curvature."""
@@ -114,24 +114,22 @@ class Nodes(NamedTuple):
         places, weight = self.locate(x)
         return (values[*line, places] * weight).sum(axis=-1 - x.ndim)
 
-    def after_jump(self, moments: PartialMoments) -> Array:
-        """The matrices of V -> E V(x + J), which integrate the interpolant exactly.
-
-        `moments` are those between the finest level's nodes, which all levels share.
-        """
-        mass, mean, growth = (y[:, self.kept[:, None], self.kept] for y in moments[:3])
+    def after_jump(self, jumps: Jumps) -> Array:
+        """The matrices of V -> E V(x + J), which integrate the interpolant exactly."""
         index, sizes = np.arange(len(self.x)), self.x - self.x[:, None]
+        mass, mean, growth, whole = map(keep, PartialMoments.of(jumps, sizes))
         width = jnp.diff(self.x, append=self.x[-1] + 1)
         chance, moved, grown = (
             (shift(y, -1) - y) * (index < self.last) for y in (mass, mean, growth)
         )
         ratio = jnp.exp(-self.x) * jnp.exp(self.x)[:, None]
-        line = (grown * ratio - chance) / jnp.expm1(width)
-        bulge = line * width - (moved - sizes * chance)
+        line = keep((grown * ratio - chance) / jnp.expm1(width))
+        bulge = keep(line * width - (moved - sizes * chance))
         matrix = chance - line + shift(line, 1)
         matrix += self.curvature.transposed()((bulge + shift(bulge, 1)) / 2)
-        above = (moments.whole[:, None, None] - growth[..., -1:]) * ratio
-        above = jnp.where(self.grows, above, 1 - mass[..., -1:])
+        top = self.last[None]
+        above = (whole[:, None, None] - growth[..., top]) * ratio
+        above = jnp.where(self.grows, above, 1 - mass[..., top])
         return matrix + mass[..., :1] * (index == 0) + above * (index == self.last)
 
 

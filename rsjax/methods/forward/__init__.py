@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,12 +14,14 @@ from jax import Array, lax
 from rsjax._core.checks import is_traced, whole
 from rsjax._numerics import stepping
 from rsjax._numerics.richardson import COARSEST, STRIDES, extrapolate
-from rsjax.contracts import Contract, Digital, European, Option
+from rsjax.contracts import Contract, Digital, European
 from rsjax.execution.padding import padded
+from rsjax.greeks.table import By
 from rsjax.methods.backward.stencils import Nodes
-from rsjax.methods.base import Batching, Estimate, Method, Priced, entry
+from rsjax.methods.base import Batching, Estimate, Method, Priced, Sensitivities, by_autodiff
 from rsjax.methods.forward import equation, mesh
 from rsjax.methods.forward.equation import Calendar, Generator, Solve
+from rsjax.methods.forward.vanillas import Vanillas, merge
 from rsjax.methods.parity import by_parity, log_strike
 from rsjax.models import Model
 from rsjax.transform.characteristic import forwards
@@ -30,6 +32,8 @@ _TOLERANCE, _DIGITAL_TOLERANCE = 2e-4, 5e-3
 _UNKNOWN_RATIO = 100.0
 # So many spots are solved side by side, which reads the jumps' matrices once for them all.
 _BATCH = 8
+# A reverse sweep for one option costs about as much as so many forward directions.
+_ADJOINT_COST = 6
 
 
 class _Distinct(NamedTuple):
@@ -73,8 +77,8 @@ class ForwardEquation(Method):
     _intervals: int = eqx.field(static=True, init=False)
     _maturities: _Distinct | None = eqx.field(init=False)
     _spots: _Distinct | None = eqx.field(init=False)
-    contracts = {European: _TOLERANCE, Digital: _DIGITAL_TOLERANCE}
-    batching = Batching(overhead=64)
+    contracts = dict.fromkeys((European, Digital, Vanillas))
+    batching = Batching(overhead=64, merge=merge)
     takes = ("local leverage", "cash dividends")
 
     def __init__(self, *, nodes: int = 512, steps: int = 48) -> None:
@@ -99,10 +103,10 @@ class ForwardEquation(Method):
             _maturities=_Distinct.of(maturity, padded),
             _spots=_Distinct.of(spot, lambda count: count + (count > _BATCH) * (-count % _BATCH)),
         )
-        return ready, contract
+        return ready, Vanillas.of(contract)
 
     def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
-        assert isinstance(contract, Option) and self._maturities and self._spots
+        assert isinstance(contract, Vanillas) and self._maturities and self._spots
         shape = jnp.broadcast_shapes(contract.shape, spot.shape)
         if math.prod(shape) == 0:
             return Priced(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros((1, *shape)))
@@ -119,52 +123,54 @@ class ForwardEquation(Method):
         unit = lax.stop_gradient(start)[solution] * prepaid
         strike = jnp.broadcast_to(log_strike(unit, cash), shape)
         side = jnp.where(strike >= 0, 1.0, -1.0)
-        levels = self._levels(model, maturity, start, strike, isinstance(contract, Digital))
-        value, deviations = extrapolate(*levels)
+        is_digital = contract.is_digital > 0
+        value, deviations = extrapolate(*self._levels(model, maturity, start, strike, is_digital))
 
-        if isinstance(contract, Digital):
-            chance = jnp.where(value < 0, 0, jnp.where(value > 1, 1, value))
-            price = discount * jnp.where(contract.sign == side, chance, 1 - chance)
-            deviations = deviations * discount
-        else:
-            asset = start[solution] * prepaid
-            values = Estimate(value * unit / asset, jnp.zeros(shape))
-            price, deviations = by_parity(values, asset, cash, contract.sign)[0], deviations * unit
-        deviations = jnp.where(expired, 0, deviations)
-        floor = max(1e-9, 100 * float(jnp.finfo(price.dtype).eps)) * ~expired
-        floor *= discount if isinstance(contract, Digital) else unit
-        error = lax.stop_gradient(jnp.linalg.norm(lax.stop_gradient(deviations), axis=0) + floor)
-        tolerance = entry(self, contract) * (
-            jnp.ones(()) if isinstance(contract, Digital) else spot
+        chance = jnp.where(value < 0, 0, jnp.where(value > 1, 1, value))
+        digital = discount * jnp.where(contract.sign == side, chance, 1 - chance)
+        asset = start[solution] * prepaid
+        values = Estimate(value * unit / asset, jnp.zeros(shape))
+        price = jnp.where(is_digital, digital, by_parity(values, asset, cash, contract.sign)[0])
+        scale = jnp.where(expired, 0, jnp.where(is_digital, discount, unit))
+        deviations, floor = deviations * scale, max(1e-9, 100 * float(jnp.finfo(price.dtype).eps))
+        error = lax.stop_gradient(
+            jnp.linalg.norm(lax.stop_gradient(deviations), axis=0) + floor * scale
         )
+        tolerance = jnp.where(is_digital, _DIGITAL_TOLERANCE, _TOLERANCE * spot)
         return Priced(
             jnp.where(expired, contract.payoff(spot), price), error, deviations, tolerance
         )
 
+    def derivatives(
+        self, model: Model, contract: Contract, spot: Array, wanted: tuple[By, ...]
+    ) -> Sensitivities:
+        cost = _ADJOINT_COST * math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
+        return by_autodiff(self, model, contract, spot, wanted, adjoint_cost=cost)
+
     def _levels(
-        self, model: Model, maturity: Array, start: Array, strike: Array, is_digital: bool
+        self, model: Model, maturity: Array, start: Array, strike: Array, is_digital: Array
     ) -> Array:
         """On each level, the undiscounted option out of the money at each log `strike`."""
         assert self._maturities and self._spots
-        law = equation.driftless(model)
         today = start + escrow(model, jnp.zeros(()))
         finest = mesh.place_nodes(model, maturity, today, self.nodes)
-        moments = law.moments(finest)
         intervals = mesh.place_intervals(model, maturity, self._intervals)
+        line = self._spots.which, self._maturities.which, (strike >= 0) + 2 * is_digital.astype(int)
 
-        def level(stride: Array) -> Array:
+        def solve(model: Model, start: Array, given: Any, stride: Array) -> tuple[Array, None]:
+            finest, intervals, strike, line = given
             nodes = Nodes.of(finest, stride)
-            generator = Generator.of(law, nodes, moments)
-            solve = partial(_solve, model, generator, intervals, stride)
-            masses = lax.map(solve, start, batch_size=_BATCH if start.size > 1 else None)
+            generator = Generator.of(equation.driftless(model), nodes)
+            from_spot = partial(_solve, model, generator, intervals, stride)
+            masses = lax.map(from_spot, start, batch_size=_BATCH if start.size > 1 else None)
             values = equation.option_values(nodes, masses)
-            if is_digital:
-                values = nodes.slope(values) * jnp.exp(-nodes.x) * jnp.array([[1], [-1]])
-                values = jnp.where((nodes.x > nodes.x[0]) & (nodes.x < nodes.top), values, 0)
-            line = self._spots.which, self._maturities.which, (strike >= 0).astype(int)  # type: ignore[union-attr]
-            return nodes.interpolate(values, strike, line)
+            digitals = nodes.slope(values) * jnp.exp(-nodes.x) * jnp.array([[1], [-1]])
+            digitals = jnp.where((nodes.x > nodes.x[0]) & (nodes.x < nodes.top), digitals, 0)
+            values = jnp.concatenate([values, digitals], axis=-2)
+            return nodes.interpolate(values, strike, line), None
 
-        return lax.map(level, jnp.array(STRIDES))
+        level = partial(self._swept(solve), model, start, (finest, intervals, strike, line))
+        return lax.map(level, jnp.array(STRIDES))[0]
 
 
 def _solve(

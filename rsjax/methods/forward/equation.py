@@ -15,14 +15,14 @@ The steps are those of `stepping.py`, as on the backward grid, so each stage sol
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from rsjax._numerics import stepping
 from rsjax._numerics.tridiagonal import Tridiagonal, shift
 from rsjax.methods.backward.coupling import Coupling
-from rsjax.methods.backward.dynamics import Dynamics, PartialMoments
+from rsjax.methods.backward.dynamics import Dynamics
 from rsjax.methods.backward.stencils import Nodes
 from rsjax.models import Model
 from rsjax.transform.characteristic import forwards
@@ -53,14 +53,14 @@ class Generator(NamedTuple):
     """The most jumps and switches a year."""
 
     @classmethod
-    def of(cls, law: Dynamics, nodes: Nodes, moments: PartialMoments | None) -> "Generator":
+    def of(cls, law: Dynamics, nodes: Nodes) -> "Generator":
         terms = (x[:, None] for x in (law.variance, law.drift, law.events))
         near = local = nodes.generator(*terms)
-        coupling = Coupling.of(law, nodes, moments)
+        coupling = Coupling.of(law, nodes, forward=True)
         if coupling.after_jump is not None:
-            matrices = jnp.stack(coupling.after_jump)
+            matrices = jnp.stack(coupling.after_jump.matrices)
             bands = (
-                jnp.pad(jnp.diagonal(matrices, k, 2, 1), ((0, 0), (-min(k, 0), max(k, 0))))
+                jnp.pad(jnp.diagonal(matrices, k, 1, 2), ((0, 0), (-min(k, 0), max(k, 0))))
                 for k in (-1, 0, 1)
             )
             pairs = zip(local, bands, strict=True)
@@ -70,22 +70,21 @@ class Generator(NamedTuple):
     @classmethod
     def on(cls, x: Array, model: Model) -> "Generator":
         """For a single level."""
-        law = driftless(model)
-        return cls.of(law, Nodes.of(x, 1), law.moments(x))
+        return cls.of(driftless(model), Nodes.of(x, 1))
 
-    def __call__(self, values: Array) -> Array:
-        return self.local(values) + self.coupling(values)
+    def __call__(self, masses: Array) -> Array:
+        """G^T p."""
+        return self.local.transposed()(masses) + self.coupling.transposed(masses)
 
     def solve(self, time: Array, right: Array) -> Array:
         """The p of a stage, whose t is `time`."""
-
-        def matrix(p: Array) -> Array:
-            return p - jax.linear_transpose(self.__call__, p)(time * p)[0]
-
         near, events = self.near.implicit(time), lax.stop_gradient(self.events * time.max())
         # Values grow like the price, so that is how much an error in a probability counts.
-        size = 1 + jnp.exp(self.coupling.nodes.x)
-        return stepping.solve_stage(matrix, near, right, events, _TOLERANCE, size, transposed=True)
+        matrix, size = Partial(Generator._stage, self, time), 1 + jnp.exp(self.coupling.nodes.x)
+        return stepping.solve_stage(matrix, near, right, events, _TOLERANCE, size, True)
+
+    def _stage(self, time: Array, p: Array) -> Array:
+        return p - self(time * p)
 
 
 def evolve(

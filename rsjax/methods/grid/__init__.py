@@ -1,7 +1,8 @@
 """Finite differences: the default for early exercise and barriers."""
 
 import dataclasses
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ from rsjax._core.checks import whole
 from rsjax._numerics.richardson import COARSEST, STRIDES, extrapolate
 from rsjax.contracts import Contract, European, Knock, Touch
 from rsjax.methods.backward.conditions import Conditions
-from rsjax.methods.backward.dynamics import Dynamics
 from rsjax.methods.backward.method import BATCH, OPTIONS, Backward
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.grid import limits, one_factor
@@ -53,6 +53,7 @@ class Grid(Backward):
     _may_sweep: bool = eqx.field(static=True, init=False, default=True)
     contracts = dict.fromkeys(OPTIONS, _TOLERANCE) | {Touch: _TOUCH_TOLERANCE}
     takes = ("time leverage", "local leverage", "cash dividends", "rebates", "running trades")
+    batching = Backward.batching._replace(reads_ladders=True)
     _factors = ("variance",)
 
     def __init__(self, *, nodes: int = 256, steps: int = 32, variance_nodes: int = 40) -> None:
@@ -71,6 +72,9 @@ class Grid(Backward):
     def _batch(self, model: Model) -> int:
         return min(BATCH, limits.side_by_side(model, self.nodes, self.variance_nodes))
 
+    def _reads_theta(self, model: Model) -> bool:
+        return not model.diffusion.has_state
+
     def _european(self, model: Model, option: European, spot: Array) -> tuple[Array, Array]:
         if Fourier().unsupported_reason(model, option):
             return super()._european(model, option, spot)
@@ -81,35 +85,46 @@ class Grid(Backward):
         is_swept = self._may_sweep and conditions.is_bounded
         conditions = dataclasses.replace(conditions, is_swept=is_swept)
         mesh = place_nodes(model, conditions, start, self.nodes)
-        if model.diffusion.has_state:
-            rows = self._two_factor(model, conditions, (start, mesh))
-            if conditions.is_american or conditions.is_bermudan:
-                rows += moving_boundary(self._two_factor, model, conditions, (start, mesh), rows)
-            return rows
-        levels = one_factor.solve(model, conditions, start, mesh, self.steps, jnp.array(STRIDES))
-        price, deviations = extrapolate(*levels.value)
-        unconverged = jnp.full_like(price, 2 * levels.unconverged.sum())
-        return jnp.vstack([price, deviations, unconverged])
+        if not model.diffusion.has_state:
+            return self._one_factor(model, conditions, (start, mesh))
+        rows = self._two_factor(model, conditions, (start, mesh))
+        if conditions.is_american or conditions.is_bermudan:
+            rows += moving_boundary(self._two_factor, model, conditions, (start, mesh), rows)
+        return rows
+
+    def _one_factor(self, model: Model, conditions: Conditions, on: tuple[Array, Mesh]) -> Array:
+        """The price above its deviations, `on` today's x and a mesh."""
+
+        def solve(model: Model, conditions: Conditions, on: Any, stride: Array) -> Any:
+            found = one_factor.solve(model, conditions, *on, self.steps, stride)
+            return found.value, (found.unconverged, found.theta)
+
+        level = partial(self._swept(solve), model, conditions, on)
+        levels, (unconverged, thetas) = lax.map(level, jnp.array(STRIDES))
+        levels = levels if self._elapsed is None else levels + self._elapsed * thetas
+        price, deviations = extrapolate(*levels)
+        return _rows(price, *deviations, 2 * unconverged.sum())
 
     def _two_factor(self, model: Model, conditions: Conditions, on: tuple[Array, Mesh]) -> Array:
-        """The price above its deviations, `on` today's x and a mesh.
+        """Likewise. The variance's differences are of high order, so all levels share its nodes.
 
-        The variance's differences are of high order, so all three levels share its nodes. Their
-        error comes from a fourth solution, with fewer of them.
+        Their error comes from a fourth solution, with fewer of them.
         """
-        start, mesh = on
-        moments = Dynamics.of(model).moments(mesh.x)
         counts = self.variance_nodes, max(3 * self.variance_nodes // 4, 5)
 
-        def solve(run: tuple[Array, Array]) -> Array:
-            lines = VarianceNodes.of(mesh.scales, counts, run[1])
-            level = Level.of(model, conditions, mesh, moments, lines, self.steps, run[0])
-            return level.solve(start, model.diffusion.initial_variance())
+        def solve(model: Model, conditions: Conditions, on: Any, run: tuple[Array, Array]) -> Any:
+            (start, mesh), (stride, is_sparse) = on, run
+            lines = VarianceNodes.of(mesh.scales, counts, is_sparse)
+            level = Level.of(model, conditions, mesh, lines, self.steps, stride)
+            return level.solve(start, model.diffusion.initial_variance()), None
 
         runs = jnp.array([*STRIDES, COARSEST]), jnp.array([0, 0, 0, 1])
-        *levels, sparser = lax.map(solve, runs)
+        *levels, sparser = lax.map(partial(self._swept(solve), model, conditions, on), runs)[0]
         price, deviations = extrapolate(*levels)
         # The errors in space and in time can cancel in every one of those gaps.
-        least = _LEAST_ERROR / (self.nodes * self.steps) * conditions.magnitude(start)
-        rows = price, deviations, 2 * (levels[0] - sparser), jnp.full_like(price, least)
-        return jnp.vstack(rows)
+        least = _LEAST_ERROR / (self.nodes * self.steps) * conditions.magnitude(on[0])
+        return _rows(price, *deviations, 2 * (levels[0] - sparser), least)
+
+
+def _rows(*rows: Array) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*rows))

@@ -14,7 +14,6 @@ from rsjax.execution.batching import each
 from rsjax.execution.compiling import jit
 from rsjax.execution.maturities import by_maturity
 from rsjax.methods.backward.conditions import Conditions
-from rsjax.methods.backward.dynamics import Dynamics
 from rsjax.methods.backward.method import BATCH
 from rsjax.methods.grid import Grid, one_factor
 from rsjax.methods.grid.mesh import Mesh, place_nodes
@@ -92,7 +91,7 @@ def _boundary(
         model = model._with(diffusion=model.diffusion._with(v0=variance.max(initial=0)))
 
     def one(conditions: Conditions) -> tuple[Array, Array]:
-        mesh = place_nodes(model, conditions, jnp.zeros(()), grid.nodes, span=_SPAN)
+        mesh = place_nodes(model, conditions, jnp.zeros(1), grid.nodes, span=_SPAN)
         steps, dates = place_steps(model, conditions, mesh.frame, grid.steps, 1), conditions.dates
         if variance is None:
             ends = _one_factor(grid, model, conditions, mesh, steps)
@@ -126,8 +125,8 @@ def _one_factor(
     grid: Grid, model: Model, conditions: Conditions, mesh: Mesh, steps: Steps
 ) -> Array:
     """The two ends by step, for a single variance, and by regime."""
-    found = one_factor.solve(model, conditions, jnp.zeros(()), mesh, grid.steps, jnp.ones(1, int))
-    return jax.vmap(partial(_region, conditions, mesh.x))(steps, found.margins[0])[:, None]
+    found = one_factor.solve(model, conditions, jnp.zeros(1), mesh, grid.steps, 1)
+    return jax.vmap(partial(_region, conditions, mesh.x))(steps, found.margins)[:, None]
 
 
 def _two_factor(
@@ -135,8 +134,7 @@ def _two_factor(
 ) -> Array:
     """The two ends by step, variance and regime: linear between those on the lines of nodes."""
     lines = VarianceNodes.of(mesh.scales, (grid.variance_nodes,), 0)
-    moments = Dynamics.of(model).moments(mesh.x)
-    level = Level.of(model, conditions, mesh, moments, lines, grid.steps, 1)
+    level = Level.of(model, conditions, mesh, lines, grid.steps, 1)
     place = lines.place(variance)
     line = jnp.minimum(place.astype(int), grid.variance_nodes - 1)
     share = (place - line)[:, None]

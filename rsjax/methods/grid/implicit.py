@@ -19,17 +19,20 @@ nodes: see `Stage.margin`. Derivatives come from the implicit function theorem, 
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
+from rsjax._numerics import loops
 from rsjax._numerics.elementary import keep
 from rsjax._numerics.stepping import converge, solve_stage
 from rsjax._numerics.tridiagonal import Tridiagonal
 from rsjax.methods.backward.coupling import Coupling
 from rsjax.methods.backward.kinks import positive_part, share
 
-_TOLERANCE, _DERIVATIVE_TOLERANCE = 3e-9, 1e-6
+_TOLERANCE = 3e-9
+# Of what a derivative's guess misses.
+_DERIVATIVE_TOLERANCE = 2e-4
 # Where nothing diffuses, this keeps the rounded corner within a few steps' cost of waiting.
 _LEAST_DIFFUSION_NUMBER = 0.25
 
@@ -124,16 +127,16 @@ def solve(stage: Stage, guess: Array) -> tuple[Array, Array]:
 
 @solve.def_jvp
 def _solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """(I - H + H W A) du = -dF, so that no derivative passes through the iterations."""
-    stage, guess = primals
+    """One step of Newton's method from the guess's derivative: (I - H + H W A) du = -dF."""
+    (stage, guess), (d_stage, d_guess) = primals, tangents
     u, error = solve(stage, guess)
-    if not any(leaf is not None for leaf in jax.tree.leaves(tangents[0])):
-        return (u, error), (jnp.zeros_like(u), jnp.zeros_like(error))
-    (_, held), (d_residual, _) = eqx.filter_jvp(lambda s: s.residual(u), (stage,), tangents[:1])
+    u, du = loops.saved(u), jnp.zeros_like(u) if d_guess is None else d_guess
+    (_, held), (missed, _) = eqx.filter_jvp(Stage.residual, (stage, u), (d_stage, du))
     jacobian, weight = stage.jacobian(held), held * stage.scaling * stage.step
-
-    def matrix(du: Array) -> Array:
-        return jacobian(du) - weight * stage.coupling(du)
-
-    du = solve_stage(matrix, jacobian, -d_residual, stage.events, _DERIVATIVE_TOLERANCE)
+    matrix = Partial(_linearised, jacobian, weight, stage.coupling)
+    du -= solve_stage(matrix, jacobian, missed, stage.events, _DERIVATIVE_TOLERANCE, 1.0, False)
     return (u, error), (du, jnp.zeros_like(error))
+
+
+def _linearised(jacobian: Tridiagonal, weight: Array, coupling: Coupling, du: Array) -> Array:
+    return jacobian(du) - weight * coupling(du)

@@ -40,14 +40,15 @@ class Mesh(NamedTuple):
 
 
 def place_nodes(
-    model: Model, conditions: Conditions, start: Array, cells: int, span: float = 0
+    model: Model, conditions: Conditions, starts: Array, cells: int, span: float = 0
 ) -> Mesh:
     """Nodes that are concentrated around the spot, the strike and the barriers.
 
-    They cover all that the price can reach from `start`. With a `span` they stand still, and cover
-    at least that on either side.
+    They cover all that the price can reach from any of the `starts`, of which the first is the
+    spot. With a `span` they stand still, and cover at least that on either side.
     """
-    model, conditions, start = lax.stop_gradient((model, conditions, start))
+    model, conditions, starts = lax.stop_gradient((model, conditions, starts))
+    start, ladder = starts[0], jnp.abs(starts - starts[0]).max()
     maturity = conditions.maturity
     speed, fastest = _mean_speeds(model, start + jnp.log(conditions.unit), maturity)
     scales = Scales.of(model, conditions, maturity * speed)
@@ -95,6 +96,7 @@ def place_nodes(
     if conditions.is_swept:
         drift += jnp.abs(path[-1])
     near_spot, near_level = _widths(model, conditions, narrow, scales.core, drift)
+    near_spot, far = near_spot + ladder / 4, far + ladder
     widths = [near_level] * len(low)
     if conditions.has_barrier and conditions.strike is not None:
         widths[-1] = narrow

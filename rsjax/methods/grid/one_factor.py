@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from rsjax._numerics import loops
 from rsjax._numerics.elementary import keep
 from rsjax._numerics.stepping import G, right_side
 from rsjax._numerics.tridiagonal import Tridiagonal
@@ -28,40 +28,31 @@ from rsjax.models import Model
 
 class Solution(NamedTuple):
     value: Array
-    """Today's, by regime."""
+    """Today's, by regime and at each x of the `start`."""
     unconverged: Array
     """The sum of the residuals at which iterations ran out."""
     margins: Array
     """After each step, by regime and node: negative where the holder exercises."""
+    theta: Array
+    """The derivative of `value` by the time that passes."""
 
 
 def solve(
-    model: Model, conditions: Conditions, start: Array, mesh: Mesh, steps: int, strides: Array
+    model: Model, conditions: Conditions, start: Array, mesh: Mesh, count: int, stride: Array | int
 ) -> Solution:
-    """Solutions on the levels that take every `strides`-th node and step, along a first axis."""
-    law = Dynamics.of(model)
-    moments = law.moments(mesh.x)
-
-    def level(stride: Array) -> Solution:
-        nodes = mesh.nodes(model, conditions, stride)
-        coupling = Coupling.of(law, nodes, moments)
-        timeline = place_steps(model, conditions, mesh.frame, steps, stride)
-        return _solve_level(model, conditions, start, coupling, timeline)
-
-    return lax.map(level, strides)
-
-
-def _solve_level(
-    model: Model, conditions: Conditions, start: Array, coupling: Coupling, steps: Steps
-) -> Solution:
-    law, nodes = Dynamics.of(model), coupling.nodes
-    magnitude = conditions.magnitude(start)
+    """On the level that takes every `stride`-th node, and of a `count` of steps."""
+    law, nodes = Dynamics.of(model), mesh.nodes(model, conditions, stride)
+    coupling, steps = (
+        Coupling.of(law, nodes),
+        place_steps(model, conditions, mesh.frame, count, stride),
+    )
+    magnitude = conditions.magnitude(start[0])
     event_rate, finest_cell = lax.stop_gradient(law.events.max()), nodes.finest_cell
 
-    State = tuple[Array, Array, Array]
+    State = tuple[Array, Array, Array, Array]
 
-    def advance(state: State, now: Steps, is_second: Array) -> tuple[State, Array]:
-        values, before, unconverged = state
+    def advance(state: State, given: tuple[Steps, Array]) -> tuple[State, Array]:
+        (values, before, unconverged, _), (now, is_second) = state, given
         x = nodes.x - now.offset
         if model.leverage is not None and model.leverage.kind == "local":
             assert now.period is not None
@@ -92,31 +83,33 @@ def _solve_level(
             magnitude=magnitude,
         )
         predictor = jnp.where(is_second, 1 / G - 1, G / (1 - G))
-        guess = lax.stop_gradient(values + predictor * (values - before))
-        new, residual = implicit.solve(stage, guess)
+        new, residual = implicit.solve(stage, values + predictor * (values - before))
+        gain = (new - stage.right) / G
         margin = stage.margin(new)[0] if conditions.is_american else new
         if conditions.has_events(now.cum):
             if not conditions.has_barrier:
                 margin = jnp.where(now.event, new - conditions.exercise(x, now.cum), margin)
             after = conditions.on_date(new, x, now.cum)
             new, values = jnp.where(now.event, after, new), jnp.where(now.event, after, values)
-        return (new, values, unconverged + residual), margin
-
-    @jax.checkpoint
-    def body(state: State, stage: tuple[Steps, Array]) -> tuple[State, Array]:
-        return lax.cond(stage[0].live, advance, lambda same, *_: (same, same[0]), state, *stage)
+        return (new, values, unconverged + residual, gain), margin
 
     last = steps.at(0)
     _, interior = conditions.confine(nodes, jnp.zeros(()), last.opening_escrow)
     terminal = conditions.knock(conditions.terminal(nodes.x, last.opening_escrow), interior)
     terminal = jnp.broadcast_to(terminal, (model.regimes, len(nodes.x)))
-    is_second = np.tile([False, True], len(steps.live))
+    is_second = jnp.arange(2 * len(steps.live)) % 2 == 1
     twice = jax.tree.map(lambda x: jnp.repeat(x, 2), steps)
     stages = twice.part(G, jnp.where(is_second, 0, 1 - G)), is_second
-    state, margins = lax.scan(body, (terminal, terminal, jnp.zeros(())), stages)
-    today = steps.at(-1)
+    state = terminal, terminal, jnp.zeros(()), terminal
+    (values, _, unconverged, gain), margins = loops.scan(advance, state, stages, twice.live.sum())
+
+    today = steps.at(steps.live.sum() - 1)
     nodes = conditions.confine(nodes, today.offset, today.escrow)[0]
-    return Solution(nodes.interpolate(state[0], start + today.offset), state[2], margins[1::2])
+    place = start + today.offset
+    # The last stage gives u' at the nodes. The spot's place among them moves too.
+    travel = today.travel + (0 if today.accrual is None else today.accrual) * jnp.exp(-start)
+    value, change = jax.jvp(nodes.interpolate, (values, place), (gain, travel))
+    return Solution(value, unconverged, margins[1::2], -change / today.length)
 
 
 def _uncovered(exposure: Array, is_second: Array) -> Array:

@@ -26,7 +26,7 @@ from jax import Array, lax
 from rsjax._numerics import loops
 from rsjax._numerics.rules import with_derivatives_of
 from rsjax.methods.backward.conditions import Conditions
-from rsjax.methods.backward.dynamics import Dynamics, PartialMoments
+from rsjax.methods.backward.dynamics import Dynamics
 from rsjax.methods.grid.mesh import Mesh
 from rsjax.methods.grid.timeline import Steps, place_steps
 from rsjax.methods.grid.two_factor import Equation, across
@@ -67,13 +67,12 @@ class Level(NamedTuple):
         model: Model,
         conditions: Conditions,
         mesh: Mesh,
-        moments: PartialMoments | None,
         lines: VarianceNodes,
         steps: int,
         stride: Array | int,
     ) -> "Level":
         nodes = mesh.nodes(model, conditions, stride)
-        equation = Equation.of(model, conditions, nodes, lines, mesh.shear, moments)
+        equation = Equation.of(model, conditions, nodes, lines, mesh.shear)
         timeline = place_steps(model, conditions, mesh.frame, steps, stride)
         left = jnp.cumsum(timeline.time)
         # All levels split a step alike, or they could not be extrapolated.
@@ -140,7 +139,7 @@ class Level(NamedTuple):
         return State(u, m, shares), margin
 
     def solve(self, start: Array, v0: Array) -> Array:
-        """Today's value in each regime."""
+        """Today's value by regime, and at each x of `start`."""
         count = jnp.where(self.taken[-1] > self.most, 0, self.taken[-1])
         u, _, shares = with_derivatives_of(_bounded_loop, _loop)(self, self.terminal(), count)
         equation, today = self.equation, self.steps.at(-1)
@@ -148,7 +147,7 @@ class Level(NamedTuple):
         place = start + today.offset
         if equation.shear is not None:
             place -= equation.shear(v0, self.left[-1])[0]
-        value = nodes.interpolate(u, place) @ equation.lines.weights(v0)
+        value = nodes.interpolate(u, place).mT @ equation.lines.weights(v0)
         value = value if shares is None else value + shares * jnp.exp(start)
         return value * jnp.where(count > 0, 1, jnp.nan)
 

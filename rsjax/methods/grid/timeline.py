@@ -21,6 +21,7 @@ class Steps(NamedTuple):
     """Time steps, from maturity back to today. So a step's `end` is its earlier time."""
 
     end: Array
+    length: Array
     time: Array
     """The length, on the model's own clock if it has leverage in time."""
     coarsest: Array
@@ -152,6 +153,7 @@ def place_steps(
             travel = swept + lax.stop_gradient(gaps[0] - gaps[1])
     found = Steps(
         end=times[1],
+        length=times[0] - times[1],
         time=times[0] - times[1],
         coarsest=lax.stop_gradient(times[2] - times[3]),
         live=stop.live & (count < total),

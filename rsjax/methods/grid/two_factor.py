@@ -22,7 +22,7 @@ from rsjax._numerics.stepping import Operator
 from rsjax._numerics.tridiagonal import Tridiagonal
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.methods.backward.coupling import Coupling
-from rsjax.methods.backward.dynamics import Dynamics, PartialMoments
+from rsjax.methods.backward.dynamics import Dynamics
 from rsjax.methods.backward.stencils import Nodes
 from rsjax.methods.grid.shear import Shear
 from rsjax.methods.grid.timeline import Steps
@@ -68,7 +68,6 @@ class Equation(NamedTuple):
         nodes: Nodes,
         lines: VarianceNodes,
         shear: Shear | None,
-        moments: PartialMoments | None,
     ) -> "Equation":
         law, (kappa, theta, xi, rho) = Dynamics.of(model), by_regime(model)
         a2 = block_diag(*lines.generator(kappa, theta, xi))
@@ -76,7 +75,7 @@ class Equation(NamedTuple):
             generator = law.switching - jnp.diag(law.switching.sum(axis=1))
             a2 += jnp.kron(generator, jnp.eye(len(lines.v)))
             law = law._replace(switching=jnp.zeros_like(generator))
-        jumps = None if moments is None and law.moves is None else Coupling.of(law, nodes, moments)
+        jumps = None if law.jumps is None and law.moves is None else Coupling.of(law, nodes)
         rest = (x[:, None, None] for x in (law.drift, law.rate, law.events, xi, rho))
         return cls(conditions, nodes, lines, shear, jumps, a2, *rest)
 

@@ -43,6 +43,7 @@ class Lattice(Backward):
 
     steps: int = eqx.field(static=True)
     contracts = dict.fromkeys(OPTIONS, _TOLERANCE) | {Touch: _TOUCH_TOLERANCE}
+    batching = Backward.batching._replace(mixes_dates=False)
     takes = ("cash dividends", "rebates", "running trades")
 
     def __init__(self, steps: int = 1000) -> None:
@@ -90,11 +91,11 @@ class Lattice(Backward):
         return self, contract
 
     def _value(self, model: Model, conditions: Conditions, start: Array) -> Array:
-        price = induct(model, conditions, start, self.steps)
-        deviation = _deviation(model, conditions, start, self.steps, price)
+        price = induct(model, conditions, start[0], self.steps)
+        deviation = _deviation(model, conditions, start[0], self.steps, price)
         if conditions.is_american:
             price += _unseen_boundary(model, conditions)
-        return jnp.stack([price, deviation])
+        return jnp.stack([price, deviation])[..., None]
 
 
 def _deviation(

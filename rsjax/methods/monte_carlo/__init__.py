@@ -1,7 +1,6 @@
 """Monte Carlo: any contract under any model, with Greeks on common random numbers."""
 
 from rsjax.methods.monte_carlo.method import MonteCarlo
-from rsjax.methods.monte_carlo.pieces import estimate_in_pieces
 from rsjax.methods.monte_carlo.simulation import Simulation, simulate
 
-__all__ = ["MonteCarlo", "Simulation", "estimate_in_pieces", "simulate"]
+__all__ = ["MonteCarlo", "Simulation", "simulate"]

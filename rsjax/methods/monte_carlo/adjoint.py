@@ -1,65 +1,190 @@
-"""One total's derivative by many numbers, such as a leverage function's, by the adjoint method.
+"""A few totals' derivatives by many numbers, such as a leverage function's, by the adjoint method.
 
-The total is a function of each group's means, and those are sums over blocks. So its derivative by
+A total is a function of each group's means, and those are sums over blocks. So its derivative by
 the means is found first, and each block is then run backwards from it, on its own (Giles and
-Glasserman 2006, "Smoking adjoints"). The cost does not depend on how many numbers there are.
+Glasserman 2006, "Smoking adjoints"). The cost does not depend on how many numbers there are, nor
+the memory on how many paths.
 """
 
-from collections.abc import Callable
-from typing import Any
+import math
+from functools import partial
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from rsjax._numerics.loops import reverse_only
+from rsjax._numerics.rules import with_derivatives_of
 from rsjax.contracts import Contract
+from rsjax.execution.compiling import jit
+from rsjax.execution.tracing import forward_only, is_forward_only
+from rsjax.methods.base import Priced, with_numbers
 from rsjax.methods.monte_carlo.errors import Result
+from rsjax.methods.monte_carlo.moments import Moments
+from rsjax.methods.monte_carlo.parts import in_parts
 from rsjax.methods.monte_carlo.randomness import GROUPS
 from rsjax.methods.monte_carlo.run import Run
 from rsjax.models import Model
 
+# A sweep takes about as long as so many directions in forward mode.
+_COST = 10
 
-def adjoint(
+
+def is_quicker(numbers: Any, contract: Contract, spot: Array) -> bool:
+    """Whether a sweep for each price beats a direction for each number."""
+    prices = math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
+    return sum(map(np.size, jax.tree.leaves(numbers))) > _COST * prices
+
+
+def price(run: Run, model: Model, contract: Contract, spot: Array) -> Result:
+    """`Run.price`, whose first derivatives by many of the model's numbers come from sweeps."""
+    if is_forward_only() or not is_quicker(model, contract, spot):
+        return run.price(model, contract, spot)
+    return _price(run, model, contract, spot)
+
+
+@eqx.filter_custom_jvp
+def _price(run: Run, model: Model, contract: Contract, spot: Array) -> Result:
+    return run.price(model, contract, spot)
+
+
+@_price.def_jvp
+def _price_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
+    (run, model, *rest), (d_run, d_model, *d_rest) = primals, tangents
+    if not is_quicker(d_model, *rest):
+        return eqx.filter_jvp(Run.price, primals, tangents)
+    numbers = jax.tree.map(lambda x, move: None if move is None else x, model, d_model)
+    either = (partial(x, is_marked=False) for x in (in_forward_mode, in_stages))
+    rows, result = with_derivatives_of(*either)(run, numbers, model, *rest)
+    pairs = zip(jax.tree.leaves(rows), jax.tree.leaves(d_model), strict=True)
+    change = sum(jnp.tensordot(x, move, move.ndim, precision="highest") for x, move in pairs)
+    moves = jax.tree.map(jnp.zeros_like, result)._replace(price=change[0], deviations=change[1:])
+    if jax.tree.leaves(d_rest):
+        still = jax.tree.map(lambda _: None, d_model)
+        more = eqx.filter_jvp(Run.price, primals, (d_run, still, *d_rest))[1]
+        moves = jax.tree.map(lambda x, y: x if y is None else x + y, moves, more)
+    return result, moves
+
+
+def in_forward_mode(
+    run: Run, numbers: Model, model: Model, contract: Contract, spot: Array, is_marked: bool = True
+) -> tuple[Model, Result]:
+    """The prices' derivatives above their deviations, and the result.
+
+    `numbers` is the model with None for those that are held.
+    """
+
+    def rows(numbers: Model) -> tuple[Array, Result]:
+        inputs = with_numbers(model, numbers), contract, spot
+        return _rows(run, run.price(*inputs), inputs, is_marked)
+
+    return jax.jacfwd(rows, has_aux=True)(numbers)
+
+
+def in_stages(
     run: Run,
-    build: Callable[[Any], Model],
-    numbers: Any,
+    numbers: Model,
+    model: Model,
     contract: Contract,
     spot: Array,
-    quantity: Array,
-) -> tuple[Any, Result]:
-    """The derivative of the prices' sum, by `quantity`, by the `numbers` that `build` the model.
+    is_marked: bool = True,
+    quantity: Array | None = None,
+) -> tuple[Model, Result]:
+    """The same by sweeps. With a `quantity` of each price, it is their total's."""
+    given = _planned(run, model, contract, spot), numbers, model, contract, spot
+    (sums,) = in_parts(partial(_sums, given[0], *given[2:]), run, 1)
+    seeds = _seeds(*given, sums, quantity, is_marked)
+    (parts,) = in_parts(partial(_sweep, *given, seeds), run, 0)
+    return _joined(seeds, parts), seeds.result
 
-    Each array has the derivative, and then its deviations, along a first axis.
-    """
-    model, groups = build(numbers), jnp.arange(GROUPS)
-    run = run.planned(model, contract, spot)
-    sums = run.sums(model, contract, spot, groups)
-    counts = sums.units[0]
 
-    def total(numbers: Any, means: Array) -> tuple[Array, Result]:
-        result = run.result(build(numbers), contract, spot, sums._replace(mean=means))
-        return (result.price.ravel() * quantity).sum(), result
+def _rows(run: Run, result: Result, inputs: tuple, is_marked: bool) -> tuple[Array, Result]:
+    result = run.marked(result, *inputs) if is_marked else result
+    priced = Priced(*result.estimate, result.deviations)
+    return (priced.in_full_shape(*inputs[1:]) if is_marked else priced).rows, result
 
-    (direct, by_means), result = jax.grad(total, (0, 1), has_aux=True)(numbers, sums.mean)
 
-    def share(numbers: Any, units: Array) -> Array:
-        outcomes = run.sampler(build(numbers), contract, spot)[0](units)
-        group = units[0] % GROUPS
-        block = jnp.moveaxis(outcomes.sum(axis=-1), -1, 0)
-        return (by_means[0, group] * block).sum() / counts[group]
+class _Seeds(NamedTuple):
+    """The totals' derivatives, before the paths are run backwards."""
 
-    def add(so_far: Any, units: Array) -> Any:
-        with reverse_only():
-            return jax.tree.map(jnp.add, so_far, jax.grad(share)(numbers, units))
+    direct: Model
+    by_means: Array
+    """For each total, and by group."""
+    counts: Array
+    result: Result
 
+
+_planned = jit(Run.planned)
+
+
+@jit
+def _sums(run: Run, model: Model, contract: Contract, spot: Array, groups: Array) -> Moments:
+    with forward_only():
+        return run.sums(model, contract, spot, groups)
+
+
+@partial(jit, static="is_marked")
+def _seeds(
+    run: Run,
+    numbers: Model,
+    model: Model,
+    contract: Contract,
+    spot: Array,
+    sums: Moments,
+    quantity: Array | None,
+    is_marked: bool,
+) -> _Seeds:
+    def totals(numbers: Model, means: Array) -> tuple[Array, Result]:
+        inputs = with_numbers(model, numbers), contract, spot
+        own = sums._replace(mean=sums.mean.at[0].set(means))
+        (prices, *_), result = _rows(run, run.result(*inputs, own), inputs, is_marked)
+        return prices if quantity is None else (prices.ravel() * quantity).sum(), result
+
+    with forward_only(False):
+        found, result = jax.jacrev(totals, (0, 1), has_aux=True)(numbers, sums.mean[0])
+    by_means = found[1].reshape(-1, *sums.mean.shape[1:])
+    return _Seeds(found[0], by_means, sums.units[0], result)
+
+
+@jit
+def _sweep(
+    run: Run,
+    numbers: Model,
+    model: Model,
+    contract: Contract,
+    spot: Array,
+    seeds: _Seeds,
+    groups: Array,
+) -> Model:
+    """What each of the `groups` adds to the derivative of each total, along two first axes."""
     size = run.sampler(model, contract, spot)[1]
-    parts = run.over_blocks(add, jax.tree.map(jnp.zeros_like, numbers), size, groups)
 
+    def shares(numbers: Model, units: Array) -> Array:
+        outcomes = run.sampler(with_numbers(model, numbers), contract, spot)[0](units)
+        group = jnp.where(run.interleaved, units[0], units[0] // size) % GROUPS
+        terms = seeds.by_means[:, group] * jnp.moveaxis(outcomes.sum(axis=-1), -1, 0)
+        return terms.reshape(len(terms), -1).sum(axis=1) / jnp.maximum(seeds.counts[group], 1)
+
+    def add(so_far: Model, units: Array) -> Model:
+        with reverse_only(), forward_only(False):
+            value, pull = jax.vjp(lambda x: shares(x, units), numbers)
+            return jax.tree.map(jnp.add, so_far, lax.map(pull, jnp.eye(len(value)))[0])
+
+    zeros = jax.tree.map(lambda x: jnp.zeros((len(seeds.by_means), *jnp.shape(x))), numbers)
+    return run.over_blocks(add, zeros, size, groups)
+
+
+@jit
+def _joined(seeds: _Seeds, parts: Model) -> Model:
     def rows(direct: Array, parts: Array) -> Array:
-        whole, weights = parts.sum(axis=0), counts / counts.sum()
-        deviations = parts - jnp.tensordot(weights, whole, 0, precision="highest")
-        scale = result.inflation.max() * (GROUPS / (GROUPS - 1)) ** 0.5
-        return jnp.concatenate([(direct + whole)[None], scale * deviations])
+        parts = parts.reshape(GROUPS, *direct.shape)
+        whole, weights = parts.sum(axis=0), seeds.counts / seeds.counts.sum()
+        deviations = jnp.tensordot(weights, whole, 0, precision="highest") - parts
+        return jnp.concatenate(
+            [(direct + whole)[None], (GROUPS / (GROUPS - 1)) ** 0.5 * deviations]
+        )
 
-    return jax.tree.map(rows, direct, parts), result
+    return jax.tree.map(rows, seeds.direct, parts)

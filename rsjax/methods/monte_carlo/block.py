@@ -1,5 +1,6 @@
 """What a contract's payoff is given, a block of paths, and what it declares and gives back."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,13 +12,12 @@ from jax import Array
 from rsjax._core.checks import is_traced
 from rsjax._numerics import elementary as el
 from rsjax.contracts import European
-from rsjax.methods.monte_carlo.moments import Sample
+from rsjax.methods.monte_carlo.moments import Sample, outcomes
 from rsjax.methods.monte_carlo.paths import Fixing, PathGenerator, Paths
 from rsjax.methods.monte_carlo.randomness import RandomNumbers
 from rsjax.methods.monte_carlo.state import Asset
 from rsjax.methods.monte_carlo.steps import Monitor
 from rsjax.methods.monte_carlo.timeline import Monitoring
-from rsjax.models import Model
 
 
 class Block(NamedTuple):
@@ -27,6 +27,22 @@ class Block(NamedTuple):
     random: RandomNumbers
     known: Any = None
     """What was worked out beforehand for all blocks, such as an exercise policy."""
+    counted: Any = True
+    """Which of its units belong to the run."""
+    controls: bool = True
+    knows_european: bool = False
+    """Whether the mean of a `related_european` is known."""
+
+    def outcomes(self, product: "Product", contract: Any) -> Array:
+        """What the contract pays, as `moments.outcomes` lays it out."""
+        sample = product.pay(contract, self)
+        if not isinstance(sample, Sample):
+            return sample
+        if not self.controls:
+            sample = sample._replace(controls=())
+        elif product.has_european and not self.knows_european:
+            sample = sample._replace(controls=sample.controls[:-1])
+        return outcomes(sample, self.counted)
 
     @property
     def asset(self) -> Asset:
@@ -55,7 +71,7 @@ class Block(NamedTuple):
     def normals(self) -> Array:
         """One for each time and path, for the price's own Brownian motion."""
         times = self.generator.times
-        normals = self.random.date_normals(len(times))
+        normals = self.generator.normals(self.random)
         return normals.reshape(len(times), *[1] * (times.ndim - 1), *self.random.shape)
 
     def price(self, paths: Paths, gaussian: Array | float = 0.0) -> Array:
@@ -71,13 +87,16 @@ class Product(NamedTuple):
     """How Monte Carlo prices a contract.
 
     A payoff may have kinks and steps: `greeks` takes differences that are wide enough for them.
-    For `jax.grad` and `jax.hessian` to see them too, write it with the tools in `smoothing`.
+    For automatic derivatives to see them too, write it with the tools in `smoothing`.
     """
 
-    pay: Callable[[Any, Block], Sample]
+    pay: Callable[[Any, Block], Sample | Array]
+    """The sample, or else its `outcomes`."""
     monitoring: Monitoring = Monitoring()
     is_smooth: bool = False
     """Whether what each path pays is smooth in the market, so that differences can be narrow."""
+    is_smoothed: bool = False
+    """Whether it is not, but kernels give it first and second derivatives along the path."""
     has_steps: bool = False
     has_kinks: bool = True
     """Whether the payoff itself may have them, for the Gaussian term to spread."""
@@ -94,7 +113,7 @@ class Product(NamedTuple):
     """Spots at which today's price has a kink, each with its own side: 1 above, and -1 below."""
     is_settled: Callable[[Any, Array], Array] | None = None
     """Where, at a given spot, no path could pay other than the rest."""
-    set_up: Callable[[Model, Any], Any] | None = None
+    set_up: Callable[[PathGenerator, Any], Any] | None = None
     """Work that all blocks share."""
 
 
@@ -127,6 +146,7 @@ def by_regime(table: Array, regime: Array) -> Array:
     return value
 
 
+@functools.singledispatch
 def related_european(contract: Any, spot: Array) -> European:
     """The option that serves as a control. For a floating strike, it is at the money.
 

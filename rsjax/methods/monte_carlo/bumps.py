@@ -15,8 +15,11 @@ from rsjax._numerics import elementary as el
 from rsjax.greeks.table import Shifts, ordinary_moves
 from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.block import Product
+from rsjax.methods.monte_carlo.dates import observation_times
 from rsjax.methods.monte_carlo.differences import Axis
 from rsjax.methods.monte_carlo.errors import variance_rates
+from rsjax.methods.monte_carlo.local_leverage import is_local
+from rsjax.methods.monte_carlo.pool import Pool
 from rsjax.methods.monte_carlo.timeline import steps_per_year
 from rsjax.models import Model
 from rsjax.models.levy import Levy
@@ -48,11 +51,18 @@ class Bumps(NamedTuple):
         return Axis(name, size, scale, is_central=sides.get(name, True))
 
 
+def smooths(model: Model, maturity: Array, spot: Array) -> Array:
+    """Whether the Gaussian term is wide enough to smooth a payoff."""
+    rates = variance_rates(model, maturity, spot)
+    return rates.undrawn > _SMOOTHING * (rates.total + 1e-6)
+
+
 def choose_bumps(product: Product, model: Model, contract: Any, spot: Array, times: Array) -> Bumps:
     """`times` are those at which the contract looks, along a first axis."""
+    if isinstance(contract, Pool):
+        return _common(model, contract, spot)
     variance, _, smoothing = variance_rates(model, contract.maturity, spot)
-    volatility = jnp.sqrt(variance + 1e-6)
-    is_diffusive = smoothing > _SMOOTHING * volatility**2
+    volatility, is_diffusive = jnp.sqrt(variance + 1e-6), smooths(model, contract.maturity, spot)
     narrow = max(0.01, float(el.precision().eps) ** (1 / 6))
 
     def share(wide: float, is_smooth: Array | bool) -> Array:
@@ -113,6 +123,21 @@ def choose_bumps(product: Product, model: Model, contract: Any, spot: Array, tim
         likelihood=narrow * jnp.minimum(jnp.sqrt(smoothing * first + 1e-12), 1) * moving,
         is_diffusive=is_diffusive,
     )
+
+
+def _common(model: Model, contract: Pool, spot: Array) -> Bumps:
+    """The narrowest of its members' bumps, for whatever moves the paths that they share."""
+
+    def own(product: Product, member: Any, spot: Array) -> Bumps:
+        bumps = choose_bumps(product, model, member, spot, observation_times(member, spot))
+        return bumps._replace(is_central=jnp.asarray(bumps.axis("spot").is_central))
+
+    each = contract.by_price(own, spot)
+    size = jax.tree.map(lambda x: x.ravel()[jnp.abs(x).argmin()], each.size)
+    size = size if is_local(model) else size._replace(spot=each.size.spot)
+    has_kinks = any(part.product.kinks is not None for part in contract.parts)
+    is_central = each.is_central if has_kinks else None
+    return each._replace(size=size, is_central=is_central, is_narrow=each.is_narrow.all())
 
 
 def _room(product: Product, contract: Any, spot: Array) -> tuple[Array, Array]:

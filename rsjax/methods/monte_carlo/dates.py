@@ -1,5 +1,6 @@
 """The times at which a contract looks at the spot."""
 
+import functools
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from rsjax.contracts.terms import starts_today
 from rsjax.execution.padding import padded_list
 
 # Lists are padded to this length, or to a power of four times it.
-_SHORTEST = 512
+SHORTEST = 512
 
 
 def nearness(horizon: Array) -> Array:
@@ -22,9 +23,9 @@ def nearness(horizon: Array) -> Array:
     return jnp.maximum(c.SAME_DATE, 4 * el.precision().eps * lax.stop_gradient(horizon))
 
 
-def padded(values: Any) -> Any:
+def padded(values: Any, size: int) -> Any:
     """With zeros. Traced values are left alone: each would cost a derivative."""
-    return values if is_traced(values) else padded_list(values, _SHORTEST, "constant")
+    return values if is_traced(values) else padded_list(values, size, "constant")
 
 
 class Dates(Node):
@@ -35,11 +36,11 @@ class Dates(Node):
     listed: Any
 
     @classmethod
-    def of(cls, dates: int | Array, *, exact: bool) -> Self:
-        """If `exact`, they are not padded."""
+    def of(cls, dates: int | Array, size: int | None) -> Self:
+        """Padded to at least any `size`."""
         listed = np.zeros(dates) if isinstance(dates, int) else dates
         count, is_listed = np.int32(len(listed)), np.bool_(listed is dates)
-        return cls(count, is_listed, listed if exact else padded(listed))
+        return cls(count, is_listed, listed if size is None else padded(listed, size))
 
     def times(self, maturity: Array, elapsed: Array | None) -> Array:
         """Along a first axis: the dates, as `schedule` has them, and from then on the maturity."""
@@ -67,6 +68,16 @@ def date_count(dates: Any) -> Any:
     return dates if isinstance(dates, int) else len(dates)
 
 
+def times_today(contract: Any) -> np.ndarray:
+    """The `observation_times` of a contract of one maturity, in NumPy, which compiles nothing."""
+    maturity, dates = float(contract.maturity), getattr(contract, "dates", None)
+    if dates is None:
+        return np.append(getattr(contract, "start", []), maturity)
+    index = np.arange(len(dates.listed) + 1)
+    own = np.append(dates.listed, 0) if dates.is_listed else maturity * ((index + 1) / dates.count)
+    return np.where((index < dates.count) & (own < maturity - c.SAME_DATE), own, maturity)
+
+
 def maturity_of(contract: c.Contract, spot: Array) -> Array:
     """With as many axes as the prices."""
     return contract.maturity[
@@ -74,6 +85,7 @@ def maturity_of(contract: c.Contract, spot: Array) -> Array:
     ]
 
 
+@functools.singledispatch
 def observation_times(contract: Any, spot: Array) -> Array:
     """Along a first axis, before axes that broadcast to the prices. The last is the maturity."""
     maturity, dates = maturity_of(contract, spot), getattr(contract, "dates", None)

@@ -19,10 +19,9 @@ from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from rsjax.methods.base import Estimate
-from rsjax.methods.monte_carlo.errors import Result
+from rsjax.methods.monte_carlo.errors import Derivative, Result
 
 _CENTRAL, _ONE_SIDED = (1, -1, 2, -2), (1, 2, 3, 4)
 # A formula of the second order has about this many times the bias counted for the higher one.
@@ -101,7 +100,7 @@ class Difference(NamedTuple):
 
     def estimate(
         self, results: dict[Point, Result], is_narrow: Array | bool, rounding: Array
-    ) -> Estimate:
+    ) -> Derivative:
         """From the `results` at its points, whose prices are off by `rounding`."""
         today = results[TODAY]
 
@@ -111,7 +110,6 @@ class Difference(NamedTuple):
 
         used = {x: jnp.where(is_narrow, self.lower.get(x, 0), w) for x, w in self.higher.items()}
         value = total(used)
-        variance = (total(used, "deviations") ** 2).sum(axis=0) * today.inflation**2
         bumps, scales = (math.prod(getattr(x, y) for x in self.axes) for y in ("bump", "scale"))
         biases = [
             *(jnp.where(is_narrow, 0, total(weights)) for weights in self.biases),
@@ -122,7 +120,7 @@ class Difference(NamedTuple):
         ]
         if any(x.way == "refitted" for x in self.axes):  # Each policy has a loss of its own.
             biases.append(today.loss / bumps)
-        return Estimate(value, lax.stop_gradient(jnp.sqrt(variance + sum(x**2 for x in biases))))
+        return Derivative.of(value, total(used, "deviations"), today.inflation, biases)
 
 
 def difference(*axes: Axis) -> Difference:

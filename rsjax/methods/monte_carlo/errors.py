@@ -5,7 +5,7 @@
 The inflation counts the bias of the time steps, and the error of a variance that few paths carry.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,9 +40,31 @@ class Result(NamedTuple):
     """The likely bias of an exercise policy."""
 
     @property
+    def noise(self) -> Array:
+        """The deviations along a last axis, scaled so that they make the `standard_error`."""
+        size = jnp.linalg.norm(self.deviations, axis=0)
+        scaled = self.deviations * jnp.where(size > 0, self.standard_error / size, 0)
+        return jnp.moveaxis(scaled, 0, -1)
+
+    @property
     def estimate(self) -> Estimate:
         parts = self.inflation * self.standard_error, self.missed, self.loss
         return Estimate(self.price, lax.stop_gradient(jnp.sqrt(sum(x * x for x in parts))))
+
+
+class Derivative(NamedTuple):
+    value: Array
+    error: Array
+    noise: Array
+    """The jackknife's deviations, along a last axis."""
+
+    @classmethod
+    def of(
+        cls, value: Array, deviations: Array, inflation: Array, biases: list[Any]
+    ) -> "Derivative":
+        variance = (deviations**2).sum(axis=0) * inflation**2
+        error = jnp.sqrt(variance + sum(x**2 for x in biases))
+        return cls(value, *lax.stop_gradient((error, jnp.moveaxis(deviations, 0, -1))))
 
 
 def summarise(
@@ -53,7 +75,7 @@ def summarise(
     sobol: bool,
     step_bias: Array,
     typical: Array,
-    is_smooth: bool,
+    is_smooth: Array,
 ) -> Result:
     """The regression estimate from all groups, and from all but each (Efron and Stein 1981).
 

@@ -102,7 +102,7 @@ class BumpedMarkets(Node):
             axis = part_axis(parts)
             moves += [Move(still, row) for index in range(2) for row in jnp.diag(axis.node(index))]
         is_outer = [x not in inner for x in points] + [False] * (len(moves) - len(points))
-        run = run.with_timeline(model, times)
+        run = run.with_timeline(model, contract, spot)
         markets = cls(run, model, contract, spot, bumps, _stacked(moves), points, tuple(is_outer))
         if not run.product.is_exercised:
             return markets

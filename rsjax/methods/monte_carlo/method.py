@@ -1,6 +1,6 @@
 """The method as users see it: its settings and their checks."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,11 +10,12 @@ from jax import Array
 
 from rsjax._core.checks import show, whole
 from rsjax.contracts import Contract
+from rsjax.execution.compiling import jit
 from rsjax.greeks.table import By
-from rsjax.methods.base import Batching, Method, Priced, Sensitivities, entry
-from rsjax.methods.monte_carlo.adjoint import adjoint
+from rsjax.methods.base import Batching, Merged, Method, Priced, Sensitivities, entry
+from rsjax.methods.monte_carlo import adjoint, pool
+from rsjax.methods.monte_carlo.errors import Result
 from rsjax.methods.monte_carlo.greeks import sensitivities
-from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.paths import why_no_paths
 from rsjax.methods.monte_carlo.preparation import (
     checked_exercise_dates,
@@ -23,7 +24,7 @@ from rsjax.methods.monte_carlo.preparation import (
 )
 from rsjax.methods.monte_carlo.products import PRODUCTS
 from rsjax.methods.monte_carlo.randomness import seed_word, sobol_directions
-from rsjax.methods.monte_carlo.run import Run
+from rsjax.methods.monte_carlo.run import Run, Traits
 from rsjax.methods.monte_carlo.timeline import MOST_STEPS, check_events
 from rsjax.models import Model
 
@@ -60,7 +61,6 @@ class MonteCarlo(Method):
     """Whether to measure the steps' bias, which a caller who drops the error has no use for."""
     contracts = PRODUCTS
     takes = ("time leverage", "local leverage", "cash dividends", "rebates", "running trades")
-    batching = Batching(overhead=8, is_sampled=True)
 
     def __init__(
         self,
@@ -95,6 +95,7 @@ class MonteCarlo(Method):
         has_european = product.has_european and (self.controls or is_exercised)
         run = Run(
             product=product,
+            traits=Traits.of(product, contract),
             antithetic=antithetic,
             controls=self.controls,
             units=np.int32(units),
@@ -119,7 +120,8 @@ class MonteCarlo(Method):
         if is_empty(contract, spot):
             nothing = jnp.zeros(jnp.broadcast_shapes(contract.shape, spot.shape))
             return Priced(nothing, nothing, nothing[None])
-        result = self.run.price(model, contract, spot)
+        inputs = model, contract, spot
+        result = self.run.marked(adjoint.price(self.run, *inputs), *inputs)
         deviations = result.deviations * result.inflation if self._deviates else None
         return Priced(*result.estimate, deviations)
 
@@ -131,17 +133,24 @@ class MonteCarlo(Method):
         return sensitivities(self.run, model, contract, spot, wanted)
 
     def gradient(
-        self,
-        build: Callable[[Any], Model],
-        numbers: Any,
-        contract: Contract,
-        spot: Array,
-        quantity: Array,
-    ) -> tuple[Any, Priced]:
-        if not is_local(build(numbers)):
-            return super().gradient(build, numbers, contract, spot, quantity)
-        rows, result = adjoint(self.run, build, numbers, contract, spot, quantity)
-        return rows, Priced(*result.estimate).in_full_shape(contract, spot)
+        self, numbers: Model, model: Model, contract: Contract, spot: Array, quantity: Array
+    ) -> tuple[Model, Priced]:
+        rows, result = adjoint.in_stages(
+            self.run, numbers, model, contract, spot, quantity=quantity
+        )
+        return rows, _priced(result, contract, spot)
+
+    def _merged(self, model: Model, contracts: Sequence[Contract]) -> list[Merged]:
+        """Sobol points serve the first dates best, which a contract keeps to itself."""
+        products = [entry(self, contract)(model, contract) for contract in contracts]
+        return [] if self.sobol else pool.merge(model, contracts, products)
+
+    batching = Batching(overhead=8, is_sampled=True, mixes_dates=False, merge=_merged)
+
+
+@jit
+def _priced(result: Result, contract: Contract, spot: Array) -> Priced:
+    return Priced(*result.estimate).in_full_shape(contract, spot)
 
 
 def is_empty(contract: Contract, spot: Array) -> bool:

@@ -39,11 +39,10 @@ def outcomes(sample: Sample, counted: Array) -> Array:
     An antithetic pair is one unit, and those that are not `counted` have zeros.
     """
     weight = jnp.atleast_2d(sample.weight)
-    columns = [x * weight for x in (sample.value, *sample.controls)] + [weight]
-    # A division masks the rest, and makes XLA finish each column before it copies them together.
-    two = jnp.where(counted, 2.0, jnp.inf)
-    halves = [(x[..., 0, :] + x[..., -1, :]) / two for x in columns]
-    return jnp.stack(jnp.broadcast_arrays(*halves), axis=-2)
+    # XLA would not vectorise a column's arithmetic if it worked it out as it pairs and stacks them.
+    columns = [el.keep(x * weight) for x in (sample.value, *sample.controls)] + [el.keep(weight)]
+    stacked = jnp.stack(jnp.broadcast_arrays(*columns), axis=-3)
+    return (stacked[..., 0, :] + stacked[..., -1, :]) / jnp.where(counted, 2.0, jnp.inf)
 
 
 def measure(units: Array, counted: Array) -> Moments:

@@ -14,7 +14,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from rsjax.contracts import Contract
-from rsjax.methods.base import Estimate, Priced
+from rsjax.execution.compiling import jit
+from rsjax.methods.monte_carlo import adjoint
 from rsjax.methods.monte_carlo.differences import TODAY, Axis, Difference, scaled
 from rsjax.methods.monte_carlo.errors import Result
 from rsjax.methods.monte_carlo.run import Run
@@ -58,35 +59,42 @@ def pathwise(run: Run, model: Model, contract: Contract, spot: Array) -> Model:
     # Differentiating the European control would double the compiling.
     run = run._with(european=None, has_pilot=False)
     held = {"leverage": model.leverage, **bumped_parts(run, model)}
+    numbers = model._with(**dict.fromkeys(held))
+    inputs = run, numbers, model, contract, spot
+    if adjoint.is_quicker(numbers, contract, spot):
+        return adjoint.in_stages(*inputs)[0]
+    return _forward(*inputs)[0]
 
-    def rows(varied: Model) -> Array:
-        result = run.price(varied._with(**held), contract, spot)
-        return Priced(*result.estimate, result.deviations).in_full_shape(contract, spot).rows
 
-    return jax.jacfwd(rows)(model._with(**dict.fromkeys(held)))
+_forward = jit(adjoint.in_forward_mode)
+
+
+def with_errors(rows: Model, today: Result) -> tuple[Model, Model]:
+    """The derivatives and their errors, from the `pathwise` rows."""
+    inflation = jnp.broadcast_to(today.inflation, rows.generator.shape[1:-2])
+
+    def standard_error(x: Array) -> Array:
+        error = (jnp.linalg.norm(x[1:], axis=0).T * inflation.T).T
+        return lax.stop_gradient(jnp.where(jnp.isnan(x[0]), jnp.nan, error))
+
+    return jax.tree.map(lambda x: x[0], rows), jax.tree.map(standard_error, rows)
 
 
 def estimate(
     rows: Model, parts: dict[str, Any], bumped: Result, today: Result, rounding: Array
 ) -> tuple[Model, Model]:
-    """The derivatives and their errors, from the `pathwise` rows and the results where the `parts`
-    are `bumped`: each number to its first node, and then each to its second."""
-    shape = rows.generator.shape[1:-2]
-
-    def standard_error(x: Array) -> Array:
-        error = (jnp.linalg.norm(x[1:], axis=0).T * jnp.broadcast_to(today.inflation, shape).T).T
-        return lax.stop_gradient(jnp.where(jnp.isnan(x[0]), jnp.nan, error))
-
-    found, error = jax.tree.map(lambda x: x[0], rows), jax.tree.map(standard_error, rows)
+    """Likewise, with the results where the `parts` are `bumped`: each number to its first node,
+    and then each to its second."""
+    shape, (found, error) = rows.generator.shape[1:-2], with_errors(rows, today)
     if not parts:
         return found, error
 
-    def by_number(bump: Array, is_central: Array | bool, *nodes: Result) -> Estimate:
+    def by_number(bump: Array, is_central: Array | bool, *nodes: Result) -> tuple[Array, Array]:
         own = axis._replace(bump=bump, is_central=is_central)
         weights, share = own.weights(1), jnp.where(is_central, _CENTRAL_BIAS, _ONE_SIDED_BIAS)
         formula = Difference((own,), weights, weights, [scaled(own.weights(2), share * bump)])
         results = {TODAY: today} | dict(zip(weights, nodes, strict=True))
-        return formula.estimate(results, False, rounding)
+        return formula.estimate(results, False, rounding)[:2]
 
     axis, rebuild = part_axis(parts), ravel_pytree(parts)[1]
     nodes = zip(*(jnp.split(x, 2) for x in bumped), strict=True)

@@ -75,11 +75,32 @@ class Fixing(NamedTuple):
     integrated_variance: Array
 
 
-class _Stop(NamedTuple):
+class Stop(NamedTuple):
     interval: Interval
     time: Array
     shifts: tuple[Array, Array]
     """What the curves add to the log discount and to the log price."""
+
+    @classmethod
+    def along(cls, model: Model, times: Array, timeline: Timeline) -> "Stop":
+        """All of them, along a first axis."""
+        own = arranged(times, is_sequential=timeline.steps.ndim > 1)
+        stops = stops_of(model, own, timeline.order, timeline.kept)
+
+        def earlier(x: Array, today: Any = 0.0) -> Array:
+            return jnp.concatenate([today + jnp.zeros_like(x[:1]), x[:-1]])
+
+        starts, run, period, inside, after = earlier(stops), clock(model, stops), None, None, None
+        if model.leverage is not None and is_local(model):
+            period = model.leverage._period((starts + stops) / 2)
+        if model.cash_dividends is not None:
+            after, today = escrow(model, stops), escrow(model, jnp.zeros(()))
+            inside = earlier(after, today), escrow(model, stops, cum=True)
+        step = (run - earlier(run)) / jnp.maximum(timeline.steps, 1)
+        lengths = starts, stops - starts, timeline.steps, step, timeline.step
+        interval = Interval(*lengths, timeline.slot, timeline.slots, period, inside, after)
+        found = cls(interval, stops, curve_shift(model, stops))
+        return jax.tree.map(lambda x: x if x.ndim == 1 else x[..., None, None], found)
 
 
 def why_no_paths(model: Model) -> str | None:
@@ -102,38 +123,38 @@ class PathGenerator:
         self, model: Model, spot: Array, times: Array, timeline: Timeline, *, weighted: bool = True
     ) -> None:
         self.model, self.times, self.timeline = model, times, timeline
-        own = arranged(times, is_sequential=timeline.steps.ndim > 1)
-        stops = stops_of(model, own, timeline.order, timeline.kept)
-        self.asset = Asset(model, spot, stops[-1].max(), timeline, weighted=weighted)
+        self.stops = Stop.along(model, times, timeline)
+        self.asset = Asset(model, spot, self.stops.time[-1].max(), timeline, weighted=weighted)
 
-        def earlier(x: Array, today: Any = 0.0) -> Array:
-            return jnp.concatenate([today + jnp.zeros_like(x[:1]), x[:-1]])
+    def begin(
+        self, random: RandomNumbers, rows: tuple[int, ...], monitor: Monitor | None
+    ) -> tuple[State, Callable[[Array, Interval, State], State]]:
+        """Today's state, and the function that takes a state to the stop of some number."""
+        stepper = Stepper(self.asset, random, monitor)
+        start = self.asset.start(random, rows, None if monitor is None else monitor.start)
+        return start, lambda _, interval, state: stepper.cross(interval, state)
 
-        starts, run, period, inside, after = earlier(stops), clock(model, stops), None, None, None
-        if model.leverage is not None and is_local(model):
-            period = model.leverage._period((starts + stops) / 2)
-        if model.cash_dividends is not None:
-            after, today = escrow(model, stops), escrow(model, jnp.zeros(()))
-            inside = earlier(after, today), escrow(model, stops, cum=True)
-        step = (run - earlier(run)) / jnp.maximum(timeline.steps, 1)
-        lengths = starts, stops - starts, timeline.steps, step, timeline.step
-        interval = Interval(*lengths, timeline.slot, timeline.slots, period, inside, after)
-        self.stops = jax.tree.map(
-            lambda x: x if x.ndim == 1 else x[..., None, None],
-            _Stop(interval, stops, curve_shift(model, stops)),
-        )
+    def normals(self, random: RandomNumbers) -> Array:
+        """One for each time and path, for the price's own Brownian motion."""
+        return random.date_normals(len(self.times))
+
+    def date_by_date(self, random: RandomNumbers) -> tuple[Callable[..., Any], Any]:
+        return random.date_by_date(len(self.stops.time))
+
+    @property
+    def places(self) -> Array:
+        """The stop of each of the times."""
+        order, size = self.timeline.order, self.times.size
+        return jnp.arange(size) if order is None else jnp.argsort(order)[:size]
 
     def generate(self, random: RandomNumbers, monitor: Monitor | None = None) -> tuple[Paths, Any]:
         """The paths at all times, and the monitor's statistic at each maturity."""
-        stepper = Stepper(self.asset, random, monitor)
-        order, times = self.timeline.order, self.times
-        start = self.asset.start(random, (), None if monitor is None else monitor.start)
-        places = jnp.arange(times.size) if order is None else jnp.argsort(order)[: times.size]
-        places = places.reshape(*times.shape, 1, 1)
+        (start, cross), order = self.begin(random, (), monitor), self.timeline.order
+        places = self.places.reshape(*self.times.shape, 1, 1)
 
-        def visit(carry: tuple[State, Any], inputs: tuple[Array, _Stop]) -> tuple[Any, Paths]:
+        def visit(carry: tuple[State, Any], inputs: tuple[Array, Stop]) -> tuple[Any, Paths]:
             index, stop = inputs
-            state = stepper.cross(stop.interval, carry[0])
+            state = cross(index, stop.interval, carry[0])
             statistic = choose(index == places[-1], state.statistic, carry[1])
             return (state, statistic), self._observe(state, stop)
 
@@ -161,17 +182,16 @@ class PathGenerator:
         The count is only the loop's bound, so neither the program nor its memory depends on it.
         If `early`, a date at the maturity is left to that last step.
         """
-        stepper = Stepper(self.asset, random, None)
         timeline, times = self.timeline, self.stops.time
-        state = self.asset.start(random, times.shape[1:], None)
+        state, cross = self.begin(random, times.shape[1:], None)
         kept = 0 if timeline.kept is None else timeline.kept.sum(axis=0, dtype=jnp.int32).max()
         last = count + kept
-        normals, stream = random.date_by_date(len(times))
+        normals, stream = self.date_by_date(random)
 
         def visit(carry: tuple) -> tuple:
             index, state, stream, before, value = carry
             stop = jax.tree.map(lambda x: x[index], self.stops)
-            state, (stream, normal) = stepper.cross(stop.interval, state), normals(stream, index)
+            state, (stream, normal) = cross(index, stop.interval, state), normals(stream, index)
             number = index if timeline.order is None else timeline.order[index][..., None, None]
             is_date = number < count
             if early:
@@ -187,14 +207,14 @@ class PathGenerator:
         return value, self._fixing(count, state, stop, before, normals(stream, last)[1])[1]
 
     def _fixing(
-        self, number: Array, state: State, stop: _Stop, before: tuple, normal: Array
+        self, number: Array, state: State, stop: Stop, before: tuple, normal: Array
     ) -> tuple[tuple, Fixing]:
         paths = self._observe(state, stop)
         now = paths.forward, paths.conditional_variance, paths.integrated_variance
         drift, variance, integral = (x - y for x, y in zip(now, before, strict=True))
         return now, Fixing(number, paths, drift, variance, normal, integral)
 
-    def _observe(self, state: State, stop: _Stop) -> Paths:
+    def _observe(self, state: State, stop: Stop) -> Paths:
         levels = {
             name: getattr(state, name) if name in self.model.factors else in_regime(x, state.regime)
             for name, x in self.asset.levels.items()

@@ -12,7 +12,7 @@ from rsjax.contracts import American, Contract, Option
 from rsjax.contracts.terms import terms_of
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.monte_carlo.block import Product, related_european
-from rsjax.methods.monte_carlo.dates import Dates, date_count, padded
+from rsjax.methods.monte_carlo.dates import SHORTEST, Dates, date_count, padded
 from rsjax.methods.monte_carlo.payoffs.american import MOST_EXERCISE_DATES, exercise_dates
 from rsjax.models import Model
 
@@ -36,14 +36,14 @@ def european_pricer(model: Model, contract: Contract, spot: Array) -> Fourier | 
     return fourier.prepare(model, option, spot)[0]
 
 
-def common_form(product: Product, contract: Any, *, sobol: bool) -> Any:
+def common_form(product: Product, contract: Any, *, sobol: bool, size: int = SHORTEST) -> Any:
     """With its kind as a number, and its dates and lists in shapes that many trades share."""
     terms: dict[str, Any] = {}
     if isinstance(contract, Option) and isinstance(contract.kind, str):
         terms["kind"] = np.asarray(1 if contract.kind == "call" else -1, jnp.result_type(float))
     if product.monitoring.is_sequential and not isinstance(contract.dates, Dates):
-        terms["dates"] = Dates.of(contract.dates, exact=sobol)
+        terms["dates"] = Dates.of(contract.dates, None if sobol else size)
         for name in (name for name, term in terms_of(contract).items() if term.form == "list"):
             values = getattr(contract, name)
-            terms[name] = padded(np.zeros(0) if values is None else values)
+            terms[name] = padded(np.zeros(0) if values is None else values, size)
     return contract._with(**terms)

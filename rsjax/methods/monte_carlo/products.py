@@ -20,6 +20,7 @@ from rsjax.methods.monte_carlo.payoffs import (
     vanilla,
     variance_swap,
 )
+from rsjax.methods.monte_carlo.pool import Pool, pool
 from rsjax.models import Model
 
 PRODUCTS: dict[type, Callable[[Model, Any], Product]] = {
@@ -39,6 +40,7 @@ PRODUCTS: dict[type, Callable[[Model, Any], Product]] = {
     c.Autocallable: autocallable.autocallable,
     c.American: american.exercised,
     c.Bermudan: american.exercised,
+    Pool: pool,
 }
 
 

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rsjax._core.pytree import Node
@@ -15,6 +16,7 @@ from rsjax._numerics.unknown import marked
 from rsjax.contracts import American, Contract
 from rsjax.execution import batching
 from rsjax.execution.devices import loops_across_devices
+from rsjax.execution.tracing import is_forward_only
 from rsjax.methods.base import Estimate
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.monte_carlo import moments
@@ -27,6 +29,7 @@ from rsjax.methods.monte_carlo.moments import Moments
 from rsjax.methods.monte_carlo.paths import PathGenerator
 from rsjax.methods.monte_carlo.payoffs.american import exercise_times, likely_loss
 from rsjax.methods.monte_carlo.policy import Policy, fit_policy
+from rsjax.methods.monte_carlo.pool import Pool
 from rsjax.methods.monte_carlo.products import own_terms
 from rsjax.methods.monte_carlo.randomness import GROUPS, RandomNumbers
 from rsjax.methods.monte_carlo.step_bias import Pilot, gaps
@@ -42,6 +45,22 @@ _BLOCK, _BLOCK_NUMBERS = 512, 2**18
 _WIDE_BLOCK, _WIDE_BLOCK_NUMBERS = 4096, 2**21
 # Where Fourier gives no European price, the share of a price that early exercise is taken to add.
 _USUAL_PREMIUM = 0.2
+
+
+class Traits(NamedTuple):
+    """What the error of each price depends on."""
+
+    pays_cash: Any
+    is_smooth: Any
+    is_positive: Any
+
+    @classmethod
+    def of(cls, product: Product, contract: Any) -> "Traits":
+        if isinstance(contract, Pool):
+            each = [cls.of(x.product, x.members) for x in contract.parts]
+            return cls(*np.repeat(each, [x.size for x in contract.parts], axis=0).T)
+        is_positive = hasattr(contract, "kind") and not getattr(contract, "has_rebate", False)
+        return cls(*np.array([product.pays_cash, product.is_smooth, is_positive]))
 
 
 class Run(Node):
@@ -63,6 +82,7 @@ class Run(Node):
     """Sobol's direction numbers, or None."""
     european: Fourier | None
     """What prices the `related_european`, if that is needed and Fourier applies."""
+    traits: Traits
     has_pilot: bool = eqx.field(static=True, default=True)
     """Whether the bias of any time steps is measured."""
     timeline: Any = None
@@ -73,10 +93,12 @@ class Run(Node):
     """In a program that serves the run and its pilot, whether this is the pilot."""
 
     def price(self, model: Model, contract: Contract, spot: Array) -> Result:
-        """With NaN for the derivatives that the paths can't give."""
         inputs = model, contract, spot
         run = self.planned(*inputs)
-        result = run.result(*inputs, run.sums(*inputs, jnp.arange(GROUPS)))
+        return run.result(*inputs, run.sums(*inputs, jnp.arange(GROUPS)))
+
+    def marked(self, result: Result, *inputs: Any) -> Result:
+        """With NaN for the derivatives that the paths can't give."""
         marks = of_prices(self.product, *inputs, self.times(*inputs))
         return result._replace(price=marked(result.price, marks))
 
@@ -86,15 +108,17 @@ class Run(Node):
         return observation_times(contract, spot)
 
     def planned(self, model: Model, contract: Contract, spot: Array) -> Self:
-        run = self.with_timeline(model, self.times(model, contract, spot))
+        run = self.with_timeline(model, contract, spot)
         return run._with(known=self.policy(model, contract, spot))
 
-    def with_timeline(self, model: Model, times: Array) -> Self:
+    def with_timeline(self, model: Model, contract: Contract, spot: Array) -> Self:
         monitoring, sobol = self.product.monitoring, self.directions is not None
-        timeline = plan_steps(model, times, self.steps, monitoring, self.units)
+        times = self.times(model, contract, spot)
+        ends = contract.maturity if isinstance(contract, Pool) else None
+        timeline = plan_steps(model, times, self.steps, monitoring, self.units, ends)
         if not self.has_pilot:
             return self._with(timeline=timeline)
-        pilot = Pilot.of(model, times, monitoring, timeline, self.units, sobol=sobol)
+        pilot = Pilot.of(model, times, monitoring, timeline, self.units, ends, sobol=sobol)
         return self._with(timeline=timeline, pilot=pilot)
 
     def policy(self, model: Model, contract: Any, spot: Array) -> Policy | None:
@@ -163,19 +187,17 @@ class Run(Node):
             sobol=self.directions is not None,
             step_bias=bias,
             typical=typical,
-            is_smooth=product.is_smooth,
+            is_smooth=self.traits.is_smooth,
         )
         if product.is_exercised:
             return self._bounded(result, model, contract, spot, european)
         # Controls may take a tiny price below zero.
-        if hasattr(contract, "kind") and not getattr(contract, "has_rebate", False):
-            shortfall = lax.stop_gradient(jnp.minimum(result.price, 0))
-            return result._replace(price=result.price - shortfall)
-        return result
+        shortfall = jnp.where(self.traits.is_positive, jnp.minimum(result.price, 0), 0)
+        return result._replace(price=result.price - lax.stop_gradient(shortfall))
 
     def unit(self, spot: Array) -> Array:
         """The size of the amounts that are paid."""
-        return jnp.ones(()) if self.product.pays_cash else lax.stop_gradient(spot)
+        return jnp.where(self.traits.pays_cash, 1, lax.stop_gradient(spot))
 
     def _bounded(
         self, result: Result, model: Model, contract: Any, spot: Array, european: Estimate | None
@@ -212,11 +234,13 @@ class Run(Node):
         """The function from the numbers of a block's units to their `outcomes`, and how many."""
         product, timeline, times = self.product, self.timeline, self.times(model, contract, spot)
         generator = PathGenerator(model, wide(spot)[0], times, timeline)
-        known = self.known if product.set_up is None else product.set_up(model, contract)
+        known = self.known if product.set_up is None else product.set_up(generator, contract)
         prices = math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
         spots = spot.size if product.has_likelihood or is_local(model) else 1
         kept = 0 if product.monitoring.is_sequential else timeline.steps.size * spots
-        size = _block_size(kept + prices) // (1 + self.antithetic)
+        size = _block_size(prices if isinstance(contract, Pool) else kept + prices) // (
+            1 + self.antithetic
+        )
         is_dated = self.exercise_dates or getattr(contract, "dates", None) is not None
         reserved = len(timeline.steps if product.monitoring.is_sequential else times)
         reserved *= bool(is_dated or model.cash_dividends is not None)
@@ -224,12 +248,8 @@ class Run(Node):
         def block(units: Array, is_coarse: Array | None = None) -> Array:
             settings = self.antithetic, self.directions, reserved, is_coarse
             random = RandomNumbers(self.seed, units, *settings)
-            sample = product.pay(contract, Block(generator, random, known))
-            if not self.controls:
-                sample = sample._replace(controls=())
-            elif product.has_european and self.european is None:
-                sample = sample._replace(controls=sample.controls[:-1])
-            return moments.outcomes(sample, units < self.units)
+            uses = units < self.units, self.controls, self.european is not None
+            return Block(generator, random, known, *uses).outcomes(product, contract)
 
         return block, size
 
@@ -251,6 +271,9 @@ def differentiable(
     sums: Callable[[Contract, Array], Moments], contract: Contract, spot: Array
 ) -> Moments:
     """`sums(contract, spot)`, whose means then have derivatives in reverse mode too."""
+    if is_forward_only():
+        found = sums(contract, spot)
+        return lax.stop_gradient(found)._replace(mean=found.mean)
     terms, restore = own_terms(contract)
 
     def split(own: Any) -> tuple[Array, tuple[Array, ...]]:

@@ -1,5 +1,6 @@
 """What a path carries from step to step, and how the true price is read from that."""
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -41,7 +42,7 @@ class State(NamedTuple):
     hazard: Array
     """The likelihood ratio of the events is `ratio * exp(-hazard)`."""
     statistic: Any
-    streams: Streams
+    streams: Any
     pending: tuple[Streams, Array] | None
     """The next event's own numbers, if it keeps them, and how much of its wait is over."""
     deferred: Deferred | None
@@ -108,6 +109,12 @@ class Asset:
             "intensity": jnp.zeros(()) if jumps is None else jumps.arrivals.initial_level(),
         }
         self.has_random_rate = "rate" in model.factors or self.levels["rate"].size > 1
+
+    def at(self, spot: Array, escrowed: Array) -> "Asset":
+        """The same, from another spot."""
+        other = copy.copy(self)
+        other.spot, other.log_spot, other.escrowed = spot, el.log(spot), escrowed
+        return other
 
     def start(self, random: RandomNumbers, rows: tuple[int, ...], statistic: Any) -> State:
         """Today, for maturities in the shape `rows`. What all paths share lacks their axes."""

@@ -50,14 +50,16 @@ class Pilot(NamedTuple):
         monitoring: Monitoring,
         timeline: Timeline,
         units: Array,
+        maturities: Array | None,
         *,
         sobol: bool,
     ) -> Self | None:
         """For a run of so many `units` on this `timeline`, unless its steps are exact."""
         if (order := weak_order(model, monitoring)) is None:
             return None
-        usual = plan_steps(model, times, None, monitoring, units).steps
-        asked = plan_steps(model, times[-1:], None, monitoring, units).steps
+        usual = plan_steps(model, times, None, monitoring, units, maturities).steps
+        ends = times[-1:] if maturities is None else maturities[None]
+        asked = plan_steps(model, ends, None, monitoring, units).steps
         # Steps far longer than usual don't follow the power law. A run that has them, or has one
         # step between dates, is itself the coarser of the two.
         counts = jnp.clip(usual, timeline.steps, STRIDE * timeline.steps)

@@ -36,21 +36,34 @@ class Monitor(NamedTuple):
     update: Callable[[Any, Bridge], Any]
 
 
-class _Events(NamedTuple):
-    """What has happened on each path since the last stop."""
+class Occupation(NamedTuple):
+    """What has happened on each path over some time."""
 
     regime: Array
+    ratio: Array
+    """These two are as at its end."""
     martingale: Array
     """The sum of the jumps."""
-    ratio: Array
     sampled: Array
     """The events expected at the rates that were sampled."""
     number: Array
     spent: list[Array]
-    """In each regime, in planned steps."""
-    streams: Streams
-    gained: Array
+    """In each regime, in planned years."""
+    gained: Array | None
     """The years that regime 0 gains from the other, by the `events.delay` of the switches."""
+    streams: Any
+
+    @classmethod
+    def before(cls, state: State, regimes: int) -> "Occupation":
+        """Over no time."""
+        zero = jnp.zeros(state.martingale.shape)
+        gained = None if state.delay is None else zero
+        return cls(
+            state.regime, state.ratio, zero, zero, zero, [zero] * regimes, gained, state.streams
+        )
+
+    def since(self, earlier: "Occupation") -> "Occupation":
+        return self._make([*self[:2], *jax.tree.map(jnp.subtract, self[2:], earlier[2:])])
 
 
 def choose(condition: Array, new: Any, old: Any) -> Any:
@@ -66,7 +79,8 @@ class Stepper(NamedTuple):
         """From one stop to the next."""
         asset = self.asset
         if self.monitor is None and events.explain_all(asset.model):
-            return self._cross_by_occupation(interval, state)
+            nothing = Occupation.before(state, asset.model.regimes)
+            return self.after(interval, state, self.occupy(interval, nothing, state.delay))
         step, is_coarse = partial(self._step, interval), self.random.is_coarse
         if is_coarse is None:
             state = self._repeat(step, interval, state)
@@ -107,22 +121,20 @@ class Stepper(NamedTuple):
         _, left, end = while_loop(lambda c: (c[0] < most) & jnp.any(c[1] > 0), move, carry)
         return end._replace(martingale=end.martingale * jnp.where(left == 0, 1, jnp.nan))
 
-    def _cross_by_occupation(self, interval: Interval, state: State) -> State:
-        """Where only events change the coefficients, the time in each regime gives the rest.
-
-        The loop over the events then reads nothing that a Greek moves, so all markets share it.
-        """
+    def occupy(self, interval: Interval, start: Occupation, delay: Array | None) -> Occupation:
+        """`start` with the interval's events. They read nothing that a Greek moves."""
         asset, model, planned = self.asset, self.asset.model, interval.planned_step
 
-        def to_next(old: _Events, left: Array, numbers: list[Draw]) -> tuple[Array, _Events]:
+        def to_next(old: Occupation, left: Array, numbers: list[Draw]) -> tuple[Array, Occupation]:
             reach, floor = jnp.minimum(left, 1), asset.least_rate
             event = events.next_event(
                 model, old.regime, jnp.zeros(()), planned, planned, reach, floor, iter(numbers)
             )
-            spent = [x + jnp.where(old.regime == k, event.span, 0) for k, x in enumerate(old.spent)]
-            if state.delay is not None:
-                delay = state.delay + planned * events.delay(model, spent)
-                old = old._replace(gained=old.gained + (event.regime - old.regime) * delay)
+            stay = event.span * planned
+            spent = [x + jnp.where(old.regime == k, stay, 0) for k, x in enumerate(old.spent)]
+            if delay is not None:
+                late = delay + events.delay(model, spent)
+                old = old._replace(gained=old.gained + (event.regime - old.regime) * late)
             return event.span, old._replace(
                 regime=event.regime if model.regimes > 1 else old.regime,
                 martingale=old.martingale + event.move,
@@ -132,16 +144,17 @@ class Stepper(NamedTuple):
                 spent=spent,
             )
 
-        zero = jnp.zeros(state.martingale.shape)
-        spent = [zero] * model.regimes
-        start = _Events(state.regime, zero, state.ratio, zero, zero, spent, state.streams, zero)
-        seen = self._repeat(to_next, interval, start)
-        years = [x * interval.step for x in seen.spent]
+        return self._repeat(to_next, interval, start)
+
+    def after(self, interval: Interval, state: State, seen: Occupation) -> State:
+        """Where only events change the coefficients, the time in each regime gives the rest."""
+        model, is_crossed = self.asset.model, interval.steps > 0
+        lengths = interval.step, interval.planned_step
+        stretch = jnp.divide(*(jnp.where(is_crossed, x, 1) for x in lengths))
+        years = [x * stretch for x in seen.spent]
         if state.delay is not None:
-            state = state._replace(delay=state.delay + planned * events.delay(model, seen.spent))
+            state = state._replace(delay=state.delay + events.delay(model, seen.spent))
             years = [years[0] + seen.gained, years[1] - seen.gained]
-        is_crossed = interval.steps > 0
-        stretch = jnp.where(is_crossed, interval.step, 1) / jnp.where(is_crossed, planned, 1)
         state = state._replace(
             martingale=state.martingale + seen.martingale,
             hazard=state.hazard - seen.sampled - seen.number * jnp.log(stretch),

@@ -126,8 +126,9 @@ def plan_steps(
     steps: Array | None,
     monitoring: Monitoring,
     samples: Array | int = 1,
+    maturities: Array | None = None,
 ) -> Timeline:
-    """The steps up to the `times`, whose last row is the maturities.
+    """The steps up to the `times`, whose last row is the `maturities`, unless those are given.
 
     Args:
         steps: how many in all, or None to choose them.
@@ -149,9 +150,11 @@ def plan_steps(
     if _takes_steps(model, monitoring):
         total, least = _step_counts(model, monitoring, horizon, steps, samples)
         coming = horizon
-        if len(own) > len(times):  # Steps are shorter on the way to a maturity that is near.
-            maturities = clock(model, jnp.sort(times[-1].ravel()))
-            coming = maturities[jnp.searchsorted(maturities[:-1], stops - nearness(horizon))]
+        if len(own) > len(times) or maturities is not None:
+            # Steps are shorter on the way to a maturity that is near.
+            ends = times[-1] if maturities is None else lax.stop_gradient(maturities)
+            ends = clock(model, jnp.sort(ends.ravel()))
+            coming = ends[jnp.searchsorted(ends[:-1], stops - nearness(horizon))]
         wanted = length / jnp.minimum(horizon / total, coming / least)
         counts = jnp.where(moving, jnp.maximum(jnp.ceil(wanted - 1e-3), 1), 0).astype(jnp.int32)
     sticks = _stick_count(counts.sum(), samples) if monitoring.breaks_sticks(model) else None

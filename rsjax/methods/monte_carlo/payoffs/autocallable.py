@@ -26,7 +26,13 @@ from rsjax.models.schemes import tiny
 def autocallable(model: Model, contract: Autocallable) -> Product:
     is_smooth = not contract.memory
     return Product(
-        _note, SEQUENTIAL, is_smooth=is_smooth, has_steps=True, is_curved_early=True, pays_cash=True
+        _note,
+        SEQUENTIAL,
+        is_smooth=is_smooth,
+        is_smoothed=contract.memory,
+        has_steps=True,
+        is_curved_early=True,
+        pays_cash=True,
     )
 
 

@@ -7,6 +7,7 @@ from rsjax._numerics import elementary as el
 from rsjax.contracts import BondOption, ZeroCouponBond
 from rsjax.methods.monte_carlo.block import Block, Product, at, by_regime, wide
 from rsjax.methods.monte_carlo.moments import Sample
+from rsjax.methods.monte_carlo.paths import PathGenerator
 from rsjax.methods.monte_carlo.smoothing import ramp
 from rsjax.models import Model
 from rsjax.models.schemes import in_regime
@@ -33,8 +34,9 @@ def _bond(contract: ZeroCouponBond, block: Block) -> Sample:
     return Sample(wide(contract.notional)[0] * el.exp(end.discount), end.weight)
 
 
-def _future_bond(model: Model, contract: BondOption) -> tuple[Array, Array, Array]:
+def _future_bond(generator: PathGenerator, contract: BondOption) -> tuple[Array, Array, Array]:
     """The bond's log price at expiry by regime at today's rate, its duration, and its price now."""
+    model = generator.model
 
     def one(expiry: Array, maturity: Array) -> tuple[Array, Array, Array]:
         future = FutureBond.of(model, expiry, maturity)

@@ -17,7 +17,13 @@ from rsjax.models import Model
 
 
 def lookback(model: Model, contract: Lookback) -> Product:
-    return Product(_lookback, monitoring_of(contract), has_european=True, kinks=_kinks)
+    return Product(
+        _lookback,
+        monitoring_of(contract),
+        is_smoothed=contract.dates is not None,
+        has_european=True,
+        kinks=_kinks,
+    )
 
 
 def _way(contract: Lookback) -> Array:
