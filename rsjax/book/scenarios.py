@@ -40,7 +40,7 @@ _MOST_SCENARIOS = 100_000
 _LEAST_VOLATILITY = 0.1
 # The model's volatilities should follow the quotes to this share of the move, or within a floor.
 _MOST_LAG, _LEAST_LAG = 0.1, 1e-4
-_escrow = jit(escrow)
+_later, _escrow = jit(model_after), jit(escrow)
 
 
 class State(NamedTuple):
@@ -246,7 +246,7 @@ def _limited(volatility: np.ndarray, move: float) -> np.ndarray:
 
 def _model_after(model: Model, horizon: float, regime: int | None) -> Model:
     chances = _chances(model) if regime is None else np.eye(model.regimes)[regime]
-    return model_after(model, horizon)._with(regime=number("regime", chances))
+    return (_later(model, horizon) if horizon else model)._with(regime=number("regime", chances))
 
 
 def _chances(model: Model) -> np.ndarray:

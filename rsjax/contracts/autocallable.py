@@ -67,7 +67,7 @@ class Autocallable(Contract):
         if not is_traced(self.missed):
             if np.any(np.asarray(self.missed) % 1):
                 raise ValueError(f"missed must be a count of coupons, got {show(self.missed)}")
-            if np.any(self.missed) and not self.memory:
+            if np.asarray(self.missed).any() and not self.memory:
                 raise ValueError("missed coupons are paid later only with memory=True")
         if not isinstance(self.dates, int) and not is_traced(self.dates):
             require(

@@ -1,6 +1,6 @@
 """Forms of a kernel, chosen by the platform that its program is lowered for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -50,6 +50,18 @@ def keep(x: Array) -> Array:
     gather, and it cannot see that the ones here change nothing.
     """
     return x if hardware.is_as_accelerator() else _keep.bind(x)
+
+
+def stack(arrays: Sequence[Array]) -> Array:
+    """`jnp.stack` of arrays that broadcast, for ones that take long to work out.
+
+    On a CPU, XLA does not vectorise what it computes inside a concatenation.
+    """
+    arrays = jnp.broadcast_arrays(*arrays)
+    stacked = jnp.zeros((len(arrays), *arrays[0].shape))
+    for index, array in zip(lax.optimization_barrier(list(range(len(arrays)))), arrays, strict=True):
+        stacked = lax.dynamic_update_index_in_dim(stacked, array, index, 0, allow_negative_indices=False)
+    return stacked
 
 
 def _stored(x: Array) -> Array:

@@ -82,7 +82,7 @@ def check_dividends(model: Model, spot: Array, maturity: Array) -> None:
     most = is_escrowed(paid, latest(maturity)) @ np.asarray(paid.amounts)
     if most < np.asarray(spot).min(initial=np.inf) / 4:  # No need to compile.
         return
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         bonds = np.exp(np.asarray(_forwards(model, paid.times).bond))
     worth = is_escrowed(paid, maturity) @ (np.asarray(paid.amounts) * bonds)
     worth, level = np.broadcast_arrays(worth, spot)

@@ -86,8 +86,8 @@ def may_sweep(model: Model, maturity: Array) -> bool:
     """False if it is known before compiling that still nodes serve, whose program is quicker."""
     if is_traced(model, maturity):
         return True
-    with jax.ensure_compile_time_eval():
-        return bool(_peclet(model, np.asarray(maturity).max(initial=1e-6)) > _LEAST_PECLET)
+    with jax.core.eval_context():
+        return float(_peclet(model, np.asarray(maturity).max(initial=1e-6))) > _LEAST_PECLET
 
 
 @jit

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rsjax._numerics import elementary as el
+from rsjax.execution import kernels
 from rsjax.methods.base import Estimate
 
 # With fewer independent samples than this, fitting the controls would cost more than it gains.
@@ -39,10 +40,9 @@ def outcomes(sample: Sample, counted: Array) -> Array:
     An antithetic pair is one unit, and those that are not `counted` have zeros.
     """
     weight = jnp.atleast_2d(sample.weight)
-    # XLA would not vectorise a column's arithmetic if it worked it out as it pairs and stacks them.
-    columns = [el.keep(x * weight) for x in (sample.value, *sample.controls)] + [el.keep(weight)]
-    stacked = jnp.stack(jnp.broadcast_arrays(*columns), axis=-3)
-    return (stacked[..., 0, :] + stacked[..., -1, :]) / jnp.where(counted, 2.0, jnp.inf)
+    columns = kernels.stack([x * weight for x in (sample.value, *sample.controls)] + [weight])
+    pairs = (columns[..., 0, :] + columns[..., -1, :]) / jnp.where(counted, 2.0, jnp.inf)
+    return jnp.moveaxis(pairs, 0, -2)
 
 
 def measure(units: Array, counted: Array) -> Moments:

@@ -210,9 +210,12 @@ class PathGenerator:
         self, number: Array, state: State, stop: Stop, before: tuple, normal: Array
     ) -> tuple[tuple, Fixing]:
         paths = self._observe(state, stop)
-        now = paths.forward, paths.conditional_variance, paths.integrated_variance
+        now = self._totals(paths)
         drift, variance, integral = (x - y for x, y in zip(now, before, strict=True))
         return now, Fixing(number, paths, drift, variance, normal, integral)
+
+    def _totals(self, paths: Paths) -> tuple[Array, Array, Array]:
+        return paths.forward, paths.conditional_variance, paths.integrated_variance
 
     def _observe(self, state: State, stop: Stop) -> Paths:
         levels = {

@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax._numerics.loops import while_loop
 from rsjax.methods.monte_carlo import events
-from rsjax.methods.monte_carlo.paths import PathGenerator, Stop
+from rsjax.methods.monte_carlo.dates import nearness
+from rsjax.methods.monte_carlo.paths import Fixing, PathGenerator, Stop
 from rsjax.methods.monte_carlo.randomness import RandomNumbers
 from rsjax.methods.monte_carlo.state import Asset, Interval, State
-from rsjax.methods.monte_carlo.steps import Monitor, Occupation, Stepper
+from rsjax.methods.monte_carlo.steps import Monitor, Occupation, Stepper, occupied
 from rsjax.methods.monte_carlo.timeline import Timeline
 
 
@@ -35,7 +37,8 @@ class Record(NamedTuple):
             generator.asset.start(random, (), None),
             generator.date_by_date(random),
         )
-        by_occupation = events.explain_all(model)
+        # Leverage stretches every interval, which a reader of occupations would miss.
+        by_occupation = events.explain_all(model) and model.leverage is None
 
         def visit(carry: tuple, interval: Interval) -> tuple[tuple, tuple]:
             now, stream, brownian = carry
@@ -92,19 +95,53 @@ class Replay(PathGenerator):
     ) -> tuple[State, Callable[[Array, Interval, State], State]]:
         assert monitor is None, "a record has no bridges"
 
-        def cross(index: Array, interval: Interval, state: State) -> State:
-            before, now = (self._at(self.record.rows, index + k) for k in (0, 1))
-            if isinstance(now, State):
-                return now
-            return Stepper(self.asset, random, None).after(interval, state, now.since(before))
+        return self.record.start, lambda index, *_: self._state(index + 1)
 
-        return self.record.start, cross
+    def fold(
+        self,
+        random: RandomNumbers,
+        update: Callable[[Any, Fixing], Any],
+        start: Any,
+        count: Array,
+        *,
+        early: bool,
+    ) -> tuple[Any, Fixing]:
+        """It carries no paths from date to date, since it can look up any."""
+        times = self.stops.time
+        dates = (times < times[-1] - nearness(times[-1])).sum(dtype=jnp.int32) if early else count
+        dates = jnp.minimum(dates, count)
+
+        def fixing(number: Array, before: Array) -> Fixing:
+            stop, earlier = (
+                jax.tree.map(lambda x, i=i: x[i], self.stops) for i in (number, before)
+            )
+            today = jax.tree.map(lambda x: jnp.where(before < 0, jnp.zeros_like(x), x), earlier)
+            then = self._totals(self._observe(self._state(before + 1), today))
+            return self._fixing(number, self._state(number + 1), stop, then, self._normal(number))[
+                1
+            ]
+
+        def visit(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            return carry[0] + 1, update(carry[1], fixing(carry[0], carry[0] - 1))
+
+        carry = (
+            jnp.int32(0),
+            jax.tree.map(lambda x: x + jnp.zeros(self.record.start.martingale.shape), start),
+        )
+        return while_loop(lambda x: x[0] < dates, visit, carry)[1], fixing(count, dates - 1)
 
     def normals(self, random: RandomNumbers) -> Array:
         return jax.vmap(self._normal)(jnp.arange(len(self.times)))
 
-    def date_by_date(self, random: RandomNumbers) -> tuple[Callable[..., Any], Any]:
-        return lambda nothing, index: (nothing, self._normal(index)), ()
+    def _state(self, count: Array) -> State:
+        """After so many of its times. Of its intervals, time passing stretches only the first."""
+        now = self._at(self.record.rows, count)
+        if isinstance(now, State):
+            return now
+        first = jnp.argmax(self.timeline.steps)
+        interval = jax.tree.map(lambda x: x[first], self.stops.interval)
+        early = self._at(self.record.rows, jnp.minimum(count, first + 1))
+        return occupied(self.asset, self.record.start, now, interval.stretch, early)
 
     def _normal(self, index: Array) -> Array:
         before, now = (self._at(self.record.brownian, index + k) for k in (0, 1))

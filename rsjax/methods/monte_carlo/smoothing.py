@@ -20,6 +20,10 @@ _BELOW = [
 ]  # fmt: skip
 
 
+# For the same bias, a symmetric kernel may reach this many times as far as a one-sided one.
+_WIDER = 1.5
+
+
 @jax.custom_jvp
 def normal_cdf(x: Array) -> Array:
     """Three times as fast as `ndtr`, and a much smaller program."""
@@ -58,6 +62,16 @@ def kink(x: Array, width: Array, side: Array | float) -> Array:
     place = side * x / width
     kernel = jnp.where((place > 0) & (place < 1), (9 + place * (30 * place - 36)) / width, 0)
     return second_order_term(x, kernel)
+
+
+def smooth_ramp(x: Array, width: Array) -> Array:
+    """max(x, 0), where the paths' density is smooth on both sides of zero.
+
+    A symmetric kernel of the fourth order then gives the kink a tenth of the variance.
+    """
+    square = (x / (_WIDER * width)) ** 2
+    kernel = jnp.where(square < 1, (3 + square * (7 * square - 10)) / (_WIDER * width), 0)
+    return jnp.where(x <= 0, 0, x) + second_order_term(x, 15 / 32 * kernel)
 
 
 def ramp(x: Array, width: Array, side: Array | float = -1.0) -> Array:

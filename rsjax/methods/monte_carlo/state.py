@@ -67,6 +67,13 @@ class Interval(NamedTuple):
     escrow_after: Array | None
     """The dividends to come: just inside the two ends, and after any that goes ex at the stop."""
 
+    @property
+    def stretch(self) -> Array:
+        """1, with the derivative of its length over that which was planned."""
+        return jnp.divide(
+            *(jnp.where(self.steps > 0, x, 1) for x in (self.step, self.planned_step))
+        )
+
     def at(self, left: Array) -> tuple[Array, Array | None]:
         """The time, and the dividends to come, with so many steps `left`."""
         share = 1 - left / jnp.maximum(self.steps, 1)

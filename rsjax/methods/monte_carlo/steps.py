@@ -62,9 +62,6 @@ class Occupation(NamedTuple):
             state.regime, state.ratio, zero, zero, zero, [zero] * regimes, gained, state.streams
         )
 
-    def since(self, earlier: "Occupation") -> "Occupation":
-        return self._make([*self[:2], *jax.tree.map(jnp.subtract, self[2:], earlier[2:])])
-
 
 def choose(condition: Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), new, old)
@@ -80,7 +77,8 @@ class Stepper(NamedTuple):
         asset = self.asset
         if self.monitor is None and events.explain_all(asset.model):
             nothing = Occupation.before(state, asset.model.regimes)
-            return self.after(interval, state, self.occupy(interval, nothing, state.delay))
+            seen = self.occupy(interval, nothing, state.delay)
+            return occupied(asset, state, seen, interval.stretch, seen)
         step, is_coarse = partial(self._step, interval), self.random.is_coarse
         if is_coarse is None:
             state = self._repeat(step, interval, state)
@@ -146,30 +144,6 @@ class Stepper(NamedTuple):
 
         return self._repeat(to_next, interval, start)
 
-    def after(self, interval: Interval, state: State, seen: Occupation) -> State:
-        """Where only events change the coefficients, the time in each regime gives the rest."""
-        model, is_crossed = self.asset.model, interval.steps > 0
-        lengths = interval.step, interval.planned_step
-        stretch = jnp.divide(*(jnp.where(is_crossed, x, 1) for x in lengths))
-        years = [x * stretch for x in seen.spent]
-        if state.delay is not None:
-            state = state._replace(delay=state.delay + events.delay(model, seen.spent))
-            years = [years[0] + seen.gained, years[1] - seen.gained]
-        state = state._replace(
-            martingale=state.martingale + seen.martingale,
-            hazard=state.hazard - seen.sampled - seen.number * jnp.log(stretch),
-        )
-        for regime, dt in zip(jnp.arange(model.regimes), years, strict=True):
-            rate, compensator = events.rates_in(model, regime)
-            diffusion = model.diffusion.step(state.variance, regime, dt, Draw(*jnp.zeros(3)))
-            state = self._step_factors(state._replace(regime=regime), dt, iter(()))._replace(
-                martingale=state.martingale + diffusion.growth - compensator * dt,
-                conditional_variance=state.conditional_variance + diffusion.conditional_variance,
-                integrated_variance=state.integrated_variance + diffusion.integrated_variance,
-                hazard=state.hazard + rate * dt,
-            )
-        return state._replace(regime=seen.regime, ratio=seen.ratio, streams=seen.streams)
-
     def _step(
         self, interval: Interval, old: State, left: Array, numbers: list[Draw]
     ) -> tuple[Array, State]:
@@ -207,7 +181,7 @@ class Stepper(NamedTuple):
         growth = diffusion.growth if event is None else diffusion.growth - event.compensator * dt
         if asset.levy is not None:
             growth = growth - in_regime(asset.levy_compensator, regime) * dt
-        new = self._step_factors(new, dt, draws)._replace(
+        new = _step_factors(asset, new, dt, draws)._replace(
             variance=diffusion.variance,
             integrated_variance=old.integrated_variance + diffusion.integrated_variance,
             martingale=old.martingale + growth,
@@ -290,25 +264,6 @@ class Stepper(NamedTuple):
         pending = choose(event.happens, (advance(streams), 0), (streams, waited + event.waited))
         return event, state._replace(pending=pending)
 
-    def _step_factors(self, state: State, dt: Array, draws: Iterator[Draw]) -> State:
-        """The rate, the dividends, the jump intensity and the variance's mean, after `dt`."""
-        model, regime = self.asset.model, state.regime
-        if model.diffusion.has_state:
-            mean, integral = model.diffusion.mean_step(state.mean_variance, regime, dt)
-            state = state._replace(mean_variance=mean, mean_integral=state.mean_integral + integral)
-        if self.asset.has_random_rate:
-            noise = [next(draws) for _ in range(model.short_rate.noises)]
-            rate, interest = model.short_rate.step(state.rate, regime, dt, noise)
-            state = state._replace(rate=rate, interest=state.interest + interest)
-        if model.dividend.size > 1:
-            paid = in_regime(model.dividend, regime) * dt
-            state = state._replace(dividends=state.dividends + paid)
-        if (jumps := events.poisson_jumps(model)) is not None:
-            noise = [next(draws) for _ in range(jumps.arrivals.noises)]
-            intensity, _ = jumps.arrivals.step(state.intensity, regime, dt, noise)
-            state = state._replace(intensity=intensity)
-        return state
-
     def _levy_increment(self, regime: Array, dt: Array, streams: Streams) -> tuple[Array, Array]:
         """The mean and the variance of the increment, Gaussian given the law's own draw."""
         if self.asset.levy is None:
@@ -325,3 +280,51 @@ class Stepper(NamedTuple):
         inputs = (jnp.broadcast_to(x, shape).ravel() for x in (keys, regime, dt))
         mean, variance = jax.vmap(draw)(*inputs)
         return mean.reshape(shape), variance.reshape(shape)
+
+
+def occupied(
+    asset: Asset, state: State, seen: Occupation, stretch: Array, early: Occupation
+) -> State:
+    """Where only events change the coefficients, the time in each regime gives the rest.
+
+    The `early` part of what was `seen` takes `stretch` times as long as was planned.
+    """
+    model = asset.model
+    years = [x + y * (stretch - 1) for x, y in zip(seen.spent, early.spent, strict=True)]
+    if state.delay is not None:
+        state = state._replace(delay=state.delay + events.delay(model, seen.spent))
+        years = [years[0] + seen.gained, years[1] - seen.gained]
+    state = state._replace(
+        martingale=state.martingale + seen.martingale,
+        hazard=state.hazard - seen.sampled - early.number * jnp.log(stretch),
+    )
+    for regime, dt in zip(jnp.arange(model.regimes), years, strict=True):
+        rate, compensator = events.rates_in(model, regime)
+        diffusion = model.diffusion.step(state.variance, regime, dt, Draw(*jnp.zeros(3)))
+        state = _step_factors(asset, state._replace(regime=regime), dt, iter(()))._replace(
+            martingale=state.martingale + diffusion.growth - compensator * dt,
+            conditional_variance=state.conditional_variance + diffusion.conditional_variance,
+            integrated_variance=state.integrated_variance + diffusion.integrated_variance,
+            hazard=state.hazard + rate * dt,
+        )
+    return state._replace(regime=seen.regime, ratio=seen.ratio, streams=seen.streams)
+
+
+def _step_factors(asset: Asset, state: State, dt: Array, draws: Iterator[Draw]) -> State:
+    """The rate, the dividends, the jump intensity and the variance's mean, after `dt`."""
+    model, regime = asset.model, state.regime
+    if model.diffusion.has_state:
+        mean, integral = model.diffusion.mean_step(state.mean_variance, regime, dt)
+        state = state._replace(mean_variance=mean, mean_integral=state.mean_integral + integral)
+    if asset.has_random_rate:
+        noise = [next(draws) for _ in range(model.short_rate.noises)]
+        rate, interest = model.short_rate.step(state.rate, regime, dt, noise)
+        state = state._replace(rate=rate, interest=state.interest + interest)
+    if model.dividend.size > 1:
+        paid = in_regime(model.dividend, regime) * dt
+        state = state._replace(dividends=state.dividends + paid)
+    if (jumps := events.poisson_jumps(model)) is not None:
+        noise = [next(draws) for _ in range(jumps.arrivals.noises)]
+        intensity, _ = jumps.arrivals.step(state.intensity, regime, dt, noise)
+        state = state._replace(intensity=intensity)
+    return state

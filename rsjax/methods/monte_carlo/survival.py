@@ -5,6 +5,9 @@ Each Gaussian step is drawn given that it ends between two levels, and the path 
 chance of that. What the path pays is then smooth in every input.
 """
 
+import math
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,8 +30,17 @@ def surviving_step(
     chance = normal_cdf(side * (mean - near) / sd) - beyond
     least = max(2.0**-33, float(el.precision().eps))
     place = jnp.clip(beyond + chance * normal_cdf(-side * normal), least, 1 - least)
-    quantile = normal_quantile(2 * place - 1, 2 * jnp.where(place < 0.5, place, 1 - place))
-    return chance, mean - side * sd * quantile
+    return chance, mean - side * sd * _quantile(place)
+
+
+@jax.custom_jvp
+def _quantile(chance: Array) -> Array:
+    return normal_quantile(2 * chance - 1, 2 * jnp.where(chance < 0.5, chance, 1 - chance))
+
+
+_quantile.defjvps(
+    lambda change, z, _: el.keep(change * (math.sqrt(2 * math.pi) * el.exp(z * z / 2)))
+)
 
 
 def between(

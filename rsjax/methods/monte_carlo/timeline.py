@@ -79,7 +79,7 @@ def check_events(model: Model, times: Array) -> None:
     """Refuse paths that would take too long. Where values are traced, they give NaN instead."""
     if is_traced(model, times) or not events.has_events(model) or not times.size:
         return
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         rate, horizon = float(_highest_rate(model)), float(np.max(np.asarray(times)))
     if rate * horizon > MOST_EVENTS:
         raise ValueError(

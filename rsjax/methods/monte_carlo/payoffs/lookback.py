@@ -11,7 +11,7 @@ from rsjax.methods.monte_carlo.block import Block, Product, monitoring_of, wide
 from rsjax.methods.monte_carlo.brownian import Bridge, gaussian_step, mixture_weight
 from rsjax.methods.monte_carlo.moments import Sample
 from rsjax.methods.monte_carlo.paths import Fixing
-from rsjax.methods.monte_carlo.smoothing import bandwidth, ramp
+from rsjax.methods.monte_carlo.smoothing import bandwidth, ramp, smooth_ramp
 from rsjax.methods.monte_carlo.steps import Monitor
 from rsjax.models import Model
 
@@ -35,11 +35,6 @@ def _kinks(contract: Lookback) -> list[tuple[Array, Any]]:
     return [(x, -_way(contract)) for x in (contract.strike, contract.extreme) if x is not None]
 
 
-def _larger(record: Array, candidate: Array, variance: Array) -> Array:
-    # A bridge's extreme is never short of its start, so its density is smooth only past the record.
-    return record + ramp(candidate - record, bandwidth(variance), 1.0)
-
-
 def _lookback(contract: Lookback, block: Block) -> Sample:
     """The record is the largest of `way` times the log return."""
     asset, (sign, way) = block.asset, wide(contract.sign, _way(contract))
@@ -49,12 +44,14 @@ def _lookback(contract: Lookback, block: Block) -> Sample:
         so_far = jnp.where((so_far < 0) & wide(jnp.asarray(contract.counts_today))[0], 0, so_far)
 
     def over_bridge(record: Array, bridge: Bridge) -> Array:
-        return _larger(record, bridge.extreme(way), bridge.variance)
+        # The extreme is never short of the start, so its density is smooth only past the record.
+        return record + ramp(bridge.extreme(way) - record, bandwidth(bridge.variance), 1.0)
 
     def at_date(carry: tuple[Array, Array], fixing: Fixing) -> tuple[Array, Array]:
         noise = carry[1] + gaussian_step(fixing.variance, fixing.normal, block.random.coin())
         level = asset.with_escrow(fixing.paths.forward + noise, fixing.paths.escrow)
-        return _larger(carry[0], way * level, fixing.integrated_variance), noise
+        gain = smooth_ramp(way * level - carry[0], bandwidth(fixing.integrated_variance))
+        return carry[0] + gain, noise
 
     if contract.dates is None:
         end, record = block.monitored(Monitor(so_far, over_bridge))
@@ -78,5 +75,5 @@ def _lookback(contract: Lookback, block: Block) -> Sample:
             sign * (spot * el.exp(way * so_far) - strike),
         )
         paid = jnp.where(is_certain > 0, excess, ramp(excess, width, 1.0))
-    vanilla = discount * ramp(sign * (final - strike), width)
+    vanilla = discount * smooth_ramp(sign * (final - strike), width)
     return Sample(discount * paid, weight, (block.forward_control(end.martingale + noise), vanilla))
