@@ -16,13 +16,14 @@ from jax import Array, lax
 
 from rsjax._numerics import elementary as el
 from rsjax._numerics.loops import longest, repeat
+from rsjax._numerics.products import matmul
 from rsjax._numerics.rules import with_derivatives_of
 
 LARGEST_SMALL_CHAIN = 8
 _MOST_SQUARINGS = 40
 # The terms of a series grow to exp(norm) before they cancel, which costs that many roundings.
 _LARGEST_PIECE = 3.2
-_DENSE_SQUARINGS = 24
+_DENSE_SQUARINGS = 25
 
 
 def expm_multiply(diagonal: Array, coupling: Array) -> tuple[Array, Sequence[Array] | Array]:
@@ -124,19 +125,37 @@ def _reaches(eps: np.floating) -> np.ndarray:
     return norms[norms < _LARGEST_PIECE]
 
 
-def dense_expm1(matrix: Array) -> Array:
-    """exp(matrix) - 1 for one real matrix, whose slow modes keep their digits beside fast ones.
+def dense_flow(matrix: Array, longest: Array) -> Callable[[Array, Array], Array]:
+    """The function from a vector and a time, up to `longest`, to exp(matrix time) vector.
 
-    It squares the same number of times whatever the norm, so any derivative can follow it.
+    The squares are kept, so each time costs a product with the vector for each binary digit. They
+    are held less the identity, so that slow modes keep their digits beside fast ones.
     """
-    small = matrix * 2.0**-_DENSE_SQUARINGS
+    unit = lax.stop_gradient(jnp.where(longest > 0, longest, 1)) * 2.0 ** (1 - _DENSE_SQUARINGS)
+    small = matrix * unit
 
-    def square(change: Array, _: None) -> tuple[Array, None]:
-        return 2 * change + change @ change, None
+    def brief(share: Array | float, x: Array) -> Array:
+        """(exp(share small) - 1) x."""
+        change = jnp.zeros_like(x)
+        for order in (4, 3, 2, 1):
+            change = share / order * matmul(small, x + change)
+        return change
 
-    with jax.default_matmul_precision("highest"):
-        root = small + small @ (small / 2 + small @ (small / 6 + small @ small / 24))
-        return lax.scan(square, root, length=_DENSE_SQUARINGS)[0]
+    def square(change: Array, _: None) -> tuple[Array, Array]:
+        return 2 * change + matmul(change, change), change
+
+    changes = lax.scan(square, brief(1.0, jnp.eye(len(matrix))), length=_DENSE_SQUARINGS)[1]
+
+    def flow(vector: Array, time: Array) -> Array:
+        def by_digit(carry: tuple[Array, Array], change: Array) -> tuple[Any, None]:
+            vector, left = carry
+            return (vector + left % 2 * matmul(change, vector), left // 2), None
+
+        whole = jnp.floor(lax.stop_gradient(time) / unit)
+        start = vector + brief(time / unit - whole, vector), whole.astype(jnp.int32)
+        return lax.scan(by_digit, start, changes)[0][0]
+
+    return flow
 
 
 def product(left: Array, right: Array) -> Array:

@@ -3,7 +3,7 @@
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -65,6 +65,22 @@ def sensitivities(model: Model, job: Job, wanted: Sequence[By]) -> Sensitivities
     return derivatives(method, model, job.contract, spot, tuple(wanted))
 
 
+class Total(NamedTuple):
+    """A sum of figures. Their sampling errors add with their signs, and all others without."""
+
+    value: Any
+    noise: np.ndarray
+    """The signed parts of the sampling error, along a last axis."""
+    bias: Any
+
+    @property
+    def error(self) -> Any:
+        return np.hypot(np.linalg.norm(self.noise, axis=-1), self.bias)
+
+    def less(self, other: "Total") -> "Total":
+        return Total(self.value - other.value, self.noise - other.noise, self.bias + other.bias)
+
+
 class Figures:
     """By name, for one unit of each trade along a last axis: what was `found`, and its `error`."""
 
@@ -99,10 +115,11 @@ class Figures:
         if result.error_ratio is not None:
             np.maximum.at(self.error_ratio.T, job.rows, self._real(job, result.error_ratio).T)
 
-    def total(self, name: str) -> tuple[Any, Any]:
-        """The book's, and its error. Sampling errors add with their signs, and others without."""
-        error = np.hypot(np.linalg.norm(self._noise[name], axis=-1), self._bias[name])
-        return self.found[name] @ self.quantities, error
+    def total(self, name: str) -> "Total":
+        bias = self._bias[name] + np.zeros(self.shape[:-1])
+        return Total(
+            self.found[name] @ self.quantities, self._noise[name] + 0 * bias[..., None], bias
+        )
 
     def _real(self, job: Job, values: Any, *more: int) -> np.ndarray:
         """Without the padding."""

@@ -9,14 +9,15 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from rsjax._core.checks import AccuracyWarning, show
+from rsjax._core.progress import listening
 from rsjax.book.batches import Job, merged, plan
+from rsjax.book.figures import Report, for_each
 from rsjax.book.read import as_book
 from rsjax.calibration import Calibration
 from rsjax.calibration.results.response import Response
@@ -24,7 +25,7 @@ from rsjax.contracts import Contract
 from rsjax.execution import compiling, tables
 from rsjax.execution.tracing import forward_only
 from rsjax.methods import Method, choose
-from rsjax.methods.base import Priced, for_derivatives, in_rows, with_numbers
+from rsjax.methods.base import Priced, for_derivatives, for_directions, in_rows, with_numbers
 from rsjax.models import Model
 from rsjax.pricing.prices import set_up, tolerance_warning
 
@@ -67,37 +68,68 @@ def positions_of(
     )
 
 
-def jvp(response: Response, job: Job, moves: np.ndarray) -> tuple[Priced, np.ndarray]:
-    """A job's prices, and as (rows, prices, moves) their derivatives along (unknowns, spot)."""
+class Exposure(NamedTuple):
+    """A job's prices, and those of its derivatives that were asked for."""
+
+    result: Priced
+    by_move: Any = None
+    """As (rows, prices, moves)."""
+    gradient: Any = None
+    """Of the prices' sum by quantity, as (rows, unknowns)."""
+
+
+def exposures(
+    response: Response,
+    positions: Positions,
+    moves: np.ndarray | None,
+    report: Report = None,
+    *,
+    gradient: bool,
+) -> list[Exposure]:
+    """Each job's, along any `moves` of (unknowns, spot)."""
+    (jobs, quantities), size = positions, response.at.point.size + 1
+    _ = response.linearised  # Once, and not by each thread.
+
+    def of_job(index: int) -> Exposure:
+        job, held = jobs[index], jobs[index].quantity(quantities)
+        if size <= _FEW or job.method.batching.solves_each:
+            result, whole = _jvp(response, job, np.eye(size))
+            total = held[job.places] @ whole[:, job.places, :-1]
+            return Exposure(result, None if moves is None else whole @ moves.T, total)
+        if moves is None:
+            result, total = _swept(response, job, held)
+            return Exposure(result, gradient=total)
+        with listening(None):
+            found = Exposure(*_jvp(response, job, moves))
+        return found._replace(gradient=_swept(response, job, held)[1]) if gradient else found
+
+    found = for_each(of_job, jobs, report)
+    for job, exposure in zip(jobs, found, strict=True):
+        _warn_of_misses(job, exposure.result)
+    return found
+
+
+def _jvp(response: Response, job: Job, moves: np.ndarray) -> tuple[Priced, np.ndarray]:
     model, jacobian = response.linearised
-    size = moves.shape[1]
-    basis = np.eye(size) if size <= _FEW else moves
-    tangents = [x if x is None else np.tensordot(basis[:, :-1], x, 1) for x in jacobian]
-    table = None
+    tangents = [x if x is None else np.tensordot(moves[:, :-1], x, 1) for x in jacobian]
+    table, own = None, job._replace(method=for_directions(job.method, len(moves)))
     if isinstance(job.contract, job.method.batching.in_rows):
         table = tables.grouped(job.contract, np.asarray(job.spot))
     inputs = _inputs(
-        model, job._replace(contract=table.contract, spot=table.spot) if table else job
+        model, own._replace(contract=table.contract, spot=table.spot) if table else own
     )
     with forward_only():
-        by_move, result = jax.device_get(_forward(*inputs, tangents, basis[:, -1]))
+        by_move, result = jax.device_get(_forward(*inputs, tangents, moves[:, -1]))
     found = np.moveaxis(by_move, 0, -1)
     if table:
         cells = np.arange(table.spot.size).reshape(table.spot.shape)
         found = found[:, table.restore(cells).ravel()]
         result = jax.tree.map(table.restore, result._replace(deviations=None))
-    result = _flat(job, result)
-    found = np.broadcast_to(found, (len(found), job.size, len(basis)))
-    return result, found @ moves.T if size <= _FEW else found
+    return _flat(job, result), np.broadcast_to(found, (len(found), job.size, len(moves)))
 
 
-def gradient(response: Response, job: Job, quantity: np.ndarray) -> tuple[Priced, np.ndarray]:
-    """A job's prices, and as (rows, unknowns) the derivatives of their sum, by quantity."""
+def _swept(response: Response, job: Job, quantity: np.ndarray) -> tuple[Priced, np.ndarray]:
     model, jacobian = response.linearised
-    size = response.at.point.size
-    if size < _FEW:
-        result, found = jvp(response, job, np.eye(size, size + 1))
-        return result, quantity[job.places] @ found[:, job.places]
     method, model, contract, spot = _inputs(model, job)
     # A sampled method compiles its stages apart.
     program = _gradient if method.batching.is_sampled else _reverse
@@ -105,12 +137,12 @@ def gradient(response: Response, job: Job, quantity: np.ndarray) -> tuple[Priced
         by_leaf, result = jax.device_get(
             program(method, _moving(model, jacobian), model, contract, spot, quantity)
         )
-    blocks = (np.reshape(block, (size, -1)) for block in jacobian if block is not None)
+    blocks = (np.reshape(block, (len(block), -1)) for block in jacobian if block is not None)
     pairs = zip(jax.tree.leaves(by_leaf), blocks, strict=True)
     return _flat(job, result), np.sum([x.reshape(len(x), -1) @ y.T for x, y in pairs], axis=0)
 
 
-def warn_of_misses(job: Job, result: Priced) -> None:
+def _warn_of_misses(job: Job, result: Priced) -> None:
     """Tell of any real prices that missed the method's tolerance."""
     price, error, _, tolerance = jax.tree.map(lambda x: x[job.places], result)
     ratios = None if tolerance is None else error / tolerance
@@ -137,7 +169,9 @@ def _flat(job: Job, result: Priced) -> Priced:
 def _moving(model: Model, jacobian: Leaves) -> Model:
     """The model with None for each leaf that does not move."""
     leaves, tree = jax.tree.flatten(model)
-    return tree.unflatten(eqx.filter(leaves, [block is not None for block in jacobian]))
+    return jax.tree.unflatten(
+        tree, [x if y is not None else None for x, y in zip(leaves, jacobian, strict=True)]
+    )
 
 
 @compiling.jit
@@ -149,7 +183,7 @@ def _forward(
         return found.reshape(len(found), -1), result
 
     def derivative(tangent: Leaves, shift: Array) -> tuple[Array, Any]:
-        moves = jnp.full_like(spot, shift), jax.tree.structure(model).unflatten(tangent)
+        moves = jnp.full_like(spot, shift), jax.tree.unflatten(jax.tree.structure(model), tangent)
         return jax.jvp(rows, (spot, _moving(model, tangents)), moves, has_aux=True)[1:]
 
     return jax.vmap(derivative, out_axes=(0, None))(tangents, shifts)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from rsjax._core.checks import AccuracyWarning, show
 from rsjax.book import jacobian
-from rsjax.book.figures import Figures, Report, for_each
-from rsjax.book.jacobian import Positions
+from rsjax.book.figures import Figures
+from rsjax.book.jacobian import Exposure, Positions
 from rsjax.calibration import Calibration
 from rsjax.calibration.results.response import Response
 from rsjax.calibration.search.surface import call_delta
@@ -53,21 +53,19 @@ def quote_risk(
     >>> len(risk), round(risk["vega"].sum())
     (128, 39)
     """
-    jacobian.response_of(fit)
-    return vegas(fit, jacobian.positions_of(fit, trades, method, underlying))
+    response = jacobian.response_of(fit)
+    positions = jacobian.positions_of(fit, trades, method, underlying)
+    return vegas(fit, positions, jacobian.exposures(response, positions, None, gradient=True))
 
 
-def vegas(fit: Calibration, positions: Positions, report: Report = None) -> pd.DataFrame:
+def vegas(fit: Calibration, positions: Positions, found: list[Exposure]) -> pd.DataFrame:
     """`quote_risk` of these positions."""
     response, (jobs, quantities) = jacobian.response_of(fit), positions
     held = [job.quantity(quantities) for job in jobs]
     gradient, gross = np.zeros(response.at.point.size), 0.0
     # Trades by one method share its paths or its meshes, so their errors add with their signs.
     deviations: dict[Any, Any] = defaultdict(float)
-    _ = response.linearised  # Once, and not by each thread.
-    found = for_each(lambda i: jacobian.gradient(response, jobs[i], held[i]), jobs, report)
-    for job, quantity, (result, rows) in zip(jobs, held, found, strict=True):
-        jacobian.warn_of_misses(job, result)
+    for job, quantity, (result, _, rows) in zip(jobs, held, found, strict=True):
         gradient += rows[0]
         deviations[type(job.method), len(rows)] += rows[1:]
         gross += float(np.abs(quantity * result.price)[job.places].sum())
@@ -128,28 +126,30 @@ def quote_greeks(
     >>> rs.quote_greeks(fit, rs.European(100, 1.0))["sticky_strike_delta"].round(2).to_list()
     [0.57]
     """
-    jacobian.response_of(fit)
-    figures = through_fit(fit, jacobian.positions_of(fit, trades, method, underlying))
+    response = jacobian.response_of(fit)
+    positions = jacobian.positions_of(fit, trades, method, underlying)
+    found = jacobian.exposures(response, positions, market_moves(response), gradient=False)
+    figures = through_fit(fit, positions, found)
     sides = {"": figures.found, "_error": figures.error}
     return pd.DataFrame({x + end: sides[end][x] for x in ("price", *_GREEKS) for end in sides})
 
 
-def through_fit(fit: Calibration, positions: Positions, report: Report = None) -> Figures:
-    """Those of `quote_greeks`."""
-    response, (jobs, quantities) = jacobian.response_of(fit), positions
+def market_moves(response: Response) -> np.ndarray:
+    """Of (unknowns, spot): one for each Greek, and then the last two's parts on any saddle."""
     by_spot, by_vols = response.moves
     points, on_saddle = np.stack([0 * by_spot, by_spot, by_vols], axis=1)
     moves = np.column_stack([points, [1, 1, 0]])
-    if on_saddle.any():
-        moves = np.vstack([moves, np.column_stack([on_saddle, [0, 0, 0]])[1:]])
-    figures, _ = Figures(quantities), response.linearised
-    found = for_each(lambda index: jacobian.jvp(response, jobs[index], moves), jobs, report)
-    for job, (result, rows) in zip(jobs, found, strict=True):
-        jacobian.warn_of_misses(job, result)
+    return np.vstack([moves, np.pad(on_saddle[1:], ((0, 0), (0, 1)))]) if on_saddle.any() else moves
+
+
+def through_fit(fit: Calibration, positions: Positions, found: list[Exposure]) -> Figures:
+    """Those of `quote_greeks`, from the exposures to the `market_moves`."""
+    figures = Figures(positions.quantities)
+    for job, (result, rows, _) in zip(positions.jobs, found, strict=True):
         figures.add(job, "price", result.price, result.error)
         for k, name in enumerate(_GREEKS):
             value, *deviations = rows[..., k]
-            saddle = [rows[0, :, k + 2]] if k and on_saddle.any() else []
+            saddle = [rows[0, :, k + 2]] if k and rows.shape[-1] > len(_GREEKS) else []
             noise = np.transpose(deviations) if job.method.batching.is_sampled else None
             figures.add(job, name, value, np.linalg.norm(deviations + saddle, axis=0), noise)
     for note in jacobian.fit_warnings(fit):

@@ -15,9 +15,9 @@ from rsjax._core.plain_data import plain_data
 from rsjax._core.progress import Progress
 from rsjax.book import scenarios as ladders
 from rsjax.book.batches import at_spot
-from rsjax.book.jacobian import positions_of
+from rsjax.book.jacobian import exposures, positions_of, response_of
 from rsjax.book.positions import Book
-from rsjax.book.quote_risk import through_fit, vega_buckets, vegas
+from rsjax.book.quote_risk import market_moves, through_fit, vega_buckets, vegas
 from rsjax.book.read import as_book
 from rsjax.book.scenarios import State
 from rsjax.book.valuation import price_book
@@ -31,7 +31,7 @@ from rsjax.tables.files import Source
 HORIZONS = (7 / 365, 1 / 12)
 # Beside each of these Greeks stands its counterpart through the fit.
 _BY_QUOTES = {"delta": "sticky_strike_delta", "vega": "quote_vega"}
-_STAGES = ("Pricing", "Greeks through the fit", "Risk to the quotes", "Scenarios")
+_STAGES = ("Pricing", "Risk to the quotes", "Scenarios")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,9 +78,8 @@ class BookRisk:
 
 
 def _totals(total: Mapping[str, float]) -> pd.DataFrame:
-    names = [
-        x for x in ("value", *(x for y in GREEKS for x in (y, _BY_QUOTES.get(y)))) if x in total
-    ]
+    order = "value", *(x for greek in GREEKS for x in (greek, _BY_QUOTES.get(greek, "")))
+    names = [name for name in order if name in total]
     errors = [total["error" if name == "value" else f"{name}_error"] for name in names]
     return pd.DataFrame({"total": [total[name] for name in names], "error": errors}, names)
 
@@ -109,8 +108,8 @@ def book_risk(
 ) -> BookRisk:
     """What `rsjax risk` reports: a book's value, Greeks, risk to the quotes, and scenarios.
 
-    It is priced at the fit's spot. `on_totals` is given the rows of `BookRisk.table` as soon as they
-    are known. The other arguments are as for `scenarios` and `price_book`.
+    It is priced at the fit's spot. `on_totals` is given the rows of `BookRisk.table` as soon as
+    they are known. The other arguments are as for `scenarios` and `price_book`.
 
     >>> fit = rs.calibrate(rs.synthetic_chain(), "black-scholes")
     >>> risk = rs.book_risk(fit, rs.European(100, 1.0))
@@ -144,17 +143,20 @@ def book_risk(
         trades = price_book(model, book, None, method, only=only, progress=stage(0))
         total, tell = trades.attrs["total"], on_totals or (lambda _: None)
         tell(_totals(total))
+        report, response = partial(stage(1), ""), response_of(fit)
         positions = positions_of(fit, book, method)
-        by_quotes = through_fit(fit, positions, partial(stage(1), ""))
+        found = exposures(response, positions, market_moves(response), report, gradient=True)
+        by_quotes = through_fit(fit, positions, found)
         for name in _BY_QUOTES.values():
             trades[name] = trades["quantity"] * by_quotes.found[name] + 0.0
             trades[f"{name}_error"] = trades["quantity"].abs() * by_quotes.error[name]
-            total[name], total[f"{name}_error"] = map(float, by_quotes.total(name))
+            own = by_quotes.total(name)
+            total[name], total[f"{name}_error"] = float(own.value), float(own.error)
         trades.attrs["total"] = total
         tell(_totals(total).loc[list(_BY_QUOTES.values())])
-        quotes = vegas(fit, positions, partial(stage(2), ""))
-        unique = list(dict.fromkeys(states))
-        table = ladders.profits(fit, book, method, unique, sorted({*shares}), progress=stage(3))
+        quotes = vegas(fit, positions, found)
+        moves = list(dict.fromkeys(states)), sorted({*shares})
+        table = ladders.profits(fit, book, method, *moves, is_rough=True, progress=stage(2))
     told = {str(warning.message): warning.category for warning in caught or ()}
     for text, category in told.items():
         warnings.warn(text, category, stacklevel=2)

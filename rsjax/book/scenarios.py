@@ -1,10 +1,10 @@
 """A book's profit if the spot, the volatility or the regime moves now, and time passes."""
 
-import functools
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +15,10 @@ from rsjax._core.checks import AccuracyWarning, Numbers, number, show, whole
 from rsjax._core.progress import Progress
 from rsjax.book.batches import Job, at_spot, merged, plan
 from rsjax.book.faults import name_rows
-from rsjax.book.figures import for_each, gathered, sensitivities
+from rsjax.book.figures import Total, for_each, gathered, sensitivities
 from rsjax.book.positions import Book, by_structure, grouped
 from rsjax.book.read import as_book
-from rsjax.book.trades import as_written
+from rsjax.book.trades import DECLARED, as_written
 from rsjax.calibration import Calibration
 from rsjax.calibration.refit import refit
 from rsjax.contracts import Contract
@@ -26,7 +26,8 @@ from rsjax.execution import threads
 from rsjax.execution.compiling import jit
 from rsjax.greeks.time import contract_after, model_after, with_listed_dates
 from rsjax.methods import Method
-from rsjax.methods.base import for_ladder
+from rsjax.methods.base import Sensitivities, for_ladder
+from rsjax.methods.settings import rough
 from rsjax.models import Model
 from rsjax.tables.files import Source
 from rsjax.transform.escrow import escrow
@@ -133,11 +134,17 @@ def profits(
     spot_moves: Sequence[float],
     *,
     switch_jumps: bool = True,
+    is_rough: bool = False,
     progress: Progress | None = None,
 ) -> pd.DataFrame:
-    """The rows of `scenarios`, for these states. The book's trades have their spots."""
+    """The rows of `scenarios`, for these states. The book's trades have their spots.
+
+    If it `is_rough`, a method at its default settings takes its rough ones.
+    """
     model = source if isinstance(source, Model) else source.model
     batches = plan(model, _with_hits(book), None, method, as_given=False)
+    methods = {id(x.method): for_ladder(rough(x.method) if is_rough else x.method) for x in batches}
+    batches = [job._replace(method=methods[id(job.method)]) for job in batches]
     # Today is priced among the rest, by the same programs and on the same paths.
     today = State(todays_regime(model), 0.0, 0.0)
     priced, ladder = list(dict.fromkeys([today, *states])), list(dict.fromkeys([0.0, *spot_moves]))
@@ -153,7 +160,7 @@ def profits(
     for move, moved in zip(moves, _with_vol_moves(source, moves), strict=True):
         models[move] = moved
         report(0)
-    work, laid_out = [], functools.cache(functools.partial(_jobs_after, model, batches, ladder))
+    work, laid_out = [], cache(partial(_jobs_after, model, batches, ladder))
     for state in priced:
         # To be in today's regime is no switch, whatever a new fit makes of its probability.
         regime = None if state.regime == today.regime else state.regime
@@ -161,16 +168,15 @@ def profits(
         then = _model_after(models[state.vol_move], state.horizon, regime)
         work += [(then, job) for job in laid_out(state.horizon, jump)]
     jobs = [job for _, job in work]
-    results = for_each(lambda index: sensitivities(*work[index], ()), jobs, report)
+    results = for_each(lambda index: _on_ladder(*work[index]), jobs, report)
 
-    value, error, has_missed = {}, {}, np.zeros(len(book), bool)
+    totals, has_missed = {}, np.zeros(len(book), bool)
     for state, own in zip(priced, grouped(range(len(work)), lambda i: id(work[i][0])), strict=True):
         found = [jobs[i] for i in own], [results[i] for i in own]
         figures = gathered(book.quantities, *found, {}, (len(ladder),))
-        value[state], error[state] = figures.total("price")
-        has_missed |= ~(np.isfinite(figures.found["price"]) & (figures.error_ratio <= 1)).all(
-            axis=0
-        )
+        totals[state] = figures.total("price")
+        is_sound = np.isfinite(figures.found["price"]) & (figures.error_ratio <= 1)
+        has_missed |= ~is_sound.all(axis=0)
     if has_missed.any():
         rows = [book.trades[index].row or 0 for index in np.flatnonzero(has_missed).tolist()]
         where = f"{name_rows(book.source, rows)}: " if book.source else ""
@@ -178,13 +184,27 @@ def profits(
         warnings.warn(where + message, AccuracyWarning, stacklevel=3)
 
     def row(state: State, move: float) -> tuple[Any, ...]:
-        step = ladder.index(move)
-        both = 0.0 if (state, step) == (today, 0) else error[state][step] + error[today][0]
-        return *state, move, value[state][step], value[state][step] - value[today][0], both
+        then, now = (
+            Total(*(x[ladder.index(y)] for x in totals[z])) for z, y in ((state, move), (today, 0))
+        )
+        profit = then.less(now)
+        return *state, move, then.value, profit.value, profit.error * ((state, move) != (today, 0))
 
     columns = [*State._fields, "spot_move", "value", "profit", "error"]
     table = pd.DataFrame([row(state, x) for state in states for x in spot_moves], columns=columns)
     return table.astype({"regime": "Int64" if table["regime"].isna().any() else int})
+
+
+def _on_ladder(model: Model, job: Job) -> Sensitivities:
+    """A spot that was read too roughly off a shared solution gets one of its own."""
+    result = jax.device_get(sensitivities(model, job, ()))
+    if not job.method.batching.reads_ladders:
+        return result
+    for step in np.flatnonzero(~(result.error_ratio <= 1).all(axis=1)):
+        alone = job._replace(spot=np.broadcast_to(job.spot[step], job.spot.shape))
+        is_step = np.arange(len(job.spot))[:, None] == step
+        result = jax.tree.map(partial(np.where, is_step), sensitivities(model, alone, ()), result)
+    return result
 
 
 def switch_move(model: Model, regime: int | None) -> float:
@@ -260,7 +280,7 @@ def _with_hits(book: Book) -> Book:
     trades = list(book.trades)
     for rows in by_structure(trades):
         own = [trades[row] for row in rows]
-        if "knock" not in own[0].terms or any(trade.spot is None for trade in own):
+        if "knock" not in DECLARED[own[0].contract] or any(trade.spot is None for trade in own):
             continue
         spots = np.array([trade.spot for trade in own])
         with warnings.catch_warnings(action="ignore"):  # Planning gives them.
@@ -274,7 +294,7 @@ def _jobs_after(
     model: Model, batches: list[Job], ladder: list[float], horizon: float, jump: float
 ) -> list[Job]:
     """At the horizon and after a switch's jump, with the ladder along their prices' first axis."""
-    on_host, methods = jax.device_get(model), {id(x.method): for_ladder(x.method) for x in batches}
+    on_host = jax.device_get(model)
 
     def after(job: Job) -> Job:
         contract, today = jax.device_get((job.contract, job.spot))
@@ -283,7 +303,7 @@ def _jobs_after(
             spots = spots + (jump - 1) * (spots - _held(model, contract))
         later = contract_after(with_listed_dates(contract), on_host, horizon)._with(_elapsed=None)
         later = later._with(**later._remembered(today, spots))
-        return job._replace(contract=later, spot=spots, method=methods[id(job.method)])
+        return job._replace(contract=later, spot=spots)
 
     return merged(model, list(map(after, batches)))
 

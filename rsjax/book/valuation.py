@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -77,8 +78,9 @@ def price_book(
     rows = frame_of(
         {**describe(book, jobs, spot), "quantity": quantity, "price": found["price"], **held}
     )
-    sums = ({name: float(figures.total(name)[k]) for name in figures.found} for k in (0, 1))
-    rows.attrs["total"] = {name.replace("price", "value"): x for name, x in _flat(*sums).items()}
+    totals = {name: figures.total(name) for name in figures.found}
+    flat = _flat({x: y.value for x, y in totals.items()}, {x: y.error for x, y in totals.items()})
+    rows.attrs["total"] = {name.replace("price", "value"): float(x) for name, x in flat.items()}
     return rows
 
 
@@ -112,7 +114,10 @@ def value(
     progress: Progress | None,
 ) -> Figures:
     """The prices and the `wanted` Greeks, after any warnings about them."""
-    jobs, report = merged(model, batches), progress and (lambda x: progress("Pricing", x))
+    jobs, report = (
+        merged(model, batches),
+        None if progress is None else partial(progress, "Pricing"),
+    )
     results = for_each(lambda i: sensitivities(model, jobs[i], [*wanted.values()]), jobs, report)
     figures, methods = gathered(book.quantities, jobs, results, wanted), _methods(book, jobs)
     spots = np.array([spot or trade.spot or 1.0 for trade in book.trades], float)

@@ -62,7 +62,7 @@ def derivatives(
         (price, error), error_ratio = estimate(method, model, contract, spot)
         return Sensitivities({(): price}, {(): error}, error_ratio)
     # A sampled method compiles the stages of its Greeks apart.
-    program = _derivatives if method.batching.is_sampled else _compiled
+    program: Any = _derivatives if method.batching.is_sampled else _compiled
     return run(
         lambda *given: program(*given, wanted), for_derivatives(method), model, contract, spot
     )

@@ -59,8 +59,12 @@ def stack(arrays: Sequence[Array]) -> Array:
     """
     arrays = jnp.broadcast_arrays(*arrays)
     stacked = jnp.zeros((len(arrays), *arrays[0].shape))
-    for index, array in zip(lax.optimization_barrier(list(range(len(arrays)))), arrays, strict=True):
-        stacked = lax.dynamic_update_index_in_dim(stacked, array, index, 0, allow_negative_indices=False)
+    for index, array in zip(
+        lax.optimization_barrier(list(range(len(arrays)))), arrays, strict=True
+    ):
+        stacked = lax.dynamic_update_index_in_dim(
+            stacked, array, index, 0, allow_negative_indices=False
+        )
     return stacked
 
 

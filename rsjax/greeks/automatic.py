@@ -101,7 +101,7 @@ def by_shifts(
     )(units(firsts), units(seconds))
     singles = zip(firsts + seconds, [*by_first, *by_second], strict=True)
     twice = dict(zip(pairs, by_both, strict=False))
-    return {(): value} | {(name,): x for name, x in singles} | twice, result
+    return {(): value, **{(name,): x for name, x in singles}, **twice}, result
 
 
 def taylor(derivatives: Mapping[By, Array], shifts: Mapping[str, Array]) -> Array:

@@ -25,6 +25,9 @@ from rsjax.models import Model
 if TYPE_CHECKING:
     import pandas as pd
 
+# Past so many, a reverse sweep repays its longer compiling.
+_MOST_DIRECTIONS = 40
+
 
 class Estimate(NamedTuple):
     """Prices with their error: a standard error for Monte Carlo, an error estimate otherwise.
@@ -118,6 +121,8 @@ class Batching(NamedTuple):
     """Whether the options of one contract may each have their own maturity and row of dates."""
     merge: Callable[..., list[Merged]] | None = None
     """From the method, a model and contracts at one spot, those that it prices sooner as one."""
+    solves_each: bool = False
+    """Whether each price has a solution of its own, which one reverse sweep differentiates."""
     reads_ladders: bool = False
     """Whether, `for_ladder`, it reads all the spots of an option off one solution."""
 
@@ -131,6 +136,8 @@ class Method(Node):
     """Which it honours of "time leverage", "local leverage", "cash dividends", "rebates" and
     "running trades". It is never given the others, so it cannot ignore them."""
     batching: ClassVar[Batching]
+    rough: ClassVar[Mapping[str, Any]] = {}
+    """The settings that serve a page's many scenarios, in place of its defaults."""
 
     _deviates: bool = eqx.field(static=True, init=False, default=False)
     _has_ladder: bool = eqx.field(static=True, init=False, default=False)
@@ -187,6 +194,11 @@ class Method(Node):
 def for_derivatives(method: Method) -> Method:
     """The method, yet to be prepared, such that it gives its deviations."""
     return method._with(_deviates=True)
+
+
+def for_directions(method: Method, count: int) -> Method:
+    """The method, for first derivatives in forward mode along so many directions at once."""
+    return method._with(_by_adjoint=method.batching.solves_each and count > _MOST_DIRECTIONS)
 
 
 def for_ladder(method: Method) -> Method:

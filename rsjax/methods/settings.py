@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
+
 from rsjax.contracts import Contract
 from rsjax.methods import METHODS, Method, choose
 from rsjax.models import Model
@@ -56,6 +58,13 @@ def make_methods(names: list[str], settings: Mapping[str, Any]) -> dict[str, Met
             given = bool(given)
         arguments[takers[0]][setting] = given
     return {name: METHODS[name](**given) for name, given in arguments.items()}
+
+
+def rough(method: Method) -> Method:
+    """The method at its `rough` settings, unless it has any but its defaults."""
+    kind = type(method)
+    is_default = kind in METHODS.values() and eqx.tree_equal(method, kind())
+    return kind(**method.rough) if is_default else method
 
 
 def _misplaced(key: str, names: list[str]) -> str:

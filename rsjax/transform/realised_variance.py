@@ -13,6 +13,7 @@ matrix exponentials, which is exact unless a random rate makes F and psi move wi
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._numerics import loops
-from rsjax._numerics.exponentials import dense_expm1
+from rsjax._numerics.exponentials import dense_flow
 from rsjax._numerics.richardson import COARSEST, STRIDES, extrapolate
 from rsjax.models import BlackScholes, Model
 from rsjax.models.part import Factor
@@ -39,10 +40,18 @@ class _Moments(NamedTuple):
 
 
 def realised_variance(model: Model, maturity: Array, dates: Array | None) -> tuple[Array, Array]:
-    """The sum at one maturity, and the deviations that make its error.
+    """The sum at each maturity, and the deviations that make its error.
 
-    The returns are those between today and the `dates`. Without any, it is the quadratic variation.
+    The returns are those between today and its row of `dates`. Without any, it is the quadratic
+    variation.
     """
+    longest = model._clock(maturity.max(initial=0))
+    return jax.vmap(partial(_at_maturity, model, longest))(maturity, dates)
+
+
+def _at_maturity(
+    model: Model, longest: Array, maturity: Array, dates: Array | None
+) -> tuple[Array, Array]:
     factors = _factors(model)
     state = jnp.stack([1.0, 0.0, *(factor.initial for factor, *_ in factors)])
     second = model.probabilities[:, None, None] * jnp.outer(state, state)
@@ -61,6 +70,7 @@ def realised_variance(model: Model, maturity: Array, dates: Array | None) -> tup
     clock, drift = model._clock(times), jnp.diff(calendar_shift(model, times)[1])
     moves = model.short_rate.has_state
     steps = COARSEST * -(-_STEPS // (COARSEST * drift.size)) if moves else 1
+    constant = None if moves else dense_flow(matrix(jnp.zeros(())), longest)
 
     def solve(stride: Array | int) -> Array:
         def period(vector: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -69,8 +79,8 @@ def realised_variance(model: Model, maturity: Array, dates: Array | None) -> tup
 
             def step(vector: Array, index: Array) -> tuple[Array, None]:
                 middle = begin + (index // stride + 0.5) * stride * dt
-                change = dense_expm1(matrix(clock[-1] - middle) * dt)
-                return vector + jnp.matmul(change, vector, precision="highest"), None
+                flow = constant or dense_flow(matrix(clock[-1] - middle), dt)
+                return flow(vector, dt), None
 
             second, total = _unpack(lax.scan(step, vector, jnp.arange(steps))[0], start)
             square = second[:, 1, 1] + drift * (2 * second[:, 0, 1] + drift * second[:, 0, 0])

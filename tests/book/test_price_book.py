@@ -64,8 +64,8 @@ def test_trades_of_a_kind_share_one_program_and_each_is_held_once():
     assert len(programs(MODEL, jobs)) == 5
     assert sorted(row for job in jobs for row in job.rows) == list(range(150))
     for job in jobs:
-        padding = [0] * (len(job.quantity) - len(job.rows))
-        assert job.quantity.tolist() == [book.quantities[row] for row in job.rows] + padding
+        held = [book.quantities[row] for row in job.rows] + [0] * (job.size - len(job.rows))
+        assert job.quantity(book.quantities).tolist() == held
 
 
 @pytest.mark.slow

@@ -8,7 +8,8 @@ import pytest
 from scipy.stats import norm
 
 import rsjax as rs
-from rsjax.book.scenarios import _book_after
+from rsjax.book.batches import plan
+from rsjax.book.scenarios import _jobs_after, _with_hits
 from rsjax.book.trades import Trade
 
 SIGMA, JUMP = np.array([0.15, 0.35]), -0.08
@@ -97,7 +98,9 @@ def test_bad_moves_are_refused(options, message):
 def after(contract, horizon, spot, **terms):
     book = rs.Book.of([Trade(contract, {"maturity": 1.0, **terms}, 100.0)])
     model = rs.Model(rs.BlackScholes(0.2))
-    return _book_after(model, book, horizon, [spot / 100 - 1], 1.0).trades[0].terms
+    jobs = plan(model, _with_hits(book), as_given=False)
+    (job,) = _jobs_after(model, jobs, [spot / 100 - 1], horizon, 1.0)
+    return {name: np.ravel(x)[0] for name, x in vars(job.contract).items()}
 
 
 def test_a_trade_remembers_the_spot_before_the_move():

@@ -9,7 +9,6 @@ import pytest
 from scipy.stats import norm
 
 import rsjax as rs
-from rsjax.book import valuation
 from rsjax.book.trades import CONTRACTS, DECLARED, TERMS, contract_of
 from rsjax.cli.pricing_options import read_settings
 from rsjax.methods import METHODS, settings
@@ -109,10 +108,11 @@ def test_every_contract_can_be_spelt(price, monkeypatch, name):
     assert price(line).refusal() == f"error: {CONTRACTS[name](**terms)!r}\n"
 
 
-def test_the_first_columns_keep_their_order():
+def test_the_first_columns_keep_their_order(price):
     first = "kind strike maturity barrier knock dates average start bond_maturity"
     assert " ".join(TERMS).startswith(first)
-    assert " ".join(valuation.RESULTS).startswith("price value error delta gamma vega theta rho")
+    columns = " ".join(price("--spot 100 --strike 100 --maturity 1").frame())
+    assert "price error delta gamma vega theta rho" in columns
 
 
 def test_cash_dividends_by_time_and_by_date(price):

@@ -46,7 +46,7 @@ class Backward(Method):
     """Its state, besides the price and the regime."""
 
     _elapsed: Array | None = eqx.field(init=False, default=None)
-    """Zero, whose derivative is to be the theta of a method that `_reads_theta` off its solution."""
+    """Zero, whose derivative is the theta of a method that `_reads_theta` off its solution."""
 
     @abc.abstractmethod
     def _value(self, model: Model, conditions: Conditions, start: Array) -> Array:

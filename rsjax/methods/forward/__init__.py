@@ -79,6 +79,7 @@ class ForwardEquation(Method):
     _spots: _Distinct | None = eqx.field(init=False)
     contracts = dict.fromkeys((European, Digital, Vanillas))
     batching = Batching(overhead=64, merge=merge)
+    rough = {"nodes": 256, "steps": 24}
     takes = ("local leverage", "cash dividends")
 
     def __init__(self, *, nodes: int = 512, steps: int = 48) -> None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax.contracts import Digital, European, Option
+from rsjax.contracts import Digital, Option
 from rsjax.contracts.terms import term
 from rsjax.execution.padding import padded_list
 from rsjax.methods.base import Merged
@@ -34,8 +34,8 @@ class Vanillas(Option):
         self.strike, self.maturity, self.kind, self.is_digital = strike, maturity, kind, is_digital
 
     def payoff(self, underlying: Array) -> Array:
-        payoffs = (kind.payoff(self, underlying) for kind in (Digital, European))  # type: ignore[arg-type]
-        return jnp.where(self.is_digital, *payoffs)
+        digital = Digital.payoff(self, underlying)  # type: ignore[arg-type]
+        return jnp.where(self.is_digital, digital, super().payoff(underlying))
 
 
 def merge(_: Any, __: Any, options: Sequence[Option]) -> list[Merged]:

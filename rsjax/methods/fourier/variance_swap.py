@@ -1,7 +1,5 @@
 """A variance swap is linear in the sum of squared returns, so it needs only that sum's mean."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -20,7 +18,7 @@ _ROUNDING = 100
 def price_variance_swaps(model: Model, swap: VarianceSwap) -> Priced:
     shape = swap.maturity.shape
     dates = None if swap.dates is None else schedule(swap).reshape(swap.maturity.size, -1)
-    total, deviations = jax.vmap(partial(realised_variance, model))(swap.maturity.ravel(), dates)
+    total, deviations = realised_variance(model, swap.maturity.ravel(), dates)
     total, market = total.reshape(shape), forwards(model, swap.maturity)
     bond = jnp.exp(market.bond)
     price = bond * swap.payoff(total)

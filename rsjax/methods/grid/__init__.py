@@ -53,7 +53,7 @@ class Grid(Backward):
     _may_sweep: bool = eqx.field(static=True, init=False, default=True)
     contracts = dict.fromkeys(OPTIONS, _TOLERANCE) | {Touch: _TOUCH_TOLERANCE}
     takes = ("time leverage", "local leverage", "cash dividends", "rebates", "running trades")
-    batching = Backward.batching._replace(reads_ladders=True)
+    batching = Backward.batching._replace(solves_each=True, reads_ladders=True)
     _factors = ("variance",)
 
     def __init__(self, *, nodes: int = 256, steps: int = 32, variance_nodes: int = 40) -> None:
@@ -96,7 +96,7 @@ class Grid(Backward):
         """The price above its deviations, `on` today's x and a mesh."""
 
         def solve(model: Model, conditions: Conditions, on: Any, stride: Array) -> Any:
-            found = one_factor.solve(model, conditions, *on, self.steps, stride)
+            found = one_factor.solve(model, conditions, on[0], on[1], self.steps, stride)
             return found.value, (found.unconverged, found.theta)
 
         level = partial(self._swept(solve), model, conditions, on)

@@ -60,7 +60,7 @@ def _price_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
     either = (partial(x, is_marked=False) for x in (in_forward_mode, in_stages))
     rows, result = with_derivatives_of(*either)(run, numbers, model, *rest)
     pairs = zip(jax.tree.leaves(rows), jax.tree.leaves(d_model), strict=True)
-    change = sum(jnp.tensordot(x, move, move.ndim, precision="highest") for x, move in pairs)
+    change: Any = sum(jnp.tensordot(x, move, move.ndim, precision="highest") for x, move in pairs)
     moves = jax.tree.map(jnp.zeros_like, result)._replace(price=change[0], deviations=change[1:])
     if jax.tree.leaves(d_rest):
         still = jax.tree.map(lambda _: None, d_model)

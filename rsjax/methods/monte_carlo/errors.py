@@ -41,9 +41,11 @@ class Result(NamedTuple):
 
     @property
     def noise(self) -> Array:
-        """The deviations along a last axis, scaled so that they make the `standard_error`."""
+        """The deviations along a last axis, scaled to make the inflated standard error."""
         size = jnp.linalg.norm(self.deviations, axis=0)
-        scaled = self.deviations * jnp.where(size > 0, self.standard_error / size, 0)
+        scaled = self.deviations * jnp.where(
+            size > 0, self.inflation * self.standard_error / size, 0
+        )
         return jnp.moveaxis(scaled, 0, -1)
 
     @property
@@ -56,15 +58,15 @@ class Derivative(NamedTuple):
     value: Array
     error: Array
     noise: Array
-    """The jackknife's deviations, along a last axis."""
+    """The jackknife's deviations, inflated, along a last axis."""
 
     @classmethod
     def of(
         cls, value: Array, deviations: Array, inflation: Array, biases: list[Any]
     ) -> "Derivative":
-        variance = (deviations**2).sum(axis=0) * inflation**2
-        error = jnp.sqrt(variance + sum(x**2 for x in biases))
-        return cls(value, *lax.stop_gradient((error, jnp.moveaxis(deviations, 0, -1))))
+        noise = jnp.moveaxis(deviations, 0, -1) * inflation[..., None]
+        error = jnp.sqrt((noise**2).sum(axis=-1) + sum(x**2 for x in biases))
+        return cls(value, *lax.stop_gradient((error, noise)))
 
 
 def summarise(

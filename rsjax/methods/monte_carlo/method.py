@@ -60,6 +60,7 @@ class MonteCarlo(Method):
     _has_pilot: bool = eqx.field(static=True, init=False, default=True)
     """Whether to measure the steps' bias, which a caller who drops the error has no use for."""
     contracts = PRODUCTS
+    rough = {"paths": 16_384}
     takes = ("time leverage", "local leverage", "cash dividends", "rebates", "running trades")
 
     def __init__(

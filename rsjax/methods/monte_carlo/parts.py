@@ -17,7 +17,7 @@ from rsjax.methods.monte_carlo.randomness import GROUPS
 from rsjax.methods.monte_carlo.run import Run
 
 _PARTS = 4
-# From so many units on, a run takes smaller parts, to tell how far it has come.
+# A run that tells how far it has come takes smaller parts, and from so many units the smallest.
 _LONG = 500_000
 
 
@@ -28,11 +28,13 @@ def in_parts(
     if not is_top_level():
         return [program(np.arange(GROUPS)), *(stage() for stage in others)]
     report, count = listener.get(), _PARTS if threads.share_programs() else 1
-    if report is not None and int(run.units) >= _LONG:
-        count = -(-GROUPS // devices.count())
+    if report is not None:
+        count = min(
+            GROUPS if int(run.units) >= _LONG else 2 * _PARTS, -(-GROUPS // devices.count())
+        )
     stages = [*others, *(partial(program, x) for x in np.array_split(np.arange(GROUPS), count))]
     found = []
-    for result in (threads.mapped if threads.share_programs() else map)(_finish, stages):
+    for result in threads.programs(_finish, stages):
         found.append(result)
         if report is not None:
             report(len(found) / len(stages))

@@ -52,7 +52,7 @@ class Part(eqx.Module):
 class Pool(Contract):
     """Its prices lie along one axis: by part, by member, and then by the member's own."""
 
-    parts: tuple[Part, ...] = eqx.field(init=False)
+    parts: tuple[Part, ...]
     sources: Any = eqx.field(init=False)
     """For each of its times, one of the members' times that it is, as a flat index."""
 
@@ -139,8 +139,8 @@ def _is_settled(contract: Pool, spot: Array) -> Array:
     return contract.by_price(is_settled, spot)
 
 
-def _itineraries(generator: PathGenerator, contract: Pool) -> list[tuple[Itinerary, Array, Array]]:
-    """For each part and member, with its spot and that less any dividends."""
+def _itineraries(generator: PathGenerator, contract: Pool) -> list[tuple]:
+    """For each part and member: its `Itinerary`, its spot, and that less any dividends."""
     spot, of = generator.asset.spot[..., 0, 0], jax.vmap(partial(Itinerary.of, generator))
     spots = contract.spots(spot), contract.spots(escrowed_spot(generator.model, spot))
     return [
@@ -182,7 +182,7 @@ def _pay(contract: Pool, block: Block) -> Array:
 
 
 class _Member(NamedTuple):
-    index: int
+    number: int
     form: Any
     times: np.ndarray
 
@@ -238,7 +238,8 @@ def _union(share: list[list[_Member]]) -> np.ndarray:
 def _pool(
     alike: dict[Any, list[_Member]], share: list[list[_Member]], count: int, dates: int
 ) -> Merged:
-    union, parts, places, times = _union(share), [], [], []
+    parts: list[Part] = []
+    union, places, times = _union(share), [], []
     for ((product, width, *_), everyone), real in zip(alike.items(), share, strict=True):
         room = power_of_two(-(-len(everyone) // count))
         members = real + (real or everyone)[-1:] * (room - len(real))
@@ -251,5 +252,5 @@ def _pool(
     order = np.argsort(flat)
     sources = order[np.searchsorted(flat[order], union)]
     sources = np.pad(sources, (0, max(power_of_two(dates), _FEWEST_DATES) - len(union)), "edge")
-    indices = [x.index for real in share for x in real]
+    indices = [x.number for real in share for x in real]
     return Merged(indices, Pool(parts, sources), np.concatenate(places))

@@ -97,8 +97,9 @@ class Run(Node):
         run = self.planned(*inputs)
         return run.result(*inputs, run.sums(*inputs, jnp.arange(GROUPS)))
 
-    def marked(self, result: Result, *inputs: Any) -> Result:
+    def marked(self, result: Result, model: Model, contract: Contract, spot: Array) -> Result:
         """With NaN for the derivatives that the paths can't give."""
+        inputs = model, contract, spot
         marks = of_prices(self.product, *inputs, self.times(*inputs))
         return result._replace(price=marked(result.price, marks))
 

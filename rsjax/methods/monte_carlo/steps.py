@@ -49,7 +49,7 @@ class Occupation(NamedTuple):
     number: Array
     spent: list[Array]
     """In each regime, in planned years."""
-    gained: Array | None
+    gained: Any
     """The years that regime 0 gains from the other, by the `events.delay` of the switches."""
     streams: Any
 

@@ -1,5 +1,6 @@
 """Paths run backwards give what forward mode gives, on the same random numbers."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -47,8 +48,13 @@ def test_the_derivative_along_any_direction_and_its_error(contract):
         slope, deviations = jax.jit(lambda x, dx: jax.jvp(totals, (x,), (dx,))[1])(
             numbers, direction
         )
-    parts, _ = jax.jit(lambda x: method.gradient(build, x, contract, spot, QUANTITY))(numbers)
-    rows = sum(np.tensordot(x, dx, np.ndim(dx)) for x, dx in zip(parts, direction, strict=True))
+    model, move = jax.jvp(build, (numbers,), (direction,))
+    moving = eqx.filter(model, eqx.is_inexact_array)
+    parts, _ = method.gradient(moving, model, contract, spot, QUANTITY)
+    pairs = zip(
+        jax.tree.leaves(parts), jax.tree.leaves(eqx.filter(move, eqx.is_inexact_array)), strict=True
+    )
+    rows = sum(np.tensordot(x, dx, np.ndim(dx)) for x, dx in pairs)
     # Normals are made in single precision, and two programs may round them differently.
     assert rows[0] == pytest.approx(float(slope), rel=1e-5)
     assert np.linalg.norm(rows[1:]) == pytest.approx(np.linalg.norm(deviations), rel=0.3)

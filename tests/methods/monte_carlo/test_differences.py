@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from rsjax.greeks import table
+from rsjax.greeks import automatic, table
 from rsjax.methods.base import for_derivatives
-from rsjax.methods.monte_carlo import bumps
+from rsjax.methods.monte_carlo import bumps, pathwise
 from rsjax.methods.monte_carlo.markets import BumpedMarkets
 from tests.cases import MODELS
 from tests.methods.monte_carlo import closed_forms as exact
@@ -40,7 +40,7 @@ class MoreShifts(NamedTuple):
 
 def derivatives(contract, wanted, paths):
     method, contract = for_derivatives(rs.MonteCarlo(paths)).prepare(MODEL, contract, SPOT)
-    found, error, _ = method.derivatives(MODEL, contract, SPOT, wanted)
+    found, error, *_ = method.derivatives(MODEL, contract, SPOT, wanted)
     return {by: (found[by], error[by]) for by in wanted}
 
 
@@ -59,7 +59,10 @@ def black_scholes(spot=0, volatility=0, time=0, rate=0, dividend=0):
     return float(rs.black(SIGMA + volatility, forward, 110.0, life, np.exp(-rate * life)))
 
 
-def test_every_derivative_by_the_shifts_and_by_a_new_one(monkeypatch):
+@pytest.mark.parametrize("is_pathwise", [False, pytest.param(True, marks=slow)])
+def test_every_derivative_by_the_shifts_and_by_a_new_one(monkeypatch, is_pathwise):
+    monkeypatch.setattr(pathwise, "may_apply", lambda *_: is_pathwise)
+    monkeypatch.setattr(automatic, "Shifts", MoreShifts)
     monkeypatch.setattr(
         bumps, "ordinary_moves", lambda x: MoreShifts(*table.ordinary_moves(x), 0.005)
     )

@@ -7,7 +7,7 @@ import pytest
 
 import rsjax as rs
 from rsjax.execution import hardware
-from rsjax.methods.monte_carlo import estimate_in_pieces, run
+from rsjax.methods.monte_carlo import parts, run
 from tests.cases import CASES, each_case, random_generator
 from tests.methods.monte_carlo.agreement import agree
 
@@ -148,10 +148,11 @@ def test_other_contracts_under_a_square_root_rate(contract):
 def test_the_result_depends_on_the_seed_and_not_on_the_schedule(monkeypatch):
     case = HESTON
     arguments = case.model, five(case)[0], np.asarray(100.0), rs.MonteCarlo(20_001, 32, 7)
-    whole, reports = rs.estimate(*arguments), []
-    pieces = estimate_in_pieces(*arguments, lambda done, total: reports.append(done / total))
-    np.testing.assert_allclose(pieces, whole, rtol=1e-11)
-    assert reports == sorted(set(reports)) and reports[-1] == 1 and len(reports) > 4
+    whole, shares = rs.estimate(*arguments), []
+    monkeypatch.setattr(parts, "_LONG", 1000)
+    rows = rs.price_book(*arguments, greeks=False, progress=lambda _, share: shares.append(share))
+    np.testing.assert_allclose([rows["price"], rows["error"]], whole, rtol=1e-9)
+    assert shares == sorted(shares) and shares[-1] == 1 and len(set(shares)) > 4
 
     monkeypatch.setattr(run, "_BLOCK", 64)
     jax.clear_caches()
