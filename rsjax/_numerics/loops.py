@@ -21,7 +21,6 @@ State = TypeVar("State")
 _FLAT = 48
 _SAVED = "saved"
 _checkpointed = jax.make_user_context(default_value=False)
-_CHECKPOINTS = 48
 
 
 def reverse_only() -> AbstractContextManager[Any]:
@@ -30,12 +29,15 @@ def reverse_only() -> AbstractContextManager[Any]:
 
 
 def while_loop(
-    goes_on: Callable[[State], Array], step: Callable[[State], State], state: State
+    goes_on: Callable[[State], Array], step: Callable[[State], State], state: State, room: int = 48
 ) -> State:
-    """JAX's, or for `reverse_only` one with online checkpoints (Stumm and Walther 2010)."""
+    """JAX's, or for `reverse_only` one with online checkpoints (Stumm and Walther 2010).
+
+    There is `room` for so many of them, which is filled however few steps are taken.
+    """
     if not _checkpointed.value:
         return lax.while_loop(goes_on, step, state)
-    return eqxi.while_loop(goes_on, step, state, kind="checkpointed", checkpoints=_CHECKPOINTS)
+    return eqxi.while_loop(goes_on, step, state, kind="checkpointed", checkpoints=room)
 
 
 def repeat(step: Callable[[Array, State], State], state: State, counts: Array, most: int) -> State:

@@ -23,6 +23,7 @@ from rsjax.book.scenarios import State
 from rsjax.book.valuation import price_book
 from rsjax.calibration import Calibration
 from rsjax.contracts import Contract
+from rsjax.execution import threads
 from rsjax.greeks.table import GREEKS
 from rsjax.methods import Method
 from rsjax.pricing.sensitivities import Names
@@ -31,7 +32,7 @@ from rsjax.tables.files import Source
 HORIZONS = (7 / 365, 1 / 12)
 # Beside each of these Greeks stands its counterpart through the fit.
 _BY_QUOTES = {"delta": "sticky_strike_delta", "vega": "quote_vega"}
-_STAGES = ("Pricing", "Risk to the quotes", "Scenarios")
+_STAGES = ("Pricing", "Scenarios", "Risk to the quotes")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -138,12 +139,19 @@ def book_risk(
         report("", 0)
         return report
 
+    def respond() -> None:
+        market_moves(response_of(fit))
+
     with warnings.catch_warnings(record=True, action="always") as caught:
         _warn_of_other_spots(given, spot)
         trades = price_book(model, book, None, method, only=only, progress=stage(0))
         total, tell = trades.attrs["total"], on_totals or (lambda _: None)
         tell(_totals(total))
-        report, response = partial(stage(1), ""), response_of(fit)
+        moves = list(dict.fromkeys(states)), sorted({*shares})
+        # The fit's response takes one core, and warns of nothing.
+        with threads.precompile(respond if threads.share_programs() else None):
+            table = ladders.profits(fit, book, method, *moves, is_rough=True, progress=stage(1))
+        report, response = partial(stage(2), ""), response_of(fit)
         positions = positions_of(fit, book, method)
         found = exposures(response, positions, market_moves(response), report, gradient=True)
         by_quotes = through_fit(fit, positions, found)
@@ -155,8 +163,6 @@ def book_risk(
         trades.attrs["total"] = total
         tell(_totals(total).loc[list(_BY_QUOTES.values())])
         quotes = vegas(fit, positions, found)
-        moves = list(dict.fromkeys(states)), sorted({*shares})
-        table = ladders.profits(fit, book, method, *moves, is_rough=True, progress=stage(2))
     told = {str(warning.message): warning.category for warning in caught or ()}
     for text, category in told.items():
         warnings.warn(text, category, stacklevel=2)

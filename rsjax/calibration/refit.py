@@ -27,13 +27,15 @@ def refit(fit: Calibration, vols: np.ndarray) -> tuple[Model, np.ndarray]:
     cheaper = np.min(problem.surface.price / np.maximum(before.surface.price, 1e-300), initial=1)
     start = before.optimum.point
     tolerance = max(before.optimum.tolerance * cheaper, least_tolerance(problem))
-    (best,) = run_stages([problem], [polish(problem, start, tolerance)])
+    # Under local leverage the first stage is only an anchor.
+    is_local = before.settings.leverage == "local"
+    (best,) = run_stages([problem], [polish(problem, start, tolerance, is_brief=is_local)])
     if not np.isfinite(best.evaluation.cost):
         raise ValueError(f"no {fit.name} model within the bounds could price the moved quotes")
     if fit.model.leverage is None:
         return problem.model(best.point), volatilities(problem, best)
     # The errors of local leverage are far inside the spreads, which keep their width in volatility.
-    if fit.model.leverage.kind == "local":
+    if is_local:
         quotes = chain.quotes
         width = (quotes["ask"] - quotes["bid"]) * problem.surface.vega / before.surface.vega
         chain = replace(chain, quotes=quotes.assign(bid=0.0, ask=width))

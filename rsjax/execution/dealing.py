@@ -61,7 +61,7 @@ def deal(
     mesh = all_devices()
     depth = batching.width(1 if mesh.size == 1 else 4, 32)
     slots = np.arange(mesh.size * depth).reshape(mesh.size, depth).T.ravel().tolist()
-    kernel = program(work, static, mesh)
+    kernel = functools.partial(program, work, static)
 
     def start(chunk: Sequence[Job]) -> Packed:
         dealt = dict(zip(slots, chunk, strict=False))
@@ -76,17 +76,17 @@ def deal(
         yield from (done.unpacked(rows[slot]) for slot in slots[: len(chunk)])
 
 
-@functools.lru_cache(maxsize=64)
-def program(work: Callable[..., Any], static: Hashable, mesh: Mesh) -> Callable[[Packed], Packed]:
-    """From a stack of jobs, split evenly over the mesh, to their results."""
+@functools.partial(compiling.jit, static=("work", "static"))
+def program(work: Callable[..., Any], static: Hashable, stack: Packed) -> Packed:
+    """From a stack of jobs, split evenly over all devices, to their results."""
 
     def on_device(packed: Packed) -> Packed:
         jobs = packed.unpacked(packed.rows)
         return Packed.of(batching.each(functools.partial(work, static), jobs), jnp)
 
-    split = PartitionSpec("jobs")
-    return compiling.jit(
-        jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    split, mesh = PartitionSpec("jobs"), all_devices()
+    return jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
+        stack
     )
 
 

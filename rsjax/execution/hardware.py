@@ -1,8 +1,9 @@
 """What the machine is. Only `execution` asks."""
 
+import ctypes
 import functools
 import os
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -43,3 +44,9 @@ def memory() -> int:
     total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     limit = _CONTAINER_LIMIT.read_text().strip() if _CONTAINER_LIMIT.is_file() else ""
     return min(total, int(limit)) if limit.isdigit() else total
+
+
+def release_memory() -> None:
+    """Give the system what has been freed. glibc holds on to most of a compiler's 300 MB."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -113,6 +113,7 @@ def _open(path: Path, arguments: Any, make: Make) -> Compiled:
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(kept)
         Path(file.name).replace(path)
+    hardware.release_memory()
     return program
 
 

@@ -4,6 +4,7 @@ import re
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -166,7 +167,7 @@ def test_calibration_lowers_for_cuda(as_on_a_gpu, monkeypatch):
         pass
 
     def lower_instead(family, descents, most_tiles):
-        program = dealing.program(devices.solve, family, dealing.all_devices())
+        program = partial(dealing.program, devices.solve, family)
         assert_lowers_for_cuda(program, dealing.Packed.of(devices.stack(descents, most_tiles)))
         raise Lowered
 

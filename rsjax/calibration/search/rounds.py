@@ -175,10 +175,17 @@ def least_tolerance(problem: Problem) -> float:
     return 1e-10 if problem.is_costly else 1e-12
 
 
-def polish(problem: Problem, point: np.ndarray, tolerance: float, damping: float = 0.01) -> Stage:
-    """Down to the minimum over all the quotes."""
+def polish(
+    problem: Problem,
+    point: np.ndarray,
+    tolerance: float,
+    damping: float = 0.01,
+    *,
+    is_brief: bool = False,
+) -> Stage:
+    """Down to the minimum over all the quotes. A brief descent may stop in a long valley."""
     table, _ = problem.tiled
-    work = 600 if problem.is_costly else 4000  # In evaluations of a tile.
+    work = 600 if problem.is_costly or is_brief else 4000  # In evaluations of a tile.
     passes = [(0.92, table, _PRECISION)]
     if table.tiles > _MIDDLE_TILES:
         # Most of the way down a long valley can be made on a few strikes of every maturity.

@@ -27,6 +27,8 @@ from rsjax.models.schemes import Draw, in_regime, root, tiny
 
 # Years in which a Levy law does not move, and below which its sampler's derivatives overflow.
 _INSTANT = 1e-12
+# The checkpoints of a reverse sweep between two stops, which random factors put many steps apart.
+_ROOM, _LONG_ROOM = 4, 16
 
 
 class Monitor(NamedTuple):
@@ -116,7 +118,8 @@ class Stepper(NamedTuple):
         most = jnp.where(self.asset.is_feasible, interval.steps.max() + 2 * MOST_EVENTS, 0)
         left = interval.steps * is_used + jnp.zeros(start.martingale.shape if has_events else ())
         carry = jnp.zeros((), jnp.int32), left, start
-        _, left, end = while_loop(lambda c: (c[0] < most) & jnp.any(c[1] > 0), move, carry)
+        room = _LONG_ROOM if self.asset.model.factors else _ROOM
+        _, left, end = while_loop(lambda c: (c[0] < most) & jnp.any(c[1] > 0), move, carry, room)
         return end._replace(martingale=end.martingale * jnp.where(left == 0, 1, jnp.nan))
 
     def occupy(self, interval: Interval, start: Occupation, delay: Array | None) -> Occupation:
