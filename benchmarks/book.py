@@ -1,6 +1,8 @@
-"""A mixed book with Greeks, against a first calibration; and the cost of more trades."""
+"""Books under `rs-merton`, with a first calibration as the measure of the machine."""
 
 import tempfile
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -8,13 +10,20 @@ import pandas as pd
 
 import rsjax as rs
 from benchmarks.calibration import DAX
-from benchmarks.harness import Row, Timing, command
+from benchmarks.harness import Row, Timing, command, measure
 from rsjax.contracts import KNOCKS
 
 SIZES = (1_000, 10_000)
 BY_FOURIER = ("european", "digital", "variance-swap")
 # Growth counts as linear if a trade costs at most this much more in the larger book.
 LINEAR = 1.25
+# In first calibrations.
+MOST = {
+    "`rsjax price` of 200 mixed trades with Greeks, empty cache": 4.0,
+    "The same again": 1.0,
+    "The same by `price_book`, compiled": 1.0,
+    "10,000 Europeans, digitals and variance swaps with Greeks, compiled": 0.6,
+}
 
 
 def mixed_book(count: int, spot: float, names: tuple[str, ...] = ()) -> pd.DataFrame:
@@ -50,35 +59,40 @@ def mixed_book(count: int, spot: float, names: tuple[str, ...] = ()) -> pd.DataF
     return pd.DataFrame(rows).astype({"dates": "Int64"})
 
 
-def run() -> list[Row]:
+def run() -> Iterator[Row]:
     """Where the DAX file is absent, the synthetic chain takes its place."""
     quotes = [DAX] if DAX.exists() else []
     spot = (rs.read_chain(DAX) if quotes else rs.synthetic_chain()).spot
     against = f"a first rs-merton calibration of {'DAX' if quotes else 'the synthetic chain'}"
+    mixed, vanillas = mixed_book(200, spot), mixed_book(SIZES[1], spot, BY_FOURIER)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         fitting = "calibrate", *quotes, "--model", "rs-merton", "--out", folder / "fit"
         calibration, _ = command(folder / "other cache", *fitting)
+        model = folder / "fit" / "model.json"
 
-        def price(trades: pd.DataFrame) -> tuple[Timing, float]:
+        def by_command(trades: pd.DataFrame, *options: str) -> tuple[Timing, float]:
             trades.to_csv(book := folder / "book.csv", index=False)
-            model = folder / "fit" / "model.json"
-            return command(folder / "cache", "price", model, "--spot", spot, "--book", book)
+            return command(
+                folder / "cache", "price", model, "--spot", spot, "--book", book, *options
+            )
 
-        (first, _), (second, _) = (price(mixed_book(200, spot)) for _ in range(2))
-        # With Greeks by Grid and by Monte Carlo, the larger book would take an hour.
-        (small, less), (large, more) = (price(mixed_book(n, spot, BY_FOURIER)) for n in SIZES)
+        def compiled(trades: pd.DataFrame) -> Timing:
+            with warnings.catch_warnings(action="ignore", category=rs.AccuracyWarning):
+                return measure(lambda: rs.price_book(rs.load_model(model), trades, spot))
+
+        timings = by_command(mixed)[0], by_command(mixed)[0], compiled(mixed), compiled(vanillas)
+        for (work, most), timing in zip(MOST.items(), timings, strict=True):
+            yield Row(work, timing, against, calibration, 1 / most)
+        books = [mixed_book(count, spot) for count in (SIZES[0], *SIZES)]
+        _, (small, less), (large, more) = (by_command(book, "--no-greeks") for book in books)
     growth = SIZES[1] / SIZES[0]
-    return [
-        Row("200 mixed trades with Greeks, empty cache", first, against, calibration, 1 / 10),
-        Row("The same again", second, against, calibration, 1 / 3),
-        Row(
-            f"{SIZES[1]:,} Europeans, digitals and variance swaps with Greeks",
-            large,
-            f"{SIZES[0]:,} of them",
-            small,
-            target=1 / (LINEAR * growth),
-            holds=more <= growth * less,
-            note=f"peak memory {more:,.0f} MB against {less:,.0f} MB",
-        ),
-    ]
+    yield Row(
+        f"`rsjax price` of {SIZES[1]:,} mixed trades, without Greeks",
+        large,
+        f"{SIZES[0]:,} of them",
+        small,
+        target=1 / (LINEAR * growth),
+        holds=more <= growth * less,
+        note=f"peak memory {more:,.0f} MB against {less:,.0f} MB",
+    )

@@ -8,6 +8,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 from unittest import mock
 
+import jax
 import jax.numpy as jnp
 
 import rsjax as rs
@@ -19,7 +20,6 @@ from rsjax.methods.monte_carlo import markets
 from rsjax.models import schemes
 
 TARGET = 1.2
-ROUNDS = 2
 
 
 def prices(model: rs.Model, maturities: int = 100, function: Any = rs.price) -> Callable[[], Any]:
@@ -47,7 +47,12 @@ def library(name: str, plain: Any = None) -> Any:
 
 
 MERTON = replace(surface.two_regime_black_scholes, jumps=rs.MertonJumps([0.5, 2], -0.1, 0.1))
-ASIAN = rs.Asian(100, 1.0, dates=12)
+ASIAN_GREEKS = partial(
+    rs.greeks,
+    contract=rs.Asian(100, 1.0, dates=12),
+    spot=surface.SPOT,
+    only=("gamma", "vega", "rho"),
+)
 chain = cache(rs.synthetic_chain)
 HESTON, SWITCHING = prices(surface.heston), prices(surface.two_regime_heston)
 TRICKS = {
@@ -69,12 +74,15 @@ TRICKS = {
         mock.patch.object(threads, "_stream", None),
     ),
     "Monte Carlo's markets side by side": Trick(
-        partial(rs.greeks, MERTON, ASIAN, surface.SPOT, only=("delta", "gamma", "vega", "rho")),
+        partial(jax.jit(ASIAN_GREEKS), MERTON),
         mock.patch.object(markets, "_shares_events", lambda *_: False),
     ),
-    "The stages of Monte Carlo's Greeks on threads": Trick(
-        partial(rs.greeks, surface.heston, ASIAN, surface.SPOT, rs.MonteCarlo(20_000)),
-        mock.patch.object(hardware, "cores", lambda: 1),
+    "The paths of Monte Carlo's Greeks on threads": Trick(
+        partial(ASIAN_GREEKS, MERTON), mock.patch.object(hardware, "cores", lambda: 1)
+    ),
+    "`stack`": Trick(
+        partial(ASIAN_GREEKS, MERTON),
+        mock.patch.object(kernels, "stack", lambda x: jnp.stack(jnp.broadcast_arrays(*x))),
     ),
     "The paths' rough logarithm": Trick(
         paths(rs.European(100, 1.0)), mock.patch.object(schemes, "_pade_log", el.log)
@@ -93,9 +101,7 @@ TRICKS = {
 
 def run() -> Iterator[Row]:
     for name, trick in TRICKS.items():
-        # The host's noise only ever adds time.
-        rounds = [[afresh("tricks", name, x)[0] for x in ("on", "off")] for _ in range(ROUNDS)]
-        ours, plain = (Timing(None, min(side), 0.0) for side in zip(*rounds, strict=True))
+        ours, plain = (Timing(None, afresh("tricks", name, x)[0], 0.0) for x in ("on", "off"))
         note = "the first call" if trick.is_first_call else ""
         yield Row(name, ours, "without it", plain, TARGET, note=note)
 

@@ -29,7 +29,7 @@ def for_each(
 ) -> list[Result]:
     """`work` of each job's index."""
     found: list[Any] = [None] * len(jobs)
-    costs = np.array([1 + len(job.rows) / max(job.method.batching.overhead, 1) for job in jobs])
+    costs = np.array(list(map(_cost, jobs)))
     done, lock = np.zeros(len(jobs)), threading.Lock()
 
     def run(index: int) -> None:
@@ -50,6 +50,14 @@ def for_each(
     # The longest go first, so that none is left to run alone at the end.
     side_by_side(run, sorted(grouped(range(len(jobs)), lambda i: _program(jobs[i])), key=haste))
     return found
+
+
+def _cost(job: Job) -> float:
+    """Roughly, for the report."""
+    how = job.method.batching
+    return (
+        how.overhead + len(job.rows) if how.is_sampled else 1 + len(job.rows) / max(how.overhead, 1)
+    )
 
 
 def _program(job: Job) -> Hashable:

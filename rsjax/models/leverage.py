@@ -5,12 +5,12 @@ compensators. This is the local speed function of Carr, Geman, Madan and Yor (20
 volatility to local Levy models". With one Black-Scholes regime it is Dupire's local volatility.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rsjax._core.checks import Numbers, broadcast_shape, check_increasing, number, show
 from rsjax._core.dated import Dated
+from rsjax.execution.compiling import jit
 
 KINDS = ("time", "local")
 
@@ -124,7 +124,7 @@ def cubic(knots: Array, values: Array, row: Array, x: Array) -> Array:
     return values[row, cell] + share * width[row, cell] * (secant[row, cell] + bulge)
 
 
-@jax.jit
+@jit
 def _evaluate(leverage: Leverage, time: Array, spot: Array) -> Array:
     log_spot = jnp.log(jnp.maximum(spot, jnp.finfo(spot.dtype).tiny))
     return jnp.exp(leverage._log(leverage._period(time), log_spot))
