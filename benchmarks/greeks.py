@@ -13,6 +13,7 @@ import numpy as np
 import rsjax as rs
 from benchmarks.harness import Row, Timing, measure, race
 from benchmarks.waiting import BATES
+from rsjax.greeks.table import GREEKS
 from rsjax.methods.monte_carlo import greeks
 
 SPOT, SIGMA, RATE, PATHS = 100.0, 0.2, 0.03, 100_000
@@ -64,12 +65,12 @@ def beside_dal() -> Row:
 
 def beside_the_paths(name: str, model: rs.Model) -> Row:
     """Each way's time for an equal scatter over seeds, of the Greek on which that is longest."""
-    only = "delta", "gamma", "vega", "volga"
+    only = tuple(GREEKS)
 
     def sampled() -> tuple[Timing, np.ndarray]:
         calls = [
             partial(
-                rs.estimate_greeks, model, ASIAN, SPOT, rs.MonteCarlo(20_000, seed=seed), only=only
+                rs.estimate_greeks, model, NOTE, SPOT, rs.MonteCarlo(20_000, seed=seed), only=only
             )
             for seed in range(SEEDS)
         ]
@@ -86,7 +87,7 @@ def beside_the_paths(name: str, model: rs.Model) -> Row:
     note = ", ".join(f"{greek} {x:.2g}x" for greek, x in zip(only, ratios, strict=True))
     theirs = theirs._replace(seconds=ours.seconds * ratios.max())
     return Row(
-        f"An Asian's Greeks by differences, under {name}",
+        f"An autocallable's Greeks by differences, under {name}",
         ours,
         "along the paths",
         theirs,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,6 +28,7 @@ from rsjax.methods.monte_carlo.randomness import seed_word, sobol_directions
 from rsjax.methods.monte_carlo.run import Run, Traits
 from rsjax.methods.monte_carlo.timeline import MOST_STEPS, check_events
 from rsjax.models import Model
+from rsjax.models.schemes import tiny
 
 MOST_PATHS = 2_000_000_000
 
@@ -139,7 +141,7 @@ class MonteCarlo(Method):
         rows, result = adjoint.in_stages(
             self.run, numbers, model, contract, spot, quantity=quantity
         )
-        return rows, _priced(result, contract, spot)
+        return _inflated(rows, result, quantity), _priced(result, contract, spot)
 
     def _merged(self, model: Model, contracts: Sequence[Contract]) -> list[Merged]:
         """Sobol points serve the first dates best, which a contract keeps to itself."""
@@ -147,6 +149,14 @@ class MonteCarlo(Method):
         return [] if self.sobol else pool.merge(model, contracts, products)
 
     batching = Batching(overhead=8, is_sampled=True, mixes_dates=False, merge=_merged)
+
+
+@jit
+def _inflated(rows: Model, result: Result, quantity: Array) -> Model:
+    """A total's deviations are widened as its prices' errors are, on average."""
+    weights = jnp.abs(quantity) * result.standard_error.ravel() + tiny()
+    inflation = jnp.average(jnp.resize(result.inflation, weights.shape), weights=weights)
+    return jax.tree.map(lambda x: x.at[1:].multiply(inflation), rows)
 
 
 @jit

@@ -41,10 +41,6 @@ def test_desk_prices_by_default(name):
 def test_desk_greeks(name):
     case = DESK[name]
     found, error = market_greeks(case.model, case.contract, case.spot)
-    if name == "heston-down-and-out-put":
-        # QuantLib's vega depends on its variance nodes: -0.81, -0.855 and -0.870 with 50, 100 and
-        # 400. This is its value with 400, and 200 steps and nodes in the price.
-        case = case._replace(values=case.values | {"vega": -0.8785})
     case.check(found)
     for greek in case.values:
         assert 0 < getattr(error, greek) < 0.05 * abs(getattr(found, greek)), greek
