@@ -23,7 +23,7 @@ slow = pytest.mark.slow
 MODEL, SPOT = rs.Model(rs.BlackScholes(SIGMA), rate=RATE, dividend=DIVIDEND), np.asarray(100.0)
 CALL = rs.European(110.0, 1.0)
 CHARM, VERA = ("spot", "time"), ("volatility", "rate")
-STEPS = {"spot": 0.1, "volatility": 1e-3, "time": 1 / 360, "rate": 1e-3, "dividend": 1e-3}
+STEPS = {"spot": 0.02, "volatility": 2e-4, "time": 5e-4, "rate": 2e-4, "dividend": 2e-4}
 
 
 class MoreShifts(NamedTuple):
