@@ -19,10 +19,10 @@ BY_FOURIER = ("european", "digital", "variance-swap")
 LINEAR = 1.25
 # In first calibrations.
 MOST = {
-    "`rsjax price` of 200 mixed trades with Greeks, empty cache": 4.0,
-    "The same again": 1.0,
-    "The same by `price_book`, compiled": 1.0,
-    "10,000 Europeans, digitals and variance swaps with Greeks, compiled": 0.6,
+    "`rsjax price` of 200 mixed trades with Greeks, empty cache": 5.0,
+    "The same again": 1.4,
+    "The same by `price_book`, compiled": 1.1,
+    "10,000 Europeans, digitals and variance swaps with Greeks, compiled": 0.7,
 }
 
 

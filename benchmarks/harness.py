@@ -51,6 +51,14 @@ def race(*calls: Callable[[], Any], budget: float = 4.0) -> list[Timing]:
     ]
 
 
+def times(call: Callable[[], Any], budget: float) -> list[float]:
+    """That of the first call, and then of as many as fill `budget` seconds."""
+    found = [_once(call)[1]]
+    while sum(found[1:]) < budget:
+        found.append(_once(call)[1])
+    return found
+
+
 def _once(call: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     result = jax.block_until_ready(call())

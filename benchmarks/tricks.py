@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 import rsjax as rs
 from benchmarks import surface
-from benchmarks.harness import Row, Timing, afresh, measure
+from benchmarks.harness import Row, Timing, afresh, times
 from rsjax._numerics import elementary as el
 from rsjax.execution import compiling, hardware, kernels, threads
 from rsjax.methods.monte_carlo import markets
@@ -85,17 +85,18 @@ TRICKS = {
         mock.patch.object(kernels, "stack", lambda x: jnp.stack(jnp.broadcast_arrays(*x))),
     ),
     "The paths' rough logarithm": Trick(
-        paths(rs.European(100, 1.0)), mock.patch.object(schemes, "_pade_log", el.log)
+        paths(rs.European(100, 1.0)), mock.patch.object(schemes, "_pade_log", jnp.log)
     ),
-    "`cis`": Trick(HESTON, library("cis", lambda x: jnp.exp(1j * x))),
-    "Complex `exp`": Trick(HESTON, library("exp")),
-    "Complex `expm1`": Trick(HESTON, library("expm1")),
-    "Complex `log1p`": Trick(HESTON, library("log1p")),
+    "`cis`": Trick(
+        partial(rs.price, MERTON, surface.calls(4, 5000), surface.SPOT),
+        library("cis", lambda x: jnp.exp(1j * x)),
+    ),
+    "Complex `exp` and `log1p`": Trick(
+        HESTON, mock.patch.multiple(el, exp=jnp.exp, log1p=jnp.log1p)
+    ),
+    "Complex `expm1`": Trick(SWITCHING, library("expm1")),
     "Complex `sqrt`": Trick(HESTON, library("sqrt")),
     "Complex `reciprocal`": Trick(SWITCHING, library("reciprocal")),
-    "Real `log`": Trick(
-        paths(rs.Barrier(100, 1.0, "call", barrier=130, knock="up-and-out")), library("log")
-    ),
 }
 
 
@@ -110,5 +111,6 @@ if __name__ == "__main__":
     trick = TRICKS[sys.argv[1]]
     with trick.off if sys.argv[2] == "off" else nullcontext():
         trick.before()
-        timing = measure(trick.work, budget=0.3)
-    print(timing.first if trick.is_first_call else timing.seconds)
+        first, *rest = times(trick.work, budget=0 if trick.is_first_call else 2)
+    # The host's noise only ever adds time.
+    print(min(rest, default=first))

@@ -1,4 +1,4 @@
-"""Elementary functions that vectorise on a CPU, where XLA calls sin, cos and log one at a time.
+"""Complex functions that vectorise on a CPU, where XLA calls sin, cos and log one at a time.
 
 Other devices get the library's functions. So should code off the hot path: XLA copies a
 polynomial into everything that reads it, which costs compile time.
@@ -90,9 +90,6 @@ def _log(x: Array) -> Array:
     value = power.astype(jnp.int32) * math.log(2) + ratio * polynomial(ratio * ratio, _ARTANH)
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), value, edge)
-
-
-log = elementwise(_log, jnp.log, lambda x, _: 1 / x, jnp.float64)
 
 
 @_tuned(jnp.log1p, lambda z, _: reciprocal(1 + z))

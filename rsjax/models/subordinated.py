@@ -162,12 +162,12 @@ def _gamma(key: Array, shape: Array) -> Array:
         u, v = jax.random.uniform(jax.random.fold_in(key, count), (2,), minval=1e-30)
         z = ndtri(v)
         cube = (1 + z / jnp.sqrt(9 * d)) ** 3
-        return count, d * cube, el.log(u) < z * z / 2 + d * (1 - cube + el.log(cube))
+        return count, d * cube, jnp.log(u) < z * z / 2 + d * (1 - cube + jnp.log(cube))
 
     start = jnp.int32(0), d, jnp.isnan(d)
     _, draw, _ = lax.while_loop(lambda carry: ~carry[2] & (carry[0] < 100), attempt, start)
     thinning = jax.random.uniform(jax.random.fold_in(key, 0), minval=1e-30)
-    return _at_its_quantile(shape + 1, draw) * el.exp(el.log(thinning) / shape)
+    return _at_its_quantile(shape + 1, draw) * el.exp(jnp.log(thinning) / shape)
 
 
 @jax.custom_jvp

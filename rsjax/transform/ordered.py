@@ -40,7 +40,7 @@ def safe_order(regimes: int) -> int:
 def grading(terms: Sequence[Term], maturity: Array) -> Array:
     """The log of the last step over the first. Steps grow geometrically as the terms settle."""
     speed = reduce(jnp.maximum, [term.speed() for term in terms])
-    return lax.stop_gradient(el.log(1.01 + speed * maturity / 2))
+    return lax.stop_gradient(jnp.log(1.01 + speed * maturity / 2))
 
 
 def ordered_product(

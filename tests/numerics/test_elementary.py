@@ -17,7 +17,6 @@ COMPLEX = 10 ** RNG.uniform(-12, 2, 2000) * np.exp(1j * RNG.uniform(-np.pi, np.p
         (el.log1p, jnp.log1p, COMPLEX),
         (el.sqrt, jnp.sqrt, COMPLEX),
         (el.reciprocal, lambda z: 1 / z, COMPLEX),
-        (el.log, jnp.log, np.r_[10 ** RNG.uniform(-300, 300, 1000), RNG.uniform(0.5, 2, 1000)]),
         (el.cis, lambda x: jnp.exp(1j * x), COMPLEX.real * 1e6),
     ],
 )
@@ -31,15 +30,10 @@ def test_a_tuned_function_and_its_derivative_match_the_library(tuned, plain, poi
 
 
 def test_only_a_cpus_program_has_the_tuned_forms():
-    traced = jax.jit(lambda x: el.keep(el.log(x))).trace(np.ones(8))
+    traced = jax.jit(lambda x: el.keep(el.exp(x))).trace(np.ones(8, complex))
     cpu, cuda = (traced.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
-    assert "stablehlo.log" not in cpu and "barrier" in cpu
-    assert "stablehlo.log" in cuda and "barrier" not in cuda
-
-
-def test_the_logarithm_keeps_its_special_values():
-    points = np.array([1, 0, np.inf, -1, np.nan])
-    np.testing.assert_array_equal(jax.jit(el.log)(points), [0, -np.inf, np.inf, np.nan, np.nan])
+    assert "round_nearest_even" in cpu and "barrier" in cpu
+    assert "round_nearest_even" not in cuda and "barrier" not in cuda
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -104,7 +104,7 @@ def dates_of(
     if paths.escrow is not None and paths.cum_escrow is not None:
         # An American call is exercised just before an ex-date, and a put just after.
         cum = paths.cum_escrow if isinstance(contract, American) else paths.escrow
-        escrow, returns = (paths.escrow / unit, cum / unit), el.log(price + paths.escrow / unit)
+        escrow, returns = (paths.escrow / unit, cum / unit), jnp.log(price + paths.escrow / unit)
         lost = jax.tree.map(lambda x: x - later(x) * (1 - forgone[1]), escrow)
     known = forgone if paths.carry.shape[-2:] == (1, 1) else None
     factors = [getattr(paths, name) for name in model.factors]
@@ -142,7 +142,7 @@ def regressors(
     if (
         date.escrow is not None
     ):  # Before an ex-date, a call may be exercised that is then worthless.
-        terms.append(el.log(1 + q * q) / 4)
+        terms.append(jnp.log(1 + q * q) / 4)
     for factor in factors:
         tame = factor * lax.rsqrt(1 + factor**2 / 9)
         terms += [tame, tame * near, tame * near**2, tame**2 * near, tame**2]
@@ -231,7 +231,7 @@ def _fit(dates: Date, scales: Scales, allowed: Array, moneyness: Array, sign: Ar
 
 
 def log_moneyness(spot: Array, strike: Array) -> Array:
-    return jnp.minimum(el.log(spot) - log_level(strike), 20)
+    return jnp.minimum(jnp.log(spot) - log_level(strike), 20)
 
 
 def _regress_near_zero(design: Array, target: Array, inside: Array) -> Array:

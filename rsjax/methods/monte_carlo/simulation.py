@@ -125,7 +125,7 @@ def _paths(
             speed: Array | float = 1.0
             if (leverage := model.leverage) is not None:
                 speed = el.exp(
-                    2 * leverage._log(leverage._period(stops)[:, None, None], el.log(price))
+                    2 * leverage._log(leverage._period(stops)[:, None, None], jnp.log(price))
                 )
             rate, discount = at.rate + shift[:, None, None], el.exp(at.discount)
             fields = price, at.variance * speed, rate, at.intensity * speed, discount, at.regime

@@ -42,7 +42,7 @@ def deviation(variance: Array) -> Array:
 
 def log_level(level: Array) -> Array:
     """The log of a strike, which may be zero or less."""
-    return el.log(jnp.where(level > 1e-30, level, 1e-30))
+    return jnp.log(jnp.where(level > 1e-30, level, 1e-30))
 
 
 def black(log_forward: Array, variance: Array, strike: Array, sign: Array) -> Array:

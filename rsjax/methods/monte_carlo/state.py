@@ -95,7 +95,7 @@ class Asset:
         self, model: Model, spot: Array, horizon: Array, timeline: Timeline, *, weighted: bool
     ) -> None:
         self.model, self.spot, self.weighted = model, spot, weighted
-        self.log_spot, self.escrowed = el.log(spot), escrowed_spot(model, spot)
+        self.log_spot, self.escrowed = jnp.log(spot), escrowed_spot(model, spot)
         self.horizon = jnp.maximum(horizon, 1e-9)
         planned_horizon = jnp.maximum((timeline.steps * timeline.step).sum(axis=0).max(), 1e-9)
         self.is_feasible = events.highest_rate(model) * planned_horizon <= MOST_EVENTS
@@ -120,7 +120,7 @@ class Asset:
     def at(self, spot: Array, escrowed: Array) -> "Asset":
         """The same, from another spot."""
         other = copy.copy(self)
-        other.spot, other.log_spot, other.escrowed = spot, el.log(spot), escrowed
+        other.spot, other.log_spot, other.escrowed = spot, jnp.log(spot), escrowed
         return other
 
     def start(self, random: RandomNumbers, rows: tuple[int, ...], statistic: Any) -> State:
@@ -177,7 +177,7 @@ class Asset:
         """The log return of the true price X + D, from that of X."""
         if escrow is None:
             return log_return
-        return el.log((self.escrowed * el.exp(log_return) + escrow) / self.spot)
+        return jnp.log((self.escrowed * el.exp(log_return) + escrow) / self.spot)
 
     def log_return(self, state: State, time: Array, escrow: Array | None) -> Array:
         """Of the true price, as far as it is drawn, at any time."""

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._core.checks import is_traced
-from rsjax._numerics import elementary as el
 from rsjax.contracts import American, Option
 from rsjax.methods.monte_carlo.block import Block, Product, at, wide
 from rsjax.methods.monte_carlo.brownian import first_step, increments
@@ -146,6 +145,6 @@ def _spot_terms(value: Array, stock: Array, spot: Array, sd: Array, normal: Arra
 
     These are the terms of a Taylor series in the changes of x and of p, which are zero.
     """
-    dx, d_value, d_log_sd = (x - lax.stop_gradient(x) for x in (el.log(spot), value, el.log(sd)))
+    dx, d_value, d_log_sd = (x - lax.stop_gradient(x) for x in (jnp.log(spot), value, jnp.log(sd)))
     score = lax.stop_gradient(normal / sd)
     return stock * dx + stock * score * dx**2 / 2 + (d_value * score - stock * d_log_sd) * dx

@@ -92,8 +92,8 @@ def _arithmetic(contract: Asian, block: Block) -> Sample:
     count, past, _ = _past(contract)
     strike = (strike * count - past) * each - fixed[1]
     scale = el.exp(end.paths.discount) / (count * each)
-    value = black(el.log(spot * moving + 1e-20), first, strike - spot * fixed[0], sign)
-    known, control = (x.option(el.log(spot), 1.0, strike, sign) for x in (whole, given))
+    value = black(jnp.log(spot * moving + 1e-20), first, strike - spot * fixed[0], sign)
+    known, control = (x.option(jnp.log(spot), 1.0, strike, sign) for x in (whole, given))
     controls = scale * (control - known), *_controls(contract, block, end, growth)
     return Sample(scale * value, end.paths.weight * mixture_weight(noise), controls)
 
@@ -111,7 +111,7 @@ def _geometric(contract: Asian, block: Block) -> Sample:
         if paths.escrow is not None:
             noise = drawn[0] + gaussian_step(fixing.variance, fixing.normal, block.random.coin())
             true, today = block.price(paths, noise), asset.escrowed + paths.escrow
-            logs = paths.forward + noise, el.log(true), el.log(today)
+            logs = paths.forward + noise, jnp.log(true), jnp.log(today)
             drawn = noise, *(x + each * y for x, y in zip(drawn[1:], logs, strict=True))
         return law, growth + each * (el.exp(paths.martingale) - 1), drawn
 
@@ -120,7 +120,7 @@ def _geometric(contract: Asian, block: Block) -> Sample:
     (law, growth, drawn), end = block.fold(contract, update, start)
     count, _, past = _past(contract)
     power, discount = 1 / (count * each), el.exp(end.paths.discount)
-    offset = past / count + power * (drawn[3] if is_drawn else el.log(asset.spot))
+    offset = past / count + power * (drawn[3] if is_drawn else jnp.log(asset.spot))
     value = discount * law.option(offset, power, strike, sign)
     controls = _controls(contract, block, end, growth)
     if not is_drawn:

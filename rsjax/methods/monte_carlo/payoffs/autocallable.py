@@ -58,7 +58,7 @@ def _until_redeemed(
         return pay(so_far, fixing, alive, 1 - chance, mean, held), alive * chance, held
 
     one = _ones(contract, block)
-    carry = start, one, el.log(block.asset.escrowed) * one
+    carry = start, one, jnp.log(block.asset.escrowed) * one
     (so_far, alive, held), last = block.fold(contract, update, carry, early=True)
     return so_far, alive, held, last
 

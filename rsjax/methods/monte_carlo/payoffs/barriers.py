@@ -140,7 +140,7 @@ def _by_extremes(contract: Any, block: Block, edges: list) -> tuple[Paths, Array
 
 def _continuous(contract: Any, block: Block) -> _KnockOut:
     """Steps are short enough that one which reaches both of two levels can be ignored."""
-    edges = [(el.log(wide(x)[0] / block.asset.spot), way) for x, way in _levels(contract)]
+    edges = [(jnp.log(wide(x)[0] / block.asset.spot), way) for x, way in _levels(contract)]
     survival = _by_bridges if block.asset.sticks is None else _by_extremes
     end, alive, when_hit = survival(contract, block, edges)
     paid = vanilla = discount = el.exp(end.discount)
@@ -159,7 +159,7 @@ def _continuous(contract: Any, block: Block) -> _KnockOut:
 
 def _discrete(contract: Any, block: Block) -> _KnockOut:
     """By one-step survival, with the last step in closed form."""
-    coin, today = block.random.coin(), el.log(block.asset.escrowed)
+    coin, today = block.random.coin(), jnp.log(block.asset.escrowed)
 
     def edges(paths: Paths) -> list[Any]:
         return [x if x is None else log_level(paths.less_escrow(*wide(x))) for x in contract.levels]

@@ -40,7 +40,7 @@ def _lookback(contract: Lookback, block: Block) -> Sample:
     asset, (sign, way) = block.asset, wide(contract.sign, _way(contract))
     spot, so_far = asset.spot, jnp.zeros(way.shape)
     if contract.extreme is not None:
-        so_far = way * el.log(wide(contract.extreme)[0] / spot)
+        so_far = way * jnp.log(wide(contract.extreme)[0] / spot)
         so_far = jnp.where((so_far < 0) & wide(jnp.asarray(contract.counts_today))[0], 0, so_far)
 
     def over_bridge(record: Array, bridge: Bridge) -> Array:

@@ -49,7 +49,7 @@ def _held_logs(block: Block, dated: Paths) -> tuple[Array, Array, Array]:
         give: Array | float = 0.0
         if escrow is not None:
             give = jnp.log1p((lax.stop_gradient(escrow) - escrow) * el.exp(-held))
-        density = -(((gap + give) / sd) ** 2) / 2 - el.log(sd) - give
+        density = -(((gap + give) / sd) ** 2) / 2 - jnp.log(sd) - give
         score = score + jnp.where(variance > 0, density - lax.stop_gradient(density), 0)
         level = jnp.where(variance > 0, held + give, mean)
         return (level, score), level
@@ -58,7 +58,7 @@ def _held_logs(block: Block, dated: Paths) -> tuple[Array, Array, Array]:
     normals = block.normals()[: len(dated.forward)]
     moves = increments(dated.forward), increments(dated.conditional_variance)
     inputs = *moves, normals, dated.escrow
-    (_, score), logs = lax.scan(step, (el.log(spot) + zero, zero), inputs)
+    (_, score), logs = lax.scan(step, (jnp.log(spot) + zero, zero), inputs)
     if block.known is None:
         return logs, score, jnp.zeros(())
     (offset,), (sd, normal) = wide(block.known), first_step(dated.conditional_variance, normals)
@@ -73,7 +73,7 @@ def _sample(contract: Any, block: Block, pay: Callable[[Array, Paths], Array]) -
     dated = at(paths, slice(date_count(contract.dates)))
     logs, score, offset = _held_logs(block, dated)
     spots = el.exp(logs - offset) + (0 if dated.escrow is None else dated.escrow)
-    returns = lax.stop_gradient(logs - el.log(spot))
+    returns = lax.stop_gradient(logs - jnp.log(spot))
     weight = paths.weight[-1] * mixture_weight(returns[-1] - lax.stop_gradient(dated.forward[-1]))
     # A pair's weighted growth hardly varies, so its slope is steep, and would magnify the noise of
     # the score. The weighted controls are therefore held still.

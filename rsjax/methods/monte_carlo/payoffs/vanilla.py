@@ -25,7 +25,7 @@ def forward_start(model: Model, contract: ForwardStart) -> Product:
 
 
 def european_value(block: Block, end: Paths, strike: Array, sign: Array) -> Array:
-    forward = el.log(block.asset.escrowed) + end.forward
+    forward = jnp.log(block.asset.escrowed) + end.forward
     option = black(forward, end.conditional_variance, end.less_escrow(strike), sign)
     return el.exp(end.discount) * option
 
@@ -46,7 +46,7 @@ def _european(contract: European, block: Block) -> Sample:
 
 def _digital(contract: Digital, block: Block) -> Sample:
     end, (strike, sign) = at(block.paths(), -1), wide(contract.strike, contract.sign)
-    excess = el.log(block.asset.escrowed) - log_level(end.less_escrow(strike)) + end.forward
+    excess = jnp.log(block.asset.escrowed) - log_level(end.less_escrow(strike)) + end.forward
     sd = deviation(end.conditional_variance)
     chance = normal_cdf(sign * (excess / sd - sd / 2))
     chance = jnp.where(end.conditional_variance == 0, (excess > 0) == (sign > 0), chance)
