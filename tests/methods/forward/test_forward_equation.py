@@ -88,9 +88,7 @@ def test_the_scheme_is_of_second_order_before_it_is_extrapolated():
     model = regimes(SKEW)
     method, _ = rs.ForwardEquation().prepare(model, CALLS, spot := np.array(float(SPOT)))
     strike = np.broadcast_to(np.linspace(-0.1, 0.1, 6), (3, 6))
-    coarse, middle, fine = jax.jit(method._levels, static_argnums=4)(
-        model, TIMES.ravel(), spot[None], strike, False
-    )
+    coarse, middle, fine = jax.jit(method._levels)(model, TIMES.ravel(), spot[None], strike, False)
     assert np.linalg.norm(coarse - middle) / np.linalg.norm(middle - fine) == pytest.approx(4, 0.1)
 
 
