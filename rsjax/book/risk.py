@@ -15,6 +15,7 @@ from rsjax._core.plain_data import plain_data
 from rsjax._core.progress import Progress
 from rsjax.book import scenarios as ladders
 from rsjax.book.batches import at_spot
+from rsjax.book.figures import Figures
 from rsjax.book.jacobian import exposures, positions_of, response_of
 from rsjax.book.positions import Book
 from rsjax.book.quote_risk import market_moves, through_fit, vega_buckets, vegas
@@ -139,14 +140,15 @@ def book_risk(
         report("", 0)
         return report
 
+    tell = on_totals or (lambda _: None)
+
     def respond() -> None:
         market_moves(response_of(fit))
 
     with warnings.catch_warnings(record=True, action="always") as caught:
         _warn_of_other_spots(given, spot)
         trades = price_book(model, book, None, method, only=only, progress=stage(0))
-        total, tell = trades.attrs["total"], on_totals or (lambda _: None)
-        tell(_totals(total))
+        tell(_totals(trades.attrs["total"]))
         moves = list(dict.fromkeys(states)), sorted({*shares})
         # The fit's response takes one core, and warns of nothing.
         with threads.precompile(respond if threads.share_programs() else None):
@@ -154,14 +156,8 @@ def book_risk(
         report, response = partial(stage(2), ""), response_of(fit)
         positions = positions_of(fit, book, method)
         found = exposures(response, positions, market_moves(response), report, gradient=True)
-        by_quotes = through_fit(fit, positions, found)
-        for name in _BY_QUOTES.values():
-            trades[name] = trades["quantity"] * by_quotes.found[name] + 0.0
-            trades[f"{name}_error"] = trades["quantity"].abs() * by_quotes.error[name]
-            own = by_quotes.total(name)
-            total[name], total[f"{name}_error"] = float(own.value), float(own.error)
-        trades.attrs["total"] = total
-        tell(_totals(total).loc[list(_BY_QUOTES.values())])
+        _add_columns(trades, through_fit(fit, positions, found))
+        tell(_totals(trades.attrs["total"]).loc[list(_BY_QUOTES.values())])
         quotes = vegas(fit, positions, found)
     told = {str(warning.message): warning.category for warning in caught or ()}
     for text, category in told.items():
@@ -169,6 +165,14 @@ def book_risk(
     own = (text for text, category in told.items() if issubclass(category, UserWarning))
     shown = tuple(text for text in own if "compilation cache" not in text)
     return BookRisk(fit, book, trades, quotes, table, shown)
+
+
+def _add_columns(trades: pd.DataFrame, by_quotes: Figures) -> None:
+    for name in _BY_QUOTES.values():
+        trades[name] = trades["quantity"] * by_quotes.found[name] + 0.0
+        trades[f"{name}_error"] = trades["quantity"].abs() * by_quotes.error[name]
+        total = by_quotes.total(name)
+        trades.attrs["total"] |= {name: float(total.value), f"{name}_error": float(total.error)}
 
 
 def _warn_of_other_spots(book: Book, spot: float) -> None:

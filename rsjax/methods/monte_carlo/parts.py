@@ -32,7 +32,10 @@ def in_parts(
         count = min(
             GROUPS if int(run.units) >= _LONG else 2 * _PARTS, -(-GROUPS // devices.count())
         )
-    stages = [*others, *(partial(program, x) for x in np.array_split(np.arange(GROUPS), count))]
+    stages: list[Any] = [
+        *others,
+        *(partial(program, x) for x in np.array_split(np.arange(GROUPS), count)),
+    ]
     found = []
     for result in threads.programs(_finish, stages):
         found.append(result)
