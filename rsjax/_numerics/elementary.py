@@ -95,9 +95,10 @@ def _log(x: Array) -> Array:
 @_tuned(jnp.log1p, lambda z, _: reciprocal(1 + z))
 def log1p(z: Array) -> Array:
     x, y = z.real, z.imag
-    square = (1 + x) ** 2 + y * y
+    is_near, gain = norm(z) < 0.25, x * (2 + x) + y * y
+    square = jnp.where(is_near, 1 + gain, (1 + x) ** 2 + y * y)
     # Near zero, put back what was rounded off in adding 1.
-    lost = jnp.where(norm(z) < 0.25, x * (2 + x) + y * y - (square - 1), 0)
+    lost = jnp.where(is_near, gain - (square - 1), 0)
     return lax.complex((_log(square) + lost / square) / 2, _angle(1 + x, y))
 
 

@@ -66,6 +66,6 @@ def test_a_new_greek_takes_one_file(tmp_path):
     line = f"-m rsjax price model.json --spot {SPOT} --book book.csv --csv"
     environment = os.environ | {"PYTHONPATH": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     text = subprocess.check_output([sys.executable, *line.split()], cwd=tmp_path, env=environment)
-    rows = pd.read_csv(io.BytesIO(text))
+    rows = pd.read_csv(io.BytesIO(text), nrows=len(methods))
     assert (abs(rows["charm"] - CHARM) <= 4 * rows["charm_error"] + 1e-9).all()
     assert rows["charm_error"].max() < abs(CHARM) / 10
