@@ -28,20 +28,32 @@ from rsjax.methods.monte_carlo.parts import in_parts
 from rsjax.methods.monte_carlo.randomness import GROUPS
 from rsjax.methods.monte_carlo.run import Run
 from rsjax.models import Model
+from rsjax.models.levy import Levy
 
 # A sweep takes about as long as so many directions in forward mode.
 _COST = 10
 
 
-def is_quicker(numbers: Any, contract: Contract, spot: Array) -> bool:
-    """Whether a sweep for each price beats a direction for each number."""
+def serves(numbers: Any, model: Model, contract: Contract, spot: Array) -> bool:
+    """Whether a sweep for each price beats a direction for each of the model's `numbers`.
+
+    The schemes of random factors and Levy laws discard branches that a sweep may turn into NaN.
+    """
+    is_stepped = {
+        "diffusion": "variance" in model.factors,
+        "rate": "rate" in model.factors,
+        "jumps": "intensity" in model.factors or isinstance(model.jumps, Levy),
+        "leverage": bool(model.factors) or isinstance(model.jumps, Levy),
+    }
+    if jax.tree.leaves([getattr(numbers, name) for name in is_stepped if is_stepped[name]]):
+        return False
     prices = math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
     return sum(map(np.size, jax.tree.leaves(numbers))) > _COST * prices
 
 
 def price(run: Run, model: Model, contract: Contract, spot: Array) -> Result:
     """`Run.price`, whose first derivatives by many of the model's numbers come from sweeps."""
-    if is_forward_only() or not is_quicker(model, contract, spot):
+    if is_forward_only() or not serves(model, model, contract, spot):
         return run.price(model, contract, spot)
     return _price(run, model, contract, spot)
 
@@ -54,7 +66,7 @@ def _price(run: Run, model: Model, contract: Contract, spot: Array) -> Result:
 @_price.def_jvp
 def _price_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
     (run, model, *rest), (d_run, d_model, *d_rest) = primals, tangents
-    if not is_quicker(d_model, *rest):
+    if not serves(d_model, model, *rest):
         return eqx.filter_jvp(Run.price, primals, tangents)
     numbers = jax.tree.map(lambda x, move: None if move is None else x, model, d_model)
     either = (partial(x, is_marked=False) for x in (in_forward_mode, in_stages))

@@ -61,7 +61,7 @@ def pathwise(run: Run, model: Model, contract: Contract, spot: Array) -> Model:
     held = {"leverage": model.leverage, **bumped_parts(run, model)}
     numbers = model._with(**dict.fromkeys(held))
     inputs = run, numbers, model, contract, spot
-    if adjoint.is_quicker(numbers, contract, spot):
+    if adjoint.serves(numbers, model, contract, spot):
         return adjoint.in_stages(*inputs)[0]
     return _forward(*inputs)[0]
 

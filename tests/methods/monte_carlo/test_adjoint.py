@@ -58,3 +58,23 @@ def test_the_derivative_along_any_direction_and_its_error(contract):
     # Normals are made in single precision, and two programs may round them differently.
     assert rows[0] == pytest.approx(float(slope), rel=1e-5)
     assert np.linalg.norm(rows[1:]) == pytest.approx(np.linalg.norm(deviations), rel=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "diffusion", [rs.BlackScholes([0.15, 0.3]), rs.Heston(0.04, 1.0, [0.03, 0.1], 1.0, -0.6)]
+)
+def test_a_users_gradient_by_many_numbers_is_that_of_forward_mode(diffusion):
+    jumps = rs.MertonJumps([0.5, 2.0], [-0.2, -0.1], [0.15, 0.1])
+    model = rs.Model(diffusion, generator=[[-1, 1], [2, -2]], jumps=jumps, rate=0.03)
+
+    def price(model):
+        return rs.price(model, rs.Asian(100, 1.0, dates=4), 100.0, rs.MonteCarlo(2000))
+
+    found = jax.grad(price)(model)
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(found))
+
+    def at(scale):
+        return price(model._with(jumps=jumps._with(std=jumps.std * scale)))
+
+    assert found.jumps.std @ jumps.std == pytest.approx(float(jax.jacfwd(at)(1.0)), rel=1e-4)
