@@ -34,8 +34,8 @@ from rsjax.models.levy import Levy
 _COST = 10
 
 
-def serves(numbers: Any, model: Model, contract: Contract, spot: Array) -> bool:
-    """Whether a sweep for each price beats a direction for each of the model's `numbers`.
+def is_sound(numbers: Any, model: Model) -> bool:
+    """Whether a sweep can be trusted with these of the model's `numbers`.
 
     The schemes of random factors and Levy laws discard branches that a sweep may turn into NaN.
     """
@@ -45,10 +45,14 @@ def serves(numbers: Any, model: Model, contract: Contract, spot: Array) -> bool:
         "jumps": "intensity" in model.factors or isinstance(model.jumps, Levy),
         "leverage": bool(model.factors) or isinstance(model.jumps, Levy),
     }
-    if jax.tree.leaves([getattr(numbers, name) for name in is_stepped if is_stepped[name]]):
-        return False
+    return not jax.tree.leaves([getattr(numbers, name) for name in is_stepped if is_stepped[name]])
+
+
+def serves(numbers: Any, model: Model, contract: Contract, spot: Array) -> bool:
+    """Whether a sweep for each price beats a direction for each of the `numbers`."""
     prices = math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
-    return sum(map(np.size, jax.tree.leaves(numbers))) > _COST * prices
+    are_many = sum(map(np.size, jax.tree.leaves(numbers))) > _COST * prices
+    return are_many and is_sound(numbers, model)
 
 
 def price(run: Run, model: Model, contract: Contract, spot: Array) -> Result:

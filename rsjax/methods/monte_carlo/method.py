@@ -138,6 +138,8 @@ class MonteCarlo(Method):
     def gradient(
         self, numbers: Model, model: Model, contract: Contract, spot: Array, quantity: Array
     ) -> tuple[Model, Priced]:
+        if not adjoint.is_sound(numbers, model):
+            return _by_directions(self, numbers, model, contract, spot, quantity)
         rows, result = adjoint.in_stages(
             self.run, numbers, model, contract, spot, quantity=quantity
         )
@@ -149,6 +151,9 @@ class MonteCarlo(Method):
         return [] if self.sobol else pool.merge(model, contracts, products)
 
     batching = Batching(overhead=8, is_sampled=True, mixes_dates=False, merge=_merged)
+
+
+_by_directions = jit(Method.gradient)
 
 
 @jit

@@ -78,3 +78,19 @@ def test_a_users_gradient_by_many_numbers_is_that_of_forward_mode(diffusion):
         return price(model._with(jumps=jumps._with(std=jumps.std * scale)))
 
     assert found.jumps.std @ jumps.std == pytest.approx(float(jax.jacfwd(at)(1.0)), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_totals_gradient_by_a_random_factor_is_that_of_the_price():
+    """Feller's condition fails, so steps take both branches of the variance's scheme."""
+    model = rs.Model(rs.Heston(0.04, 1.0, 0.04, 1.0, -0.6))
+    call, spot, plain = rs.European(100, 1.0), np.asarray(100.0), rs.MonteCarlo(2000, steps=8)
+    method, contract = for_derivatives(plain).prepare(model, call, spot)
+    numbers = jax.tree.map(lambda _: None, model)._with(diffusion=model.diffusion)
+    rows, _ = method.gradient(numbers, model, contract, spot, QUANTITY)
+
+    def at(xi):
+        return rs.price(model._with(diffusion=model.diffusion._with(xi=xi)), call, spot, plain)
+
+    expected = QUANTITY[0] * jax.jacfwd(at)(model.diffusion.xi)
+    np.testing.assert_allclose(rows.diffusion.xi[0], expected, rtol=1e-4)
