@@ -107,17 +107,27 @@ def as_on_a_gpu():
         yield
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows with every program that is lowered."""
+def events(name):
+    """A list that grows with every program that goes through this stage of JAX's."""
     seen = []
 
     def listen(event, *_, **__):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
+        if event.endswith(name):
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     jax.jit(lambda: 0)()
-    assert seen, "JAX no longer reports its compilations by this name"
+    assert seen, f"JAX no longer reports {name}"
+    seen.clear()
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def compilations():
+    yield from events("jaxpr_to_mlir_module_duration")
+
+
+@pytest.fixture
+def traces():
+    yield from events("jaxpr_trace_duration")

@@ -15,7 +15,7 @@ from rsjax.book.figures import Figures, for_each, gathered, sensitivities
 from rsjax.book.positions import Book, frame_of, grouped
 from rsjax.contracts import Contract
 from rsjax.greeks.errors import significance_warning
-from rsjax.greeks.table import GREEKS, PARAMETERS, By
+from rsjax.greeks.table import GREEKS, By
 from rsjax.methods import Method
 from rsjax.methods.settings import name_of
 from rsjax.models import Model
@@ -87,7 +87,7 @@ def price_book(
 def wanted_greeks(greeks: bool, only: Names) -> dict[str, By]:
     if only is not None and not greeks:
         raise ValueError("only names the Greeks to work out, but none were asked for")
-    return named(only, GREEKS | {"parameters": PARAMETERS}, GREEKS if greeks else ())
+    return named(only, GREEKS if greeks else ())
 
 
 def describe(book: Book, jobs: Sequence[Job], spot: float | None) -> dict[str, Sequence[Any]]:

@@ -75,7 +75,7 @@ def by_name(
     model: Model, contract: Contract, spot: Numbers, method: Method | None, only: Names
 ) -> ByName:
     """Those Greeks of the table that are named, or all that `Greeks` holds. They may be NumPy's."""
-    wanted = named(only, GREEKS | {"parameters": PARAMETERS}, Greeks._fields)
+    wanted = named(only, Greeks._fields)
     method, checked, spot = set_up(model, contract, spot, method)
     *parts, error_ratio, _ = derivatives(method, checked, contract, spot, tuple(wanted.values()))
     found, error = ({name: x[by] for name, by in ({"price": ()} | wanted).items()} for x in parts)
@@ -85,8 +85,9 @@ def by_name(
     return ByName(found, error, error_ratio, method)
 
 
-def named(only: Names, table: dict[str, By], default: Iterable[str]) -> dict[str, By]:
-    """The entries of a table of Greeks that an argument `only` asks for."""
+def named(only: Names, default: Iterable[str]) -> dict[str, By]:
+    """The Greeks that an argument `only` asks for."""
+    table = GREEKS | {"parameters": PARAMETERS}
     names = default if only is None else [only] if isinstance(only, str) else only
     names = list(names) if isinstance(names, Iterable) else [names]
     if any(name not in ("price", *table) for name in names):

@@ -1,6 +1,5 @@
 """Whole programs on disk. A new `Store` stands for a new process."""
 
-import jax
 import numpy as np
 import pytest
 
@@ -18,19 +17,6 @@ def restart(tmp_path, monkeypatch):
 
     restart()
     return restart
-
-
-@pytest.fixture
-def traces():
-    seen = []
-
-    def listen(event, *_, **__):
-        if event.endswith("jaxpr_trace_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_a_second_run_traces_nothing_whatever_its_values(restart, traces):

@@ -26,7 +26,7 @@ from rsjax.methods.monte_carlo.errors import Result
 from rsjax.methods.monte_carlo.moments import Moments
 from rsjax.methods.monte_carlo.parts import in_parts
 from rsjax.methods.monte_carlo.randomness import GROUPS
-from rsjax.methods.monte_carlo.run import Run
+from rsjax.methods.monte_carlo.run import Run, planned
 from rsjax.models import Model
 from rsjax.models.levy import Levy
 
@@ -110,7 +110,7 @@ def in_stages(
     quantity: Array | None = None,
 ) -> tuple[Model, Result]:
     """The same by sweeps. With a `quantity` of each price, it is their total's."""
-    given = _planned(run, model, contract, spot), numbers, model, contract, spot
+    given = planned(run, model, contract, spot), numbers, model, contract, spot
     (sums,) = in_parts(partial(_sums, given[0], *given[2:]), run, 1)
     seeds = _seeds(*given, sums, quantity, is_marked)
     (parts,) = in_parts(partial(_sweep, *given, seeds), run, 0)
@@ -131,9 +131,6 @@ class _Seeds(NamedTuple):
     """For each total, and by group."""
     counts: Array
     result: Result
-
-
-_planned = jit(Run.planned)
 
 
 @jit

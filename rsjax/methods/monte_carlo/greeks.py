@@ -23,13 +23,13 @@ from rsjax.methods.monte_carlo.errors import Derivative, Result
 from rsjax.methods.monte_carlo.markets import BumpedMarkets, formulas
 from rsjax.methods.monte_carlo.moments import Moments
 from rsjax.methods.monte_carlo.parts import in_parts
-from rsjax.methods.monte_carlo.run import Run
+from rsjax.methods.monte_carlo.run import Run, planned
 from rsjax.models import Model
 
 # Two estimates that are more than so many errors apart disagree.
 _DISAGREEMENT = 5
 
-_applies, _planned = jit(pathwise.applies), jit(Run.planned)
+_applies = jit(pathwise.applies)
 _pathwise_sums = jit(pathwise.sums, static="wanted")
 _markets = jit(BumpedMarkets.of, static="wanted")
 _sums, _europeans = jit(BumpedMarkets.sums), jit(BumpedMarkets.europeans)
@@ -61,7 +61,7 @@ def sensitivities(
         found, error, *_ = executor.derivatives(Fourier(), model, option, spot, shifts)
         return found, error[()]
 
-    given = _planned(*given), model, contract, spot
+    given = planned(*given), model, contract, spot
     found = in_parts(lambda x: _pathwise_sums(*given, x, shifts), run, 1, european, by_parameters)
     return _along_paths(*given, *found, shifts)
 

@@ -15,6 +15,7 @@ from rsjax._core.pytree import Node
 from rsjax._numerics.unknown import marked
 from rsjax.contracts import American, Contract
 from rsjax.execution import batching
+from rsjax.execution.compiling import jit
 from rsjax.execution.devices import loops_across_devices
 from rsjax.execution.tracing import is_forward_only
 from rsjax.methods.base import Estimate
@@ -266,6 +267,9 @@ class Run(Node):
 
         firsts = groups.astype(jnp.int32) * jnp.where(self.interleaved, 1, size)
         return loops_across_devices(iterate, start, firsts, -((firsts - self.units) // stride))
+
+
+planned = jit(Run.planned)
 
 
 def differentiable(
