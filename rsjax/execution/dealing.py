@@ -85,6 +85,8 @@ def program(work: Callable[..., Any], static: Hashable, stack: Packed) -> Packed
         return Packed.of(batching.each(functools.partial(work, static), jobs), jnp)
 
     split, mesh = PartitionSpec("jobs"), all_devices()
+    if mesh.size == 1:
+        return on_device(stack)
     return jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
         stack
     )

@@ -20,6 +20,11 @@ def power_of_two(size: int) -> int:
     return 1 << max(size - 1, 0).bit_length()
 
 
+def filled(values: Any, size: int) -> np.ndarray:
+    """With the last repeated, up to this `size` along the first axis."""
+    return np.asarray(values)[np.minimum(np.arange(size), len(values) - 1)]
+
+
 def padded_dates(dates: Any, maturity: Any) -> Any:
     """With the last repeated. A count of dates stays one if it serves several maturities."""
     if isinstance(dates, int):

@@ -125,7 +125,7 @@ class MertonJumps(Jumps):
         return self._long_run_intensity() * (self.mean**2 + self.std**2)
 
     def moment(self, z: Array) -> Array:
-        return jnp.exp(z * (by_regime(self.mean, z) + by_regime(self.std**2 / 2, z) * z))
+        return el.exp(z * (by_regime(self.mean, z) + by_regime(self.std**2 / 2, z) * z))
 
     def partial_moment(self, power: Array | float, size: Array) -> Array:
         mean, std = by_regime(self.mean, size), jnp.maximum(by_regime(self.std, size), 1e-12)

@@ -55,7 +55,7 @@ def coupling(model: Model, z: Array) -> Array:
     rates = model.switching_rates.reshape(shape)
     if model.switch_jumps is None:
         return rates
-    return rates * jnp.exp(model.switch_jumps.reshape(shape) * z)
+    return rates * el.exp(model.switch_jumps.reshape(shape) * z)
 
 
 def leaving(model: Model, z: Array) -> Array:

@@ -23,4 +23,5 @@ def leverage_objective(problem: Problem, model: Model) -> LeverageObjective:
     point = np.append(parameters, np.log(model.leverage.values))
     if point.shape != objective.point.shape:
         raise ValueError("the model's leverage is not the one that was fitted to these quotes")
-    return objective.moved_to(np.clip(point, objective.lower, objective.upper))[0]
+    point = np.clip(point, objective.lower, objective.upper)
+    return objective.moved_to(objective.at(point), objective.accurate(point))

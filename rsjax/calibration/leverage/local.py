@@ -8,31 +8,32 @@ Prices come from the forward equation on one rough mesh, with one operator for e
 stands still. This is defect correction, and it keeps L from learning the mesh's errors.
 """
 
-from functools import partial
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.linalg import block_diag
 
+from rsjax._core.pytree import Count
 from rsjax.calibration.leverage import dense, knots
+from rsjax.calibration.leverage.jacobians import ByNode
 from rsjax.calibration.leverage.objective import (
-    Jacobian,
     LeverageObjective,
     bare_model,
     shared_fields,
 )
-from rsjax.calibration.leverage.quotes import Quotes
-from rsjax.calibration.search.families import Family
 from rsjax.calibration.search.objective import POINTS
 from rsjax.calibration.search.problem import Problem
 from rsjax.contracts import European
 from rsjax.execution.compiling import jit
+from rsjax.execution.padding import filled, padded
 from rsjax.methods import Estimate
-from rsjax.methods.backward.stencils import Nodes
+from rsjax.methods.backward.stencils import Nodes, Points
 from rsjax.methods.forward import equation
 from rsjax.methods.forward.mesh import sinh_nodes
+from rsjax.models import Model
 from rsjax.pricing.prices import estimate
 
 _CELLS = 128
@@ -58,8 +59,9 @@ class LocalObjective(LeverageObjective):
     x: Any
     """The nodes."""
     periods: dense.Periods
-    payoffs: Any
-    """What a probability at each node adds to each quote's price."""
+    places: Any
+    shares: Any
+    """Each quote's price is these shares of the options at these nodes."""
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -81,6 +83,8 @@ class LocalObjective(LeverageObjective):
         basis = np.stack([knots.basis(*pair) for pair in pairs])
         passed = 1 - np.sqrt(np.append(0, times[:-1]) / times)
         steps = 2 ** np.ceil(np.log2(np.maximum(dense.MOST_STEPS * passed, 1))).astype(int)
+        strikes = np.log(np.maximum(quotes.moneyness(spot), 1e-30))
+        places, shares = jax.device_get(_located(nodes, filled(strikes, padded(x.size))))
         scale, loss_scale = _half_spreads(problem)
         anchor = _ANCHOR * len(times) + problem.settings.penalty * (scale**-2).sum()
         return cls(
@@ -90,15 +94,16 @@ class LocalObjective(LeverageObjective):
             scale=scale,
             loss_scale=loss_scale,
             x=nodes,
-            periods=dense.Periods(np.diff(times, prepend=0) / steps, steps, basis),
-            payoffs=np.asarray(_payoffs(nodes, quotes, spot)),
+            periods=dense.Periods.of(np.diff(times, prepend=0) / steps, steps, basis),
+            places=places[:, : x.size].T,
+            shares=(shares[:, : x.size] * quotes.unit(spot)).T,
         )
 
     def loss(self, square: Array, vols: Array, spot: Array) -> Array:
         return (self.loss_scale * jnp.arcsinh(jnp.sqrt(square) / self.scale / self.loss_scale)) ** 2
 
     def prices(self, point: Array, spot: Array) -> Array:
-        model = bare_model(self.family, point[: self.family.size], self.first)
+        model = self._model_at(point[: self.family.size])
         generator = equation.Generator.on(self.x, model)
         start = jnp.log(self.quotes.unit(spot) / self.quotes.unit(self.spot))[0]
         today = equation.point_mass(model, generator.coupling.nodes, start)
@@ -108,41 +113,54 @@ class LocalObjective(LeverageObjective):
 
         times = self.periods.times(point[self.family.size :])
         masses = equation.evolve(solver, today, times, self.periods.steps, dense.MOST_STEPS)
-        return (self.payoffs * masses[self.period]).sum(axis=1)
+        return self._read(masses)
 
-    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, Jacobian]:
-        size, payoffs = self.family.size, self.by_period(self.payoffs)
-        chain_at = partial(_markov_chain, self.family, self.first, self.x)
-        given = chain_at(point[:size]), self.periods, point[size:]
+    def solved(self, point: Array) -> tuple[Array, dense.Stages]:
+        parameters, logs = jnp.split(point, [self.family.size])
+        found = dense.solve(self._model_at(parameters), self.x, self.periods, logs)
+        masses = found.masses[self.periods.last_stages].reshape(len(self.times), -1, len(self.x))
+        return self._read(masses.sum(axis=1)), found
 
-        def jacobian() -> list[np.ndarray]:
-            # Differences need no program of their own, whose compiling would outlast a fit's steps.
-            bumped = list(map(chain_at, point[:size] + dense.BUMP * np.eye(size)))
-            found = np.asarray(dense.jacobian(*given, bumped))
-            so_far = (x[:, : size + knots.COUNT * count] for count, x in enumerate(found, 1))
-            return list(map(np.matmul, payoffs, so_far))
-
-        masses = np.asarray(dense.masses(*given))
-        return np.concatenate(list(map(np.matmul, payoffs, masses))), jacobian
+    def jacobian(self, point: Array, solution: dense.Stages) -> ByNode:
+        given = point[: self.family.size], self.x, self.periods, solution
+        # By parity a put moves as its call does, so a stencil may straddle the forward.
+        puts, calls = equation.option_values(self._nodes, jnp.eye(len(self.x))).transpose(1, 2, 0)
+        options = jnp.where(self.x[:, None] < 0, puts, calls)
+        masses = dense.jacobian(self._model_at, *given)
+        stencil = Points(self.places.T, self.shares.T)
+        return ByNode(self.period, stencil, options, masses, Count(knots.COUNT))
 
     def accurate(self, point: np.ndarray) -> Estimate:
-        options = European(self.quotes.strike, self.quotes.maturity, self.quotes.side)
-        found = estimate(self.model(point, self.base), options, float(self.spot))
+        own = self.padded()
+        model = own.model(np.pad(point, (0, own.point.size - point.size)), own.base)
+        options = European(own.quotes.strike, own.quotes.maturity, own.quotes.side)
+        found = np.asarray(estimate(model, options, float(self.spot)))[:, : self.vols.size]
         assert self.base.curves is not None
-        return Estimate(*np.asarray(found) / np.asarray(self.base.curves.discount)[self.period])
+        return Estimate(*found / np.asarray(self.base.curves.discount)[self.period])
 
+    def _own_padded(self, quotes: int, periods: int) -> dict[str, Any]:
+        step, steps, basis, _ = self.periods
+        step, steps = (np.pad(x, (0, periods - len(x))) for x in (step, steps))
+        names = "scale", "loss_scale", "places", "shares"
+        by_quote = {name: filled(getattr(self, name), quotes) for name in names}
+        return by_quote | {"periods": dense.Periods.of(step, steps, filled(basis, periods))}
 
-@partial(jit, static="family")
-def _markov_chain(family: Family, first: Array, x: Array, parameters: Array) -> dense.MarkovChain:
-    return dense.MarkovChain.of(bare_model(family, parameters, first), x)
+    @property
+    def _nodes(self) -> Nodes:
+        return Nodes.of(self.x, 1)
+
+    def _model_at(self, parameters: Array) -> Model:
+        return bare_model(self.family, parameters, self.first)
+
+    def _read(self, masses: Array) -> Array:
+        """The quotes' prices, from the probabilities at each period's end."""
+        values, is_call = equation.option_values(self._nodes, masses), self.quotes.side > 0
+        return (values[self.period, is_call.astype(int), self.places.T] * self.shares.T).sum(axis=0)
 
 
 @jit
-def _payoffs(x: Array, quotes: Quotes, spot: float) -> Array:
-    nodes, strike = Nodes.of(x, 1), jnp.log(jnp.maximum(quotes.moneyness(spot), 1e-30))
-    options = equation.option_values(nodes, jnp.eye(len(x)))
-    line = ..., (quotes.side > 0).astype(int)
-    return (quotes.unit(spot) * nodes.interpolate(options, strike, line)).T
+def _located(nodes: Array, x: Array) -> Points:
+    return Nodes.of(nodes, 1).locate(x)
 
 
 def _half_spreads(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,6 @@ take back what a jump overprices. The anchor keeps L from taking over what they 
 """
 
 import abc
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -16,21 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rsjax._core.checks import is_traced
 from rsjax._core.pytree import Node
-from rsjax.calibration.leverage.descent import Trial, normal_matrix
+from rsjax.calibration.leverage.descent import Minimum, Trial, descend
+from rsjax.calibration.leverage.jacobians import Jacobian
 from rsjax.calibration.leverage.quotes import Quotes
 from rsjax.calibration.search.families import Family
 from rsjax.calibration.search.problem import Problem
 from rsjax.execution.compiling import jit
+from rsjax.execution.padding import filled, padded
 from rsjax.methods import Estimate
-from rsjax.models import Leverage, Model
+from rsjax.models import Curves, Leverage, Model
 
 LEAST_LEVERAGE, MOST_LEVERAGE = 0.02, 20.0
 # Keeps the root of a squared error differentiable.
 _TINY = 1e-20
-
-Jacobian = Callable[[], list[np.ndarray]]
-"""Works out a block of rows for each period, without the columns of later periods."""
+# Chains share their programs if they have as many periods, rounded up to a multiple of this.
+_PERIODS, _FEWEST_QUOTES = 4, 256
 
 
 class LeverageObjective(Node):
@@ -53,6 +54,8 @@ class LeverageObjective(Node):
     spot: Any
     correction: Any
     """What `accurate` prices add to each error, in points."""
+    counted: Any
+    """1 for each quote that is fitted, and otherwise 0."""
     period: Any
     """Of each quote."""
     times: Any
@@ -70,12 +73,19 @@ class LeverageObjective(Node):
         """The quotes' undiscounted prices, as a pure function."""
 
     @abc.abstractmethod
-    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, Jacobian]:
-        """The same `prices` at today's spot, and their Jacobian, quickly enough for a descent."""
+    def solved(self, point: Array) -> tuple[Array, Any]:
+        """The same `prices` at today's spot, quickly, and what their `jacobian` needs of that."""
+
+    @abc.abstractmethod
+    def jacobian(self, point: Array, solution: Any) -> Jacobian: ...
 
     @abc.abstractmethod
     def accurate(self, point: np.ndarray) -> Estimate:
         """The prices at the accuracy that a user gets, with their errors."""
+
+    @abc.abstractmethod
+    def _own_padded(self, quotes: int, periods: int) -> dict[str, Any]:
+        """The kind's own fields, for `padded`."""
 
     @abc.abstractmethod
     def loss(self, square: Array, vols: Array, spot: Array) -> Array:
@@ -94,7 +104,7 @@ class LeverageObjective(Node):
 
     def model(self, point: Any, base: Model) -> Model:
         """The model at a point, with the curves and the dividends of `base`."""
-        values = jnp.exp(point[self.family.size :])
+        values = (jnp if is_traced(point) else np).exp(point[self.family.size :])
         values = values if self.spots is None else values.reshape(self.spots.shape)
         return bare_model(self.family, point[: self.family.size], self.first)._with(
             leverage=Leverage(self.times, values, self.spots),
@@ -108,36 +118,64 @@ class LeverageObjective(Node):
         values = leverage.values if knots is None else leverage(self.times[:, None], knots)
         return np.clip(np.append(parameters, np.log(values)), self.lower, self.upper)
 
+    def padded(self) -> Self:
+        """With quotes that don't count, and later periods in which no time passes for a fit."""
+        count = max(padded(self.vols.size), _FEWEST_QUOTES)
+        periods, curves = len(self.times) + -len(self.times) % _PERIODS, self.base.curves
+        assert curves is not None
+        knots = (self.point.size - self.family.size) // len(self.times)
+        spare = knots * (periods - len(self.times))
+        times = np.append(self.times, self.times[-1] + np.arange(1, periods - len(self.times) + 1))
+        penalty = np.pad(self.penalty, (0, spare))
+        penalty[self.point.size :, self.point.size :] = np.eye(spare)
+        by_quote = {
+            name: getattr(self, name) for name in ("quotes", "vols", "correction", "period")
+        }
+        return self._with(
+            **jax.tree.map(lambda x: filled(x, count) if np.ndim(x) else x, by_quote),
+            **{x: np.pad(getattr(self, x), (0, spare)) for x in ("point", "lower", "upper")},
+            **self._own_padded(count, periods),
+            counted=np.pad(self.counted, (0, count - self.vols.size)),
+            times=times,
+            spots=None if self.spots is None else filled(self.spots, periods),
+            penalty=penalty,
+            base=self.base._with(
+                curves=Curves._on_host(
+                    times, filled(curves.discount, periods), filled(curves.carry, periods)
+                )
+            ),
+        )
+
     def misfit(self, prices: Any) -> "Misfit":
-        return Misfit(*np.asarray(_misfit(self, prices)))
+        own = self.padded()._with(base=None, penalty=None)
+        found = _misfit(own, filled(prices, own.vols.size))
+        return Misfit(*np.asarray(found)[:, : self.vols.size])
 
-    def moved_to(self, point: np.ndarray) -> tuple[Self, Estimate]:
-        """The objective with its correction renewed at `point`, and the accurate prices there."""
-        found, rough = self.accurate(point), self.linearised(point)[0]
+    def moved_to(self, minimum: Minimum, found: Estimate) -> Self:
+        """With its correction renewed where a descent ended, and `found` the accurate prices."""
+        assert minimum.state is not None
+        rough = np.asarray(minimum.state.best.prices)[: self.vols.size]
         correction = self.misfit(found.price).errors - self.misfit(rough).errors
-        return self._with(point=point, correction=correction), found
+        return self._with(point=minimum.point, correction=correction)
 
-    def trial(self, point: np.ndarray, counted: np.ndarray | float = 1.0) -> Trial:
-        """`cost` on the host, over the `counted` quotes."""
-        size, (prices, by_point) = self.family.size, self.linearised(point)
-        errors, by_price, loss, weight = self.misfit(prices)
-        moves = point - np.pad(self.first[:size], (0, point.size - size))
+    def trial(self, point: Array) -> tuple[Trial, Any]:
+        """`cost` today, over the `counted` quotes, and the solution behind it."""
+        size, (prices, solution) = self.family.size, self.solved(point)
+        errors, by_price, loss, weight = _misfit(self, prices)
+        moves = point.at[:size].subtract(self.first[:size])
         pull = self.penalty @ moves
-        cost = np.nan_to_num((counted * loss).sum() + moves @ pull, nan=np.inf, posinf=np.inf)
+        cost = jnp.nan_to_num(self.counted @ loss + moves @ pull, nan=jnp.inf, posinf=jnp.inf)
+        return Trial(point, cost, prices, errors, by_price, self.counted * weight, pull), solution
 
-        def jacobian() -> list[np.ndarray]:
-            pairs = zip(by_point(), self.by_period(by_price[:, None]), strict=True)
-            return [np.multiply(block, own, out=block) for block, own in pairs]
-
-        return Trial(float(cost), errors, counted * weight, pull, jacobian)
+    def at(self, point: np.ndarray) -> Minimum:
+        """A descent that has only begun."""
+        return descend(self, Minimum(point), precision=0.0, steps=0)
 
     def quadratic(self) -> tuple[float, np.ndarray]:
         """The cost at `point`, and half its Gauss-Newton Hessian."""
-        trial = self.trial(self.point)
-        return trial.cost, normal_matrix(trial.jacobian(), trial.weight, self.penalty)
-
-    def by_period(self, rows: np.ndarray) -> list[np.ndarray]:
-        return np.split(rows, np.flatnonzero(np.diff(self.period)) + 1)
+        state, size = self.at(self.point).state, self.point.size
+        assert state is not None
+        return float(state.best.cost), np.asarray(state.quadratic.normal)[:size, :size]
 
 
 class Misfit(NamedTuple):
@@ -184,6 +222,7 @@ def shared_fields(problem: Problem, knots: int, floor: float = 0.0) -> dict[str,
         "vols": surface.vol,
         "spot": np.float64(problem.chain.spot),
         "correction": np.zeros(period.size),
+        "counted": np.ones(period.size),
         "period": period,
         "times": times,
     }

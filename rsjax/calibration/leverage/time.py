@@ -4,7 +4,6 @@ Each expiry ends a period, and is priced by Fourier at the time int L^2 dt. The 
 mean over the periods of change (l_j - l_(j-1))^2 + level l_j^2, for l = log L.
 """
 
-import functools
 from typing import Any, Self
 
 import jax
@@ -13,23 +12,26 @@ import numpy as np
 from jax import Array, lax
 from scipy.linalg import block_diag
 
+from rsjax.calibration.leverage.jacobians import ByQuote
 from rsjax.calibration.leverage.objective import (
-    Jacobian,
     LeverageObjective,
     bare_model,
     shared_fields,
 )
-from rsjax.calibration.search.families import Family
 from rsjax.calibration.search.objective import LOSSES, forward_prices, robust_loss
 from rsjax.calibration.search.problem import Problem
 from rsjax.calibration.search.rounds import POLISH_NODES
 from rsjax.calibration.search.surface import moved_weights, vega_of, weight_powers
+from rsjax.execution.batching import each
 from rsjax.execution.compiling import jit
+from rsjax.execution.padding import filled, padded
+from rsjax.execution.tracing import forward_only
 from rsjax.methods import Estimate
 
 # In squared volatility points.
 _CHANGE, _LEVEL, _ANCHOR = 0.02, 0.005, 1e-4
 _FULL_ACCURACY = 1e-9, 2**17
+_TILES_AT_ONCE = 64
 
 
 class TimeObjective(LeverageObjective):
@@ -77,8 +79,7 @@ class TimeObjective(LeverageObjective):
 
     def prices(self, point: Array, spot: Array) -> Array:
         model = bare_model(self.family, point[: self.family.size], self.first)
-        runs = jnp.diff(self.times, prepend=0.0) * jnp.exp(2 * point[self.family.size :])
-        forward, tiles = self._tiles(jnp.cumsum(runs), spot)
+        forward, tiles = self._tiles(point, spot)
 
         def tile(terms: tuple[Array, Array, Array]) -> Array:
             clock, strike, escrow = terms
@@ -89,65 +90,58 @@ class TimeObjective(LeverageObjective):
         is_call, strike = tiles[1].ravel()[self.places] >= 1, self.quotes.strike
         return price + (is_call != (self.quotes.side > 0)) * self.quotes.side * (forward - strike)
 
-    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, Jacobian]:
-        by_quote = functools.partial(self._by_quote, point, self.tolerance, POLISH_NODES)
+    def solved(self, point: Array) -> tuple[Array, None]:
+        return self._by_quote(point, self.tolerance, POLISH_NODES)[:, 0], None
 
-        def jacobian() -> list[np.ndarray]:
-            blocks, runs = self.by_period(by_quote(True)[:, 2:]), self._runs(point)
-            return [
-                np.hstack([block[:, :-1], block[:, -1:] * 2 * runs[: period + 1]])
-                for period, block in enumerate(blocks)
-            ]
-
-        return by_quote(False)[:, 0], jacobian
+    def jacobian(self, point: Array, solution: None) -> ByQuote:
+        found = self._by_quote(point, self.tolerance, POLISH_NODES, differentiate=True)
+        is_reached = np.arange(len(self.times)) <= self.period[:, None]
+        by_leverage = found[:, -1:] * 2 * self._runs(point) * is_reached
+        return ByQuote(jnp.hstack([found[:, :-1], by_leverage]))
 
     def accurate(self, point: np.ndarray) -> Estimate:
-        tolerance, nodes = _FULL_ACCURACY
-        return Estimate(*self._by_quote(point, min(self.tolerance, tolerance), nodes, False).T[:2])
+        own, (tolerance, nodes) = self.padded()._with(base=None), _FULL_ACCURACY
+        point = np.pad(point, (0, own.point.size - point.size))
+        found = _by_quote(own, point, min(self.tolerance, tolerance), nodes)
+        return Estimate(*np.asarray(found)[: self.vols.size].T)
 
-    def _runs(self, point: np.ndarray) -> np.ndarray:
+    def _own_padded(self, quotes: int, periods: int) -> dict[str, Any]:
+        by_quote = {name: getattr(self, name) for name in ("weight", "weight_powers", "places")}
+        cells = filled(self.cells, padded(len(self.cells)))
+        return jax.tree.map(lambda x: filled(x, quotes), by_quote) | {"cells": cells}
+
+    def _runs(self, point: Array) -> Array:
         """How far the model's clock runs in each period."""
-        return np.diff(self.times, prepend=0.0) * np.exp(2 * point[self.family.size :])
+        return jnp.diff(self.times, prepend=0.0) * jnp.exp(2 * point[self.family.size :])
 
-    def _tiles(self, clock: Any, spot: Any) -> tuple[Any, tuple[Any, Any, Any]]:
+    def _tiles(self, point: Array, spot: Any) -> tuple[Any, tuple[Any, Any, Any]]:
         """The forwards, and the tiles' clocks, strikes and escrows in units of them."""
-        quotes, leads = self.quotes, self.cells[..., 0]
+        quotes, leads, clock = self.quotes, self.cells[..., 0], jnp.cumsum(self._runs(point))
         forward = quotes.unit(spot) + quotes.escrow
         strike, escrow = quotes.strike / forward, quotes.escrow / forward
         return forward, (clock[self.period[leads]], strike[self.cells], escrow[leads])
 
     def _by_quote(
-        self, point: np.ndarray, tolerance: float, nodes: int, differentiate: bool
-    ) -> np.ndarray:
-        """`_tile` for each quote, in money."""
-        forward, tiles = self._tiles(np.cumsum(self._runs(point)), self.spot)
-        given = self.family, point[: self.family.size], self.first, tolerance, nodes, differentiate
-        found = np.stack([_tile(*given, *terms) for terms in zip(*tiles, strict=True)])
+        self, point: Array, tolerance: Any, nodes: Any, differentiate: bool = False
+    ) -> Array:
+        """Each quote's price and error, or else the price's derivatives by parameter and clock."""
+        forward, tiles = self._tiles(point, self.spot)
+
+        def tile(terms: tuple[Array, Array, Array]) -> Array:
+            def prices(unknowns: Array) -> Array:
+                model = bare_model(self.family, unknowns[:-1], self.first)
+                clock, strike, escrow = terms
+                found = forward_prices(
+                    model, clock + unknowns[-1], strike, tolerance, nodes, escrow
+                )
+                return found[0] if differentiate else jnp.stack(found, axis=-1)
+
+            unknowns = jnp.append(point[: self.family.size], 0.0)
+            return (jax.jacfwd(prices) if differentiate else prices)(unknowns)
+
+        with forward_only():
+            found = each(tile, tiles, _TILES_AT_ONCE)
         return forward[:, None] * found.reshape(self.cells.size, -1)[self.places]
 
 
-@functools.partial(jit, static="family")
-def _tile(
-    family: Family,
-    parameters: Any,
-    first: Array,
-    tolerance: float,
-    nodes: int,
-    differentiate: bool,
-    clock: Array,
-    strike: Array,
-    escrow: Array,
-) -> Array:
-    """Along a last axis: the price, its error, and its derivatives by parameter and by clock."""
-
-    def prices(unknowns: Array) -> tuple[Array, Array]:
-        model = bare_model(family, unknowns[:-1], first)
-        return forward_prices(model, clock + unknowns[-1], strike, tolerance, nodes, escrow)
-
-    price, linear, error = jax.linearize(prices, jnp.append(parameters, 0.0), has_aux=True)
-    jacobian = lax.cond(
-        differentiate,
-        lambda: jax.vmap(linear, out_axes=-1)(jnp.eye(family.size + 1)),
-        lambda: jnp.zeros((*price.shape, family.size + 1)),
-    )
-    return jnp.concatenate([price[..., None], error[..., None], jacobian], axis=-1)
+_by_quote = jit(TimeObjective._by_quote)
