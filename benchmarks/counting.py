@@ -9,6 +9,7 @@ library counts as one kernel, and the odd operation outside rsjax's programs is 
 """
 
 import hashlib
+import inspect
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
@@ -70,7 +71,7 @@ class Recorder(ExitStack):
     """Around all that the process runs, since it changes what is compiled."""
 
     def __enter__(self) -> "Recorder":
-        self.card, self.programs, self.sources = card(), {}, {}
+        self.card, self.programs, self.sources, self.tallied = card(), {}, {}, set()
         self.calls: Counter = Counter()
         self.taken: Counter = Counter()
         self.enter_context(hardware.as_accelerator())
@@ -80,6 +81,7 @@ class Recorder(ExitStack):
         self.enter_context(mock.patch.object(compiling, "_known", lambda *options: dict(options)))
         mlir.register_lowering(primitives.while_p, self._loop)
         mlir.register_lowering(primitives.cond_p, self._branches)
+        mlir.register_lowering(primitives.scan_p, _rolled_up, platform="cpu")
         return self
 
     def count(self, job: Callable[[], Any]) -> Count:
@@ -100,9 +102,9 @@ class Recorder(ExitStack):
         if options.pop("compiler_options", None) is None:
             return on_cpu
         for_card = jax.jit(function, **options)
-        names = list(compiling.inspect.signature(function).parameters)
+        names = list(inspect.signature(function).parameters)
         static = [names.index(name) for name in options["static_argnames"]]
-        sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([self.card], "card"), jax.P())
+        sharding = jax.sharding.make_single_device_sharding(self.card)
 
         def like(x: Any) -> Any:
             x = jax.typeof(x)
@@ -130,11 +132,14 @@ class Recorder(ExitStack):
     def _watched(self, context: Any, bodies: Any) -> tuple[str, tuple[Any, ...]]:
         """A name that both platforms agree on, and for the CPU the bodies with a tally."""
         equations = [x for body in bodies for x in _equations(body)]
-        outline = [(x.primitive.name, [y.aval for y in x.outvars]) for x in equations]
+        outline = [
+            (x.primitive.name, [getattr(y.aval, "shape", ()) for y in x.outvars]) for x in equations
+        ]
         name = hashlib.sha1(str(outline).encode()).hexdigest()
         self.sources.setdefault(name, next(filter(None, map(_source, equations)), ""))
         if "cpu" not in context.module_context.platforms:
             return name, tuple(bodies)
+        self.tallied.add(name)
 
         def tallied(index: int, body: Any, *values: Any) -> Any:
             jax.debug.callback(partial(self.taken.update, [(name, index)]))
@@ -154,6 +159,8 @@ class Recorder(ExitStack):
                 body, runs, source = queue.pop()
                 kernels[source] += runs * body.kernels
                 for name, kind, length, inner in body.flows:
+                    if length is None and name not in self.tallied:
+                        raise RuntimeError(f"the card has a {kind} that the CPU lacks, in {source}")
                     entered[name] += runs
                     share, place = runs / (shares.get(name) or np.inf), self.sources.get(name, "")
                     counts = [share * self.taken[name, i] for i in range(len(inner))]
@@ -197,6 +204,11 @@ def _entry(text: str) -> _Body:
         return _Body(kernels, flows)
 
     return read("")
+
+
+def _rolled_up(context: Any, *operands: Any, **settings: Any) -> Any:
+    """A scan with no steps written out, which a CPU would take long to compile."""
+    return mlir.lower_fun(loops._scan_impl)(context, *operands, **settings | {"unroll": 1})
 
 
 def _attribute(line: str, key: str) -> list[str]:

@@ -18,6 +18,10 @@ from jax.custom_derivatives import SymbolicZero
 from rsjax._numerics import elementary as el
 from rsjax._numerics.loops import bounded, longest
 from rsjax._numerics.rules import preserve_custom_jvp, with_derivatives_of
+from rsjax.execution.batching import width
+from rsjax.execution.chunks import Chunk
+
+_CHUNK, _SWEEP_CHUNK = Chunk(20, 2, may_overrun=True), Chunk(4, may_overrun=True)
 
 Vector = Sequence[Array]
 Step = Callable[[Any, Any, Array, Vector], tuple[Array, Vector]]
@@ -81,7 +85,7 @@ def _product(
         return state[0] + state[1], log, tuple(vector)
 
     zero, ones = _start(weights)
-    earlier, last, vector = lax.fori_loop(0, count, advance, (zero, zero, ones))
+    earlier, last, vector = _CHUNK.fori_loop(0, count, advance, (zero, zero, ones))
     return earlier + last, _dot(weights, vector)
 
 
@@ -119,7 +123,10 @@ def _sweep(
     It keeps the states of one stretch of steps, and the first of every stretch. So the memory goes
     as the root of `most`, and a loop within one stretch is never run again.
     """
-    stretch, start = 2 * math.isqrt(most), _start(weights)
+    # Chunks must end where the stretches and the steps do.
+    length = width(1, _SWEEP_CHUNK.length)
+    stretch, start = 2 * math.isqrt(most) // length * length, _start(weights)
+    count += -count % length
 
     def slot(i: Array) -> Array:
         return lax.select(
@@ -142,7 +149,7 @@ def _sweep(
 
     def over_stretch(carry: Any) -> Any:
         first, end, last, saved, adjoint, partials = carry
-        state, saved = lax.fori_loop(
+        state, saved = _SWEEP_CHUNK.fori_loop(
             first, end, forward, ((start[0], load(saved, first)[1]), saved)
         )
         last = jax.tree.map(lambda new, old: jnp.where(end == count, new, old), state, last)
@@ -159,7 +166,7 @@ def _sweep(
             return adjoint, [x + y for x, y in zip(sums[1], more, strict=True)]
 
         size = lax.rem(end - 1, stretch) + 1
-        sums = lax.fori_loop(jnp.zeros_like(size), size, backward, (adjoint, partials))
+        sums = _SWEEP_CHUNK.fori_loop(0, size, backward, (adjoint, partials))
         return end - size - stretch, end - size, last, saved, *sums
 
     slots = stretch + most // stretch + 1

@@ -7,9 +7,12 @@ and accepts it if the cost falls.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
+
+from rsjax.execution.batching import width
 
 NEGLIGIBLE = 1e-12
 """A gain in a sum of squares that counts as none, however small the sum."""
@@ -57,24 +60,35 @@ def next_step(
     ratio = jnp.where(gain > 0, gain / jnp.abs(predicted), 0)
     factor = jnp.maximum(1 - (2 * ratio - 1) ** 3, _LEAST_FACTOR)
     factor = jnp.select([predicted == 0, gain > 0], [1, factor], _REJECTED_FACTOR)
-    step = bounded_step(quadratic, jnp.maximum(damping * factor, _LEAST_DAMPING))
+    damping = jnp.maximum(damping * factor, _LEAST_DAMPING)
 
     def is_small(step: Step) -> Array:
         return jnp.abs(step.predicted) <= precision * quadratic.cost + NEGLIGIBLE
 
     is_reliable = (predicted == 0) | (ratio >= _GOOD_RATIO)
-    converged = lax.cond(
-        is_small(step) & is_reliable,
-        lambda: is_small(bounded_step(quadratic, _LEAST_DAMPING)),
-        lambda: is_small(step),
-    )
+
+    def in_turn() -> tuple[Step, Array]:
+        step = bounded_step(quadratic, damping)
+        return step, lax.cond(
+            is_small(step) & is_reliable,
+            lambda: is_small(bounded_step(quadratic, _LEAST_DAMPING)),
+            lambda: is_small(step),
+        )
+
+    def at_once() -> tuple[Step, Array]:
+        both = jax.vmap(bounded_step, (None, 0))(quadratic, jnp.append(damping, _LEAST_DAMPING))
+        first, second = is_small(both)
+        return jax.tree.map(lambda x: x[0], both), first & (second | ~is_reliable)
+
+    step, converged = width(in_turn, at_once)()
     return step, converged & jnp.isfinite(quadratic.cost)
 
 
 def bounded_step(quadratic: Quadratic, damping: Any) -> Step:
     """An unknown that would cross a bound is pinned there, and the others are solved for again."""
     cost, gradient, normal, below, above = quadratic
-    diagonal = jnp.diag(normal) * (1 + _JITTER) + damping * (cost + NEGLIGIBLE)
+    jitter = max(_JITTER, 8 * float(jnp.finfo(normal.dtype).eps))
+    diagonal = jnp.diag(normal) * (1 + jitter) + damping * (cost + NEGLIGIBLE)
 
     def solve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         move, crossed, pinned, _ = state
@@ -92,7 +106,9 @@ def bounded_step(quadratic: Quadratic, damping: Any) -> Step:
 
     pressed = ((below >= 0) & (gradient >= 0)) | ((above <= 0) & (gradient <= 0))
     start = jnp.zeros_like(gradient), pressed, pressed, jnp.zeros_like(normal)
-    move, _, pinned, factor = lax.fori_loop(0, _MOST_SOLVES, solve_if_needed, start)
+    move, _, pinned, factor = lax.fori_loop(
+        0, _MOST_SOLVES, solve_if_needed, start, unroll=width(1, _MOST_SOLVES)
+    )
     return Step(move, -move @ (2 * gradient + normal @ move), damping, pinned, factor)
 
 

@@ -14,12 +14,15 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from rsjax.execution.batching import width
+from rsjax.execution.chunks import Chunk
 from rsjax.execution.kernels import by_platform
 from rsjax.execution.tracing import is_forward_only
 
 State = TypeVar("State")
 _FLAT = 48
 _SAVED = "saved"
+_SINGLY, _OF_REPEAT, _OF_SCAN = Chunk(), Chunk(4), Chunk(8)
 _checkpointed = jax.make_user_context(default_value=False)
 
 
@@ -29,15 +32,21 @@ def reverse_only() -> AbstractContextManager[Any]:
 
 
 def while_loop(
-    goes_on: Callable[[State], Array], step: Callable[[State], State], state: State, room: int = 48
+    goes_on: Callable[[State], Array],
+    step: Callable[[State], State],
+    state: State,
+    room: int = 48,
+    chunk: Chunk = _SINGLY,
 ) -> State:
     """JAX's, or for `reverse_only` one with online checkpoints (Stumm and Walther 2010).
 
     There is `room` for so many of them, which is filled however few steps are taken.
     """
     if not _checkpointed.value:
-        return lax.while_loop(goes_on, step, state)
-    return eqxi.while_loop(goes_on, step, state, kind="checkpointed", checkpoints=room)
+        return chunk.while_loop(goes_on, step, state)
+    # A chunk keeps only the state of each of its steps.
+    body = chunk._replace(fused=1).of(goes_on, width(step, jax.checkpoint(step)))
+    return eqxi.while_loop(goes_on, body, state, kind="checkpointed", checkpoints=room)
 
 
 def repeat(step: Callable[[Array, State], State], state: State, counts: Array, most: int) -> State:
@@ -47,7 +56,7 @@ def repeat(step: Callable[[Array, State], State], state: State, counts: Array, m
     """
     needed = longest(counts, most)
     if is_forward_only():
-        return lax.fori_loop(jnp.zeros_like(needed), needed, step, state)
+        return _OF_REPEAT.fori_loop(0, needed, step, state)
     return bounded(step, state, needed, most)
 
 
@@ -70,7 +79,7 @@ def scan(
         return lax.cond(given[0] < count, step, lambda same, _: (same, blank), state, given[1])
 
     if is_forward_only():
-        return lax.fori_loop(
+        return _OF_SCAN.fori_loop(
             0, count, onward, (state, jnp.broadcast_to(blank, (size, *blank.shape)))
         )
     return lax.scan(or_skip, state, (jnp.arange(size), inputs))

@@ -22,12 +22,15 @@ from jax.tree_util import Partial
 
 from rsjax._numerics import loops
 from rsjax._numerics.tridiagonal import Tridiagonal
+from rsjax.execution.chunks import Chunk
 
 State = TypeVar("State")
 Operator = Callable[[Array], Array]
 
 G = 1 - math.sqrt(0.5)
 _MOST_ITERATIONS = 5000
+# The iterations that a stage usually takes.
+_REFINEMENTS = 3
 
 
 def right_side(is_second: Array | bool, now: Array, before: Array) -> Array:
@@ -69,7 +72,7 @@ def solve_stage(
                 change = near.solve(right - matrix(x))
                 return x + change, events * (norm(change) / (norm(x + change) + 1e-30) - 64 * eps)
 
-            x, error = converge(refine, near.solve(right), events, tolerance)
+            x, error = converge(refine, near.solve(right), events, tolerance, _REFINEMENTS)
             return jnp.where(error > max(tolerance, eps**0.5), jnp.nan, x)
 
         return solve
@@ -93,12 +96,20 @@ def _solve_stage_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def converge(
-    improve: Callable[[Array], tuple[Array, Array]], x: Array, error: Array, tolerance: float
+    improve: Callable[[Array], tuple[Array, Array]],
+    x: Array,
+    error: Array,
+    tolerance: float,
+    usual: int,
 ) -> tuple[Array, Array]:
-    """Repeat `improve`, which also gives the error that it leaves, down to the tolerance."""
+    """Repeat `improve`, which also gives the error that it leaves, down to the tolerance.
+
+    An accelerator looks at the error only after each `usual` number of iterations.
+    """
 
     def unfinished(state: tuple[Array, Array, int]) -> Array:
         _, error, count = state
         return (error > tolerance) & (count < _MOST_ITERATIONS)
 
-    return lax.while_loop(unfinished, lambda s: (*improve(s[0]), s[2] + 1), (x, error, 0))[:2]
+    loop = Chunk(usual, may_overrun=True).while_loop
+    return loop(unfinished, lambda s: (*improve(s[0]), s[2] + 1), (x, error, 0))[:2]

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax.execution.batching import width
+
 
 def shift(values: Array, by: int) -> Array:
     """`values` moved by one place along the last axis, up or down, with a zero moved in."""
@@ -30,7 +32,21 @@ class Tridiagonal(NamedTuple):
         return Tridiagonal(shift(self.above, 1), self.middle, shift(self.below, -1))
 
     def solve(self, right: Array) -> Array:
-        """All lines in one call, laid end to end as a single system."""
+        return width(self._end_to_end, self._side_by_side)(right)
+
+    def _side_by_side(self, right: Array) -> Array:
+        """Each line as a system of its own, with one right side, which cuSPARSE solves at once."""
+
+        def solve(matrix: Tridiagonal, right: Array) -> Array:
+            # Once stacked, the bands have every axis that `vmap` gives the right side.
+            *bands, right = jnp.stack(jnp.broadcast_arrays(*matrix, right))
+            return lax.linalg.tridiagonal_solve(*bands, right[..., None])[..., 0]
+
+        solvers = (lambda _, x: solve(self, x)), (lambda _, x: solve(self.transposed(), x))
+        return lax.custom_linear_solve(self, right, *solvers)
+
+    def _end_to_end(self, right: Array) -> Array:
+        """All lines as a single system, in one call of LAPACK."""
         below, middle, above = (jnp.broadcast_to(band, right.shape).ravel() for band in self)
         flat = lax.linalg.tridiagonal_solve(below, middle, above, right.reshape(-1, 1))
         return flat.reshape(right.shape)

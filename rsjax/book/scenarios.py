@@ -20,7 +20,7 @@ from rsjax.book.positions import Book, by_structure, grouped
 from rsjax.book.read import as_book
 from rsjax.book.trades import DECLARED, as_written
 from rsjax.calibration import Calibration
-from rsjax.calibration.refit import refit
+from rsjax.calibration.moved_quotes import refit
 from rsjax.contracts import Contract
 from rsjax.execution import threads
 from rsjax.execution.compiling import jit

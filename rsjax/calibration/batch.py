@@ -1,10 +1,11 @@
 """Many chains as one resumable run, each started from the fit before it."""
 
 import dataclasses
+import datetime
 import hashlib
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,27 +15,30 @@ import numpy as np
 import pandas as pd
 
 from rsjax._core.output import PathLike
+from rsjax._core.plain_data import plain_data
 from rsjax._core.progress import Progress
 from rsjax.calibration.fit import DEFAULT_MODEL, by_stage, part_of
 from rsjax.calibration.leverage.fit import finish
+from rsjax.calibration.precision import in_double_precision
+from rsjax.calibration.refit import inheriting, space_of
 from rsjax.calibration.results.batch_folder import BatchFolder
 from rsjax.calibration.results.files import date_label
 from rsjax.calibration.results.result import Calibration
+from rsjax.calibration.search.earlier import Earlier
 from rsjax.calibration.search.lockstep import run_together
 from rsjax.calibration.search.problem import Problem, optimizer_of
 from rsjax.calibration.search.rounds import default_starts
 from rsjax.calibration.search.settings import Settings
 from rsjax.calibration.search.space import Space
-from rsjax.contracts import SAME_DATE
 from rsjax.execution.processes import on_first, require_same
 from rsjax.market.chain import Chain
 from rsjax.market.read import PendingChain, read_chains
-from rsjax.models import CashDividends, Model
+from rsjax.models import Model
 from rsjax.models.file import model_from_dict, model_to_dict
 from rsjax.tables.csv_text import to_csv
 
-# Dates go to the devices this many at a time, however many devices there are, so that each has the
-# same warm start everywhere.
+# Dates that are not tied to each other go to the devices this many at a time, however many devices
+# there are, so that each has the same warm start everywhere.
 _TOGETHER = 4
 _COLUMNS = ("quotes", "rmse_vol", "held_out_rmse_vol", "inside_spread", "converged", "seconds")
 
@@ -46,12 +50,34 @@ class Done(NamedTuple):
 
     summary: Summary
     model: Model | None
+    optimum: Mapping[str, Any] = {}
+    """Its "point" and "anchor", where they are known."""
     resumed: bool = False
 
+    def plain(self) -> dict[str, Any]:
+        assert self.model is not None
+        own = {"model": model_to_dict(self.model), "optimum": plain_data(self.optimum)}
+        return own | {"summary": self.summary}
 
+    @classmethod
+    def of(cls, plain: dict[str, Any], resumed: bool = False) -> "Done":
+        return cls(plain["summary"], model_from_dict(plain["model"]), plain["optimum"], resumed)
+
+    def as_earlier(self, space: Space) -> Earlier:
+        assert self.model is not None
+        summary, point = self.summary, self.optimum.get("point")
+        point = space.point(space.family.vector(self.model)) if point is None else np.array(point)
+        error = summary.get("leverage", {}).get("rmse_vol_without") or summary["rmse_vol"]
+        date = summary["date"] and datetime.date.fromisoformat(summary["date"])
+        market = error, summary["spot"], date
+        return Earlier(self.model, point, *market, self.optimum.get("anchor", 1.0))
+
+
+@in_double_precision
+@inheriting
 def calibrate_batch(
     sources: Any,
-    model: str | Model = DEFAULT_MODEL,
+    model: str | Model | Calibration = DEFAULT_MODEL,
     *,
     out: PathLike | None = None,
     progress: Progress | None = None,
@@ -59,8 +85,7 @@ def calibrate_batch(
 ) -> pd.DataFrame:
     """Fit every date in `sources`, oldest first, with the options of `calibrate`.
 
-    After the first, a date starts from an earlier date's fit and from a few fresh starts. With a
-    `penalty`, it pays for moving from the date just before it.
+    After the first, each date is a refit from the one before, as `calibrate` makes it.
 
     Args:
         sources: a path or DataFrame with any number of dates, a list of them, a list of chains,
@@ -77,7 +102,7 @@ def calibrate_batch(
     [0.2, 0.2]
     """
     settings = Settings(**options)
-    space = Space.of(model, dataclasses.replace(settings, penalty=0.0))
+    space = space_of(model, dataclasses.replace(settings, penalty=0.0))
     folder = None if out is None else folder_for(Path(out), [(space, settings)])
     results = run_batch(_pending(sources), space, settings, folder, progress)
     return table_of([done.summary for done in results])
@@ -106,23 +131,26 @@ def run_batch(
     """
     labels, summaries, recipe = _labels(entries), [], _recipe(space, settings)
     require_same("dates and options", lambda: (labels, recipe, out is None))
-    first, previous = 0, None
+    first, previous, start = 0, None, space.earlier and space.earlier.date
+    is_tied = settings.penalty or space.leverage or not space.is_simple
     while first < len(entries):
-        size = 1 if previous is None or settings.penalty or space.leverage else _TOGETHER
+        size = 1 if previous is None or is_tied else _TOGETHER
         group = range(first, min(first + size, len(entries)))
         warm, options = _plan(space, settings, previous)
         ends: dict[int, Done] = {}
         problems: dict[int, Problem] = {}
         for i in group:
             try:
-                problems[i] = Problem.of(entries[i].read(), _on_date(warm, entries, i), options)
+                problems[i] = Problem.of(
+                    entries[i].read(), _on_date(warm, start, entries, i), options
+                )
             except (ValueError, OSError) as error:
                 ends[i] = _failed(entries[i], space, error)
         prints = {i: _fingerprint(problem.chain, recipe) for i, problem in problems.items()}
         require_same(f"quotes from {labels[first]} on", prints.items)
         for i, fingerprint in prints.items():
             if out and (saved := on_first(partial(out.load, space.name, labels[i], fingerprint))):
-                ends[i] = Done(saved["summary"], model_from_dict(saved["model"]), resumed=True)
+                ends[i] = Done.of(saved, resumed=True)
                 del problems[i]
         if out and problems:
             on_first(partial(out.check, space.name, [labels[i] for i in problems]))
@@ -139,13 +167,14 @@ def run_batch(
             except ValueError as error:
                 ends[i] = _failed(entries[i], space, error)
                 continue
-            ends[i], fits[labels[i]] = Done(fit.to_dict(), fit.model), (fit, prints[i])
+            optimum = fit._solved().optimum._asdict()  # type: ignore[union-attr]
+            ends[i], fits[labels[i]] = Done(fit.to_dict(), fit.model, optimum), (fit, prints[i])
 
         first = group.stop
         summaries += [ends[i].summary for i in group]
-        previous = next((ends[i].model for i in reversed(group) if ends[i].model), previous)
+        previous = next((ends[i] for i in reversed(group) if ends[i].model), previous)
         if previous and jax.process_count() > 1:  # Each fits its own leverage, to its own rounding.
-            previous = model_from_dict(on_first(partial(model_to_dict, previous)))
+            previous = Done.of(on_first(previous.plain))
         # A run that fits nothing leaves an earlier table alone.
         if out and previous and (problems or first == len(entries)):
             failed = [label for label, x in zip(labels, summaries, strict=False) if "error" in x]
@@ -179,24 +208,20 @@ def _recipe(space: Space, settings: Settings) -> str:
     return recipe + (space.leverage or "")
 
 
-def _plan(space: Space, settings: Settings, previous: Model | None) -> tuple[Space, Settings]:
+def _plan(space: Space, settings: Settings, previous: Done | None) -> tuple[Space, Settings]:
     if previous is None:
         return space, settings if space.has_start else dataclasses.replace(settings, penalty=0.0)
-    warm = dataclasses.replace(space, origin=space.family.vector(previous), has_start=True)
-    # Fresh starts keep one odd day from trapping all that follow it in its minimum.
+    warm = space.after(previous.as_earlier(space))
     fresh = (settings.starts or default_starts(space)) // 3
     return warm, dataclasses.replace(settings, starts=len(warm.warm_starts()) + fresh)
 
 
-def _on_date(space: Space, entries: Sequence[PendingChain], index: int) -> Space:
-    """With the starting model's dividends, which count from the first date, as at a later one."""
-    first, date, paid = entries[0].date, entries[index].date, space.cash_dividends
-    if paid is None or first is None or date is None:
-        return space
-    times = np.asarray(paid.times) - (date - first).days / 365
-    due = times > SAME_DATE
-    left = CashDividends(times[due], np.asarray(paid.amounts)[due], "all") if due.any() else None
-    return dataclasses.replace(space, cash_dividends=left)
+def _on_date(
+    space: Space, start: datetime.date | None, entries: Sequence[PendingChain], index: int
+) -> Space:
+    """With the start's dividends, which count from its date or the first, as at a later one."""
+    first, date = start or entries[0].date, entries[index].date
+    return space.later((date - first).days / 365) if first and date else space
 
 
 def _pending(sources: Any) -> list[PendingChain]:

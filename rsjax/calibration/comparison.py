@@ -10,11 +10,12 @@ from rsjax._core.checks import show
 from rsjax._core.comparison import Comparison
 from rsjax._core.progress import Progress
 from rsjax.calibration.fit import as_chain, part_of, solve
+from rsjax.calibration.precision import in_double_precision
+from rsjax.calibration.refit import Start, space_of, unchanged
 from rsjax.calibration.results.result import Calibration, as_html, as_text
 from rsjax.calibration.search.problem import Problem
 from rsjax.calibration.search.settings import Settings
 from rsjax.calibration.search.space import Space, places_of
-from rsjax.models import Model
 
 _MEASURES = ("rmse_vol", "held_out_rmse_vol", "max_error_vol", "inside_spread", "bic")
 
@@ -60,8 +61,9 @@ class ModelComparison(Comparison[Calibration]):
         return table.assign(bic=table["bic"].round().astype(int))
 
 
+@in_double_precision
 def compare_models(
-    chain: Any, models: Sequence[str | Model], *, progress: Progress | None = None, **options: Any
+    chain: Any, models: Sequence[Start], *, progress: Progress | None = None, **options: Any
 ) -> ModelComparison:
     """Fit each of `models` to the same quotes, with the options of `calibrate`.
 
@@ -73,16 +75,20 @@ def compare_models(
     """
     plans = spaces_of(models, Settings(**options))
     chain = as_chain(chain)
-    problems = [Problem.of(chain, *plan) for plan in plans]
+    problems = [
+        Problem.of(chain, space_of(model, own, chain) if space.is_refit else space, own)
+        for model, (space, own) in zip(models, plans, strict=True)
+    ]
     share = 1 / len(problems)
     fits = [
-        solve(problem, part_of(progress, problem.space.name, i * share, share))
+        unchanged(problem, models[i])
+        or solve(problem, part_of(progress, problem.space.name, i * share, share))
         for i, problem in enumerate(problems)
     ]
     return ModelComparison({fit.name: fit for fit in fits})
 
 
-def spaces_of(models: Sequence[str | Model], settings: Settings) -> list[tuple[Space, Settings]]:
+def spaces_of(models: Sequence[Start], settings: Settings) -> list[tuple[Space, Settings]]:
     """Each model's space, with the settings that apply to it."""
     if isinstance(models, str) or not isinstance(models, Sequence) or not models:
         raise ValueError(f"models must be a list of names or models, got {show(models)}")
@@ -92,7 +98,7 @@ def spaces_of(models: Sequence[str | Model], settings: Settings) -> list[tuple[S
         for switches in named
     ]
     free = [
-        Space.of(model, dataclasses.replace(own, fix={}, bounds={}))
+        space_of(model, dataclasses.replace(own, fix={}, bounds={}))
         for model, own in zip(models, each, strict=True)
     ]
     names = [space.name for space in free]
@@ -112,5 +118,5 @@ def spaces_of(models: Sequence[str | Model], settings: Settings) -> list[tuple[S
         own = dataclasses.replace(
             own, fix=applicable(own.fix, space), bounds=applicable(own.bounds, space)
         )
-        plans.append((Space.of(model, own), own))
+        plans.append((space_of(model, own), own))
     return plans

@@ -7,11 +7,12 @@ from typing import Any
 
 from rsjax._core.progress import Progress
 from rsjax.calibration.leverage.fit import compile_ahead, finish
+from rsjax.calibration.precision import in_double_precision
+from rsjax.calibration.refit import inheriting, space_of, unchanged
 from rsjax.calibration.results.result import Calibration
 from rsjax.calibration.search.lockstep import run_together
 from rsjax.calibration.search.problem import Problem
 from rsjax.calibration.search.settings import Settings
-from rsjax.calibration.search.space import Space
 from rsjax.execution import threads
 from rsjax.market.chain import Chain
 from rsjax.market.read import read_chain
@@ -20,9 +21,11 @@ from rsjax.models import Model
 DEFAULT_MODEL = "rs-merton"
 
 
+@in_double_precision
+@inheriting
 def calibrate(
     chain: Any,
-    model: str | Model = DEFAULT_MODEL,
+    model: str | Model | Calibration = DEFAULT_MODEL,
     *,
     regimes: int | None = None,
     switch_jumps: bool = True,
@@ -43,6 +46,7 @@ def calibrate(
     progress: Progress | None = None,
     optimizer: Any = None,
     leverage: str | None = None,
+    single_precision: bool = False,
 ) -> Calibration:
     """Fit a model to option quotes, by least squares in implied volatility.
 
@@ -52,7 +56,9 @@ def calibrate(
     Args:
         chain: a `Chain`, or a path or DataFrame for `read_chain`.
         model: "black-scholes", "merton", "kou", "vg", "nig", "heston" or "bates"; any of them with
-            "rs-" in front; "rs-hybrid"; or a `Model` to start from, whose structure the fit keeps.
+            "rs-" in front; "rs-hybrid"; a `Model` to start from, whose structure the fit keeps; or
+            an earlier `Calibration`, for a refit. That keeps its options, its leverage and its
+            regimes' labels, and leaves its minimum only for a clearly better one.
         regimes: how many, for a name with "rs-". Two by default, and at most 8.
         switch_jumps: whether the price may jump when the regime changes.
         fit_regime: fit the probabilities of today's regime, in place of choosing one.
@@ -66,8 +72,8 @@ def calibrate(
         fix: values by parameter, as in `{"kappa": 2, "sigma[0]": 0.1}`. A name with no index
             means every regime.
         bounds: `(lower, upper)` by parameter, in place of the defaults. None keeps a default.
-        penalty: with a `Model` to start from, what it costs to move a parameter by a factor of e,
-            in squared volatility points of mean error.
+        penalty: with a model or a fit to start from, what it costs to move a parameter by a factor
+            of e, in squared volatility points of mean error.
         starts: how many. By default 3 to 48, by the size of the family; from a `Model`, only that
             model in each of its regimes.
         holdout: the share of quotes that a second fit leaves out, to measure the error on them.
@@ -77,6 +83,8 @@ def calibrate(
             search.
         leverage: "time" or "local", to go on and fit a `Leverage` in time, or in time and the
             price, with the parameters. By default, the kind that a starting `Model` has.
+        single_precision: search in 32 bits and polish in 64, for a GPU that is slow in 64. It is
+            the default under `JAX_ENABLE_X64=0`.
 
     >>> fit = rs.calibrate(rs.synthetic_chain(), "black-scholes")
     >>> round(float(fit.model.diffusion.sigma), 2), round(fit.rmse_vol, 1)
@@ -101,9 +109,12 @@ def calibrate(
         seed=seed,
         optimizer=optimizer,
         leverage=leverage,
+        single_precision=single_precision,
     )
-    space = Space.of(model, settings)
-    return solve(Problem.of(as_chain(chain), space, settings), progress)
+    known = as_chain(chain) if isinstance(model, Calibration) else None
+    space = space_of(model, settings, known)
+    problem = Problem.of(as_chain(chain) if known is None else known, space, settings)
+    return unchanged(problem, model) or solve(problem, progress)
 
 
 def as_chain(source: Any) -> Chain:
@@ -113,10 +124,11 @@ def as_chain(source: Any) -> Chain:
 def solve(problem: Problem, progress: Progress | None) -> Calibration:
     began = time.perf_counter()
     searching, finishing = by_stage(progress, problem.settings.leverage)
-    # Much of a search keeps only one core busy.
-    with threads.precompile(partial(compile_ahead, problem) if problem.settings.leverage else None):
+    # Much of a search keeps only one core busy. A refit is over sooner than this would be.
+    is_long = problem.settings.leverage and not problem.space.is_refit
+    with threads.precompile(partial(compile_ahead, problem) if is_long else None):
         (solution,) = run_together([problem], searching)
-    return finish(problem, solution, time.perf_counter() - began, finishing)
+        return finish(problem, solution, time.perf_counter() - began, finishing)
 
 
 def by_stage(

@@ -58,6 +58,7 @@ _FIT = (
     Option("--penalty", float, "COST", "The cost of moving from --start, or from the date before."),
     Option("--starts", int, "N", "How many starts to try."),
     Option("--holdout", float, "SHARE", "The share left out of a second fit; 0.2 by default."),
+    Option("--single-precision", bool, None, "Search in 32 bits and polish in 64."),
     Option("--seed", int, "N", "Of the starts; 0 by default."),
 )
 
@@ -71,7 +72,10 @@ def calibrate(
     ] = None,
     model: Annotated[Words | None, option("--model", "NAME...", _MODELS)] = None,
     start: Annotated[
-        Path | None, option("--start", "MODEL.json", "A model to start from, such as yesterday's.")
+        Path | None,
+        option(
+            "--start", "FIT", "An earlier fit's folder, for a refit; or a model file to start from."
+        ),
     ] = None,
     out: Annotated[
         Path | None,
@@ -86,7 +90,7 @@ def calibrate(
     With no file, it fits a built-in synthetic chain. Several files, or a file with several dates,
     are a batch: run it again with the same --out, and it goes on from where it stopped.
     """
-    from rsjax.cli.calibrate_jobs import Settings, run_job
+    from rsjax.cli.calibrate_jobs import run_job
 
     names = [name for word in model or [] for name in re.split(r"[,\s]+", word.strip(", "))]
-    run_job(files or [], reading, names, start, Settings(**settings), out, as_json)
+    run_job(files or [], reading, names, start, settings, out, as_json)

@@ -9,8 +9,10 @@ from typing import Any
 from rsjax.calibration.batch import Done, folder_for, run_batch, table_of
 from rsjax.calibration.comparison import ModelComparison, compare_models, spaces_of
 from rsjax.calibration.fit import DEFAULT_MODEL, part_of
+from rsjax.calibration.precision import in_double_precision
+from rsjax.calibration.refit import Start, inherited
 from rsjax.calibration.results.files import BATCH_FILE, COMPARISON_FILE, FIT_FILES, REPORT_FILE
-from rsjax.calibration.results.folder import files_of
+from rsjax.calibration.results.folder import files_of, load_fit
 from rsjax.calibration.results.output_folder import (
     check_folder,
     check_place,
@@ -27,7 +29,6 @@ from rsjax.execution.devices import use_every_core
 from rsjax.execution.processes import on_first
 from rsjax.market.chain import Chain
 from rsjax.market.read import PendingChain, read_chains
-from rsjax.models import Model
 from rsjax.models.file import load_model
 from rsjax.tables.csv_text import to_csv
 
@@ -37,12 +38,25 @@ def run_job(
     reading: dict[str, Any],
     names: list[str],
     start: Path | None,
-    settings: Settings,
+    options: dict[str, Any],
     out: Path | None,
     as_json: bool,
 ) -> None:
     use_every_core()
+    in_double_precision(_run)(files, reading, names, start, out, as_json, **options)
+
+
+def _run(
+    files: list[Path],
+    reading: dict[str, Any],
+    names: list[str],
+    start: Path | None,
+    out: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
     models = _models(names, start)
+    settings = Settings(**inherited(models[0]) | options)
     # Every fault in the arguments is rejected before a file is read.
     spaces = [space for space, _ in spaces_of(models, dataclasses.replace(settings, penalty=0.0))]
     if out:
@@ -60,15 +74,16 @@ def run_job(
         terminal.note("nothing was saved; --out DIR saves the model, the quotes and a report")
 
 
-def _models(names: list[str], start: Path | None) -> Sequence[str | Model]:
+def _models(names: list[str], start: Path | None) -> Sequence[Start]:
     if start is None:
         return names or [DEFAULT_MODEL]
-    model = load_model(start)
+    fit = load_fit(start) if start.is_dir() else None
+    model = fit.model if fit else load_model(start)
     if names and [name.lower() for name in names] != [name_of(model)]:
         raise ValueError(
             f"--model is {' '.join(names)}, but {start} holds a {name_of(model)} model"
         )
-    return [model]
+    return [fit or model]
 
 
 def _names(models: list[str]) -> list[str]:
@@ -86,7 +101,7 @@ def _check_inputs(out: Path, models: list[str], files: list[Path]) -> None:
 
 
 def _one_chain(
-    chain: Chain, models: Sequence[str | Model], settings: Settings, out: Path | None, as_json: bool
+    chain: Chain, models: Sequence[Start], settings: Settings, out: Path | None, as_json: bool
 ) -> None:
     terminal.print_chain(chain)
     if out:  # A fault of the quotes is told first, and one of the folder before the work.
@@ -118,7 +133,7 @@ def _save(comparison: ModelComparison, out: Path) -> None:
 
 def _batch(
     entries: list[PendingChain],
-    models: Sequence[str | Model],
+    models: Sequence[Start],
     settings: Settings,
     out: Path | None,
     as_json: bool,

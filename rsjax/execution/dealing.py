@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from rsjax.execution import batching, compiling, threads
 from rsjax.execution.tracing import forward_only
 
 Job = TypeVar("Job")
+_WIDTHS = 4, 64, 512, 4096
 
 
 @jax.tree_util.register_dataclass
@@ -48,29 +49,45 @@ class Packed:
         return self.tree.unflatten(leaves)
 
 
+class Dealing(NamedTuple):
+    are_brief: bool
+    size: int
+    """The bytes that a job needs."""
+    is_single: bool
+    """Whether it is worked out in single precision."""
+
+    def at_once(self, jobs: int) -> int:
+        """On an accelerator: all, if there is room, and rounded up to one of very few numbers."""
+        wanted = next((x for x in _WIDTHS if x >= jobs), _WIDTHS[-1])
+        return min(wanted, batching.fitting(self.size))
+
+
 def deal(
     work: Callable[[Any, Job], Any],
     static: Hashable,
     jobs: Sequence[Job],
     idle: Job,
     stack: Callable[[Sequence[Job]], Any],
-    *,
-    are_brief: bool,
+    how: Dealing,
 ) -> Iterator[Any]:
     """`work(static, job)` of each job, in order, in NumPy. The `idle` job fills spare places."""
     mesh = all_devices()
-    depth = batching.width(1 if mesh.size == 1 else 4, 32)
+    depth = batching.width(1 if mesh.size == 1 else 4, how.at_once(-(-len(jobs) // mesh.size)))
     slots = np.arange(mesh.size * depth).reshape(mesh.size, depth).T.ravel().tolist()
     kernel = functools.partial(program, work, static)
 
     def start(chunk: Sequence[Job]) -> Packed:
         dealt = dict(zip(slots, chunk, strict=False))
-        with forward_only():
-            return kernel(Packed.of(stack([dealt.get(i, idle) for i in range(len(slots))])))
+        stacked = stack([dealt.get(i, idle) for i in range(len(slots))])
+        with forward_only(), jax.enable_x64(not how.is_single):
+            canonical = jax.dtypes.canonicalize_dtype
+            return kernel(
+                Packed.of(jax.tree.map(lambda x: np.asarray(x, canonical(x.dtype)), stacked))
+            )
 
     chunks = [jobs[i : i + len(slots)] for i in range(0, len(jobs), len(slots))]
     for chunk, done in zip(
-        chunks, threads.programs(start, chunks, are_brief=are_brief), strict=True
+        chunks, threads.programs(start, chunks, are_brief=how.are_brief), strict=True
     ):
         rows = _fetch(done.rows, mesh)
         yield from (done.unpacked(rows[slot]) for slot in slots[: len(chunk)])

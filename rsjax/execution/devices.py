@@ -62,6 +62,22 @@ def loops_across_devices(
     return jax.tree.map(lambda x: x[: len(jobs)], done)
 
 
+def each_across_devices(work: Callable[[Any], Any], jobs: Any, most: int) -> Any:
+    """`each`, with `most` on each accelerator. CPU devices leave such work to threads."""
+    devices, count = _devices(), len(jax.tree.leaves(jobs)[0])
+    if hardware.is_cpu() or len(devices) == 1:
+        return each(work, jobs, most)
+
+    def share(own: Any) -> Any:
+        return jax.tree.map(lambda x: lax.all_gather(x, "jobs", tiled=True), each(work, own, most))
+
+    places = np.minimum(np.arange(count + -count % len(devices)), count - 1)
+    mesh, split, whole = Mesh(devices, ("jobs",)), PartitionSpec("jobs"), PartitionSpec()
+    dealt = jax.tree.map(lambda x: jnp.asarray(x)[places], jobs)
+    done = jax.shard_map(share, mesh=mesh, in_specs=split, out_specs=whole, check_vma=False)(dealt)
+    return jax.tree.map(lambda x: x[:count], done)
+
+
 def shard_count(rows: int) -> int:
     """Shards must be equal, and every process must hold one."""
     devices = count()

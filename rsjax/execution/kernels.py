@@ -35,7 +35,7 @@ def elementwise(
         return value, tangents[0] * derivative(*primals, value)
 
     def call(x: Array) -> Array:
-        is_tuned = jnp.result_type(x) == dtype and not hardware.is_as_accelerator()
+        is_tuned = jnp.result_type(x) == dtype
         return function.bind(jnp.asarray(x, dtype)) if is_tuned else plain(x)
 
     ad.primitive_jvps[function] = rule
@@ -49,7 +49,7 @@ def keep(x: Array) -> Array:
     chain, and drops optimisation barriers before it decides. It does not repeat a division or a
     gather, and it cannot see that the ones here change nothing.
     """
-    return x if hardware.is_as_accelerator() else _keep.bind(x)
+    return _keep.bind(x)
 
 
 def stack(arrays: Sequence[Array]) -> Array:

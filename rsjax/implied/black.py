@@ -21,6 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import ndtr
 
 from rsjax._core.checks import Numbers, broadcast_shape, kind_sign, number, number_or_nan
+from rsjax.execution.batching import width
 from rsjax.execution.compiling import jit
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -166,7 +167,7 @@ def _total_vol(price: Array, forward: Array, strike: Array, sign: Array) -> Arra
         return total + total * step
 
     guess = _first_guess(share, rest, distance, (high - low) / high)
-    return jax.lax.fori_loop(0, _HOUSEHOLDER_STEPS, householder_step, guess)
+    return jax.lax.fori_loop(0, _HOUSEHOLDER_STEPS, householder_step, guess, unroll=width(1, 2))
 
 
 def _first_guess(share: Array, rest: Array, distance: Array, gap: Array) -> Array:

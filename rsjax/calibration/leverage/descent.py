@@ -26,6 +26,8 @@ FIRST_DAMPING = 0.01
 # No unknown, each of which is a logarithm or like one, moves further in a step.
 _LONGEST_STEP = 1.0
 _CORRECTIONS = 3
+# As a multiple of the precision. From less, it takes many rejected steps to come back.
+_LEAST_DAMPING = 0.1
 # A Jacobian serves while the cost falls by less than this many times the descent's precision.
 _STALE, _UNKNOWN = 10, np.float64(np.inf)
 
@@ -112,7 +114,12 @@ def _step(
     best, jacobian, quadratic = state.best, state.jacobian, state.quadratic
     zero, no = jnp.zeros(()), jnp.array(False)
     still = Step(0 * point, zero, zero + damping, point != point, jnp.zeros_like(quadratic.normal))
-    last = state.damping, state.gain, state.predicted, precision
+    last = (
+        jnp.maximum(state.damping, _LEAST_DAMPING * precision),
+        state.gain,
+        state.predicted,
+        precision,
+    )
     step, converged = lax.cond(
         is_start, lambda: (still, no), lambda: least_squares.next_step(quadratic, *last)
     )

@@ -19,7 +19,7 @@ from rsjax.calibration.search.rounds import Solution
 from rsjax.execution.padding import filled, padded
 from rsjax.implied.black import implied_vol
 from rsjax.methods import Estimate
-from rsjax.models import Leverage, Model
+from rsjax.models import Model
 
 # With few unknowns a step costs little, and the descent goes on for smaller gains.
 _FEW, _PRECISION, _FINE_PRECISION, _HELD_OUT_PRECISION = 400, 2e-3, 2e-5, 1e-2
@@ -28,6 +28,11 @@ _MOST_STEPS, _MOST_CORRECTIONS, _FEW_PERIODS = 60, 4, 8
 _STILL, _FINE_STILL = 0.005, 0.001
 # A price whose volatility is known within this many points is as good as exact.
 _EXACT = 0.1
+# With more than this share of the quotes outside their spread, the anchor is made looser, by this
+# factor and down to this share, for as long as that takes a worthwhile part of them inside.
+_OUTSIDE, _LOOSER, _LOOSEST, _WORTHWHILE = 0.02, 0.1, 0.02, 0.8
+# A parameter that has moved by more is in another minimum.
+_FAR = 3.0
 
 
 def finish(
@@ -49,24 +54,63 @@ def compile_ahead(problem: Problem) -> None:
         replace(problem, optimum=Optimum(start, tolerance=1e-6))
     )
     point = np.append(start[: objective.family.size], objective.lower[objective.family.size :])
-    objective.accurate(point)
     objective.at(point)
+    objective.accurate(point)
 
 
 def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> Calibration:
     report("Fitting leverage", 0.0)
-    problem, began = first._solved(), time.perf_counter()
-    kind = str(problem.settings.leverage)
-    objective, held_out = KINDS[kind].of(problem), solution.held_out
+    problem, began, seen = first._solved(), time.perf_counter(), ~solution.held_out
+    assert problem.optimum is not None
+    earlier, size = problem.space.earlier, problem.space.family.size
+    kept = problem.kept()
+    optimum = problem.optimum._replace(
+        kept=None if kept is None else kept[solution.relabelling[:size]]
+    )
+    problem = replace(problem, optimum=optimum._replace(anchor=earlier.anchor if earlier else 1.0))
+    objective = KINDS[str(problem.settings.leverage)].of(problem)
 
     # The fit without the held-out quotes comes first, so that it has never seen them.
-    start = _start(problem, objective, first.quotes["model_vol"].to_numpy(), ~held_out)
+    start = _from_earlier(problem, objective, solution)
+    start = start or _start(problem, objective, first.quotes["model_vol"].to_numpy(), seen)
     report("Fitting leverage", 0.2)
-    minimum = _descend(objective, start, ~held_out, _HELD_OUT_PRECISION)
+    minimum = _descend(objective, start, seen, _HELD_OUT_PRECISION)
     assert minimum.state is not None
-    unseen = np.asarray(minimum.state.best.errors)[: held_out.size]
-    objective, prices, minimum = _polish(problem, objective, minimum, report)
+    unseen = np.asarray(minimum.state.best.errors)[: seen.size]
+    objective = objective.moved_to(minimum, objective.accurate(minimum.point))
 
+    fit = None
+    while True:
+        objective, prices, minimum = _polish(problem, objective, minimum, report)
+        found = _concluded(problem, solution, objective, prices, minimum, unseen)
+        if fit is not None and _shortfall(found) > _WORTHWHILE * _shortfall(fit):
+            break
+        fit, optimum = found, problem.optimum
+        if _shortfall(fit) <= _OUTSIDE or objective.spots is None or optimum.anchor <= _LOOSEST:
+            break
+        # L cannot take back what a jump overprices, so the parameters must go further.
+        problem = replace(problem, optimum=optimum._replace(anchor=optimum.anchor * _LOOSER))
+        objective = objective.of(problem)._with(correction=objective.correction)
+    report("Polishing leverage", 1.0)
+    plain = replace(first._solved(), settings=replace(problem.settings, leverage=None))
+    seconds = first.seconds + time.perf_counter() - began
+    return replace(fit, without_leverage=replace(first, _problem=plain), seconds=seconds)
+
+
+def _shortfall(fit: Calibration) -> float:
+    """The share of the quotes that are outside their spread."""
+    return 0.0 if fit.inside_spread is None else 1 - fit.inside_spread
+
+
+def _concluded(
+    problem: Problem,
+    solution: Solution,
+    objective: LeverageObjective,
+    prices: Estimate,
+    minimum: Minimum,
+    unseen: np.ndarray,
+) -> Calibration:
+    """`unseen` has the errors of the fit without the held-out quotes."""
     matrices, unknowns = _uncertainty(objective, minimum)
     normal, scatter = matrices or (solution.normal, solution.scatter)
     size, space = objective.family.size, problem.space
@@ -84,21 +128,17 @@ def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> C
         in_order=relabelling is not None,
         held_out_quotes=np.vstack([quotes[:2], objective.vols + unseen / POINTS]),
     )
-    fit = conclude(problem, final, first.seconds + time.perf_counter() - began)
-    assert fit._problem is not None
-    values = np.exp(objective.point[size:]).reshape(len(objective.times), -1)
-    values = values[:, 0] if kind == "time" else values
-    report("Polishing leverage", 1.0)
-    plain = replace(problem, settings=replace(problem.settings, leverage=None))
+    fit, optimum = conclude(problem, final, 0.0), problem.optimum
+    assert fit._problem is not None and optimum is not None
+    kept = None if optimum.kept is None else optimum.kept[index[:size]]
+    optimum = optimum._replace(point=objective.first[index], kept=kept)
+    is_local = objective.spots is not None
     return replace(
         fit,
-        model=fit.model._with(leverage=Leverage(objective.times, values, objective.spots)),
-        parameters=fit.parameters
-        if kind == "time"
-        else fit.parameters.assign(standard_error=np.nan),
-        without_leverage=replace(first, _problem=plain),
+        model=fit.model._with(leverage=objective.model(objective.point, objective.base).leverage),
+        parameters=fit.parameters.assign(standard_error=np.nan) if is_local else fit.parameters,
         _leverage_unknowns=unknowns,
-        _problem=replace(fit._problem, optimum=Optimum(objective.first[index], solution.tolerance)),
+        _problem=replace(fit._problem, optimum=optimum),
     )
 
 
@@ -108,8 +148,9 @@ def refit_leverage(problem: Problem, model: Model, first: np.ndarray) -> tuple[M
     objective, space = KINDS[model.leverage.kind].of(problem), problem.space
     size = space.family.size
     parameters = space.point(space.family.vector(model)[:size]) + (objective.first - first)[:size]
-    start = objective.at(objective.point_of(parameters, model.leverage))
     with threadpool_limits(1, "blas"):
+        start = objective.at(objective.point_of(parameters, model.leverage))
+        objective = objective.moved_to(start, objective.accurate(start.point))
         objective, prices, _ = _polish(problem, objective, start, lambda stage, share: None)
     return objective.model(objective.point, objective.base), _quote_rows(objective, prices)[2]
 
@@ -120,7 +161,6 @@ def _polish(
     """Descend until the correction stands still: the objective there, its prices, and if it did."""
     is_small = objective.point.size <= _FEW
     precision = _FINE_PRECISION if is_small else _PRECISION
-    objective = objective.moved_to(minimum, objective.accurate(minimum.point))
     for count in range(_MOST_CORRECTIONS):
         report("Polishing leverage", 1 - 0.3 / (count + 1))
         minimum, before = _descend(objective, minimum, 1.0, precision), objective.correction
@@ -141,6 +181,27 @@ def _descend(
     objective: LeverageObjective, start: Minimum, counted: np.ndarray | float, precision: float
 ) -> Minimum:
     return descend(objective, start, precision=precision, steps=_MOST_STEPS, counted=counted)
+
+
+def _from_earlier(
+    problem: Problem, objective: LeverageObjective, solution: Solution
+) -> Minimum | None:
+    """An earlier model's leverage, unless the search has ended far from that model."""
+    earlier, space, size = problem.space.earlier, problem.space, objective.family.size
+    leverage = earlier and earlier.model.leverage
+    if not earlier or not leverage or leverage.kind != space.leverage or solution.has_left:
+        return None
+    own = space.point(space.family.vector(earlier.model))[solution.relabelling]
+    if not np.allclose(own[size:], objective.first[size:]):
+        return None
+    if earlier.point is not None:
+        own += objective.first - earlier.point
+    elif np.abs(own - objective.first).max() > _FAR:
+        return None
+    scale = (earlier.spot or problem.chain.spot) / problem.chain.spot
+    return Minimum(
+        objective.point_of(own[:size], leverage, earlier.years_to(problem.chain.date), scale)
+    )
 
 
 def _start(

@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.linalg import block_diag
 
 from rsjax._core.pytree import Count
 from rsjax.calibration.leverage import dense, knots
 from rsjax.calibration.leverage.jacobians import ByNode
 from rsjax.calibration.leverage.objective import (
     LeverageObjective,
+    anchored,
     bare_model,
     shared_fields,
 )
@@ -86,11 +86,11 @@ class LocalObjective(LeverageObjective):
         strikes = np.log(np.maximum(quotes.moneyness(spot), 1e-30))
         places, shares = jax.device_get(_located(nodes, filled(strikes, padded(x.size))))
         scale, loss_scale = _half_spreads(problem)
-        anchor = _ANCHOR * len(times) + problem.settings.penalty * (scale**-2).sum()
+        penalty = problem.settings.penalty * (scale**-2).sum()
         return cls(
             **shared,
             spots=spots,
-            penalty=block_diag(anchor * np.eye(problem.space.family.size), placed.roughness()),
+            **anchored(problem, _ANCHOR * len(times), penalty, placed.roughness()),
             scale=scale,
             loss_scale=loss_scale,
             x=nodes,

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.linalg import block_diag
 
 from rsjax._core.checks import is_traced
 from rsjax._core.pytree import Node
@@ -62,6 +63,9 @@ class LeverageObjective(Node):
     spots: Any
     penalty: Any
     """Half the Hessian of the anchor and the roughness."""
+    share: Any
+    kept: Any
+    """This share of the anchor is the user's penalty, which draws to these parameters, not x_0."""
 
     @classmethod
     @abc.abstractmethod
@@ -98,9 +102,12 @@ class LeverageObjective(Node):
         """
         family, leaves = self.family, self.family.arrays(base)
         values = jnp.stack([leaves[field][index] for field, index in family.parameters])
-        moves = point.at[: family.size].subtract(jnp.arcsinh(values / family.units[: family.size]))
+        moves = self._moves(point, jnp.arcsinh(values / family.units[: family.size]))
         errors = self.quotes.errors(self.prices(point, spot), vols, spot) + self.correction
         return self.loss(errors**2 + _TINY, vols, spot).sum() + moves @ self.penalty @ moves
+
+    def _moves(self, point: Array, first: Array) -> Array:
+        return point.at[: self.family.size].subtract(first + self.share * (self.kept - first))
 
     def model(self, point: Any, base: Model) -> Model:
         """The model at a point, with the curves and the dividends of `base`."""
@@ -112,10 +119,15 @@ class LeverageObjective(Node):
             cash_dividends=base.cash_dividends,
         )
 
-    def point_of(self, parameters: np.ndarray, leverage: Leverage) -> np.ndarray:
-        """The point within the bounds that is nearest to these, at whatever knots L has."""
-        knots = self.spots
-        values = leverage.values if knots is None else leverage(self.times[:, None], knots)
+    def point_of(
+        self, parameters: np.ndarray, leverage: Leverage, age: float = 0.0, scale: float = 1.0
+    ) -> np.ndarray:
+        """The point within the bounds that is nearest to these, at whatever knots L has.
+
+        L may have been fitted `age` years ago, when prices were on another `scale`.
+        """
+        times = age + self.times - np.diff(self.times, prepend=0) / 2
+        values = leverage(times[:, None], 1.0 if self.spots is None else scale * self.spots)
         return np.clip(np.append(parameters, np.log(values)), self.lower, self.upper)
 
     def padded(self) -> Self:
@@ -160,9 +172,9 @@ class LeverageObjective(Node):
 
     def trial(self, point: Array) -> tuple[Trial, Any]:
         """`cost` today, over the `counted` quotes, and the solution behind it."""
-        size, (prices, solution) = self.family.size, self.solved(point)
+        prices, solution = self.solved(point)
         errors, by_price, loss, weight = _misfit(self, prices)
-        moves = point.at[:size].subtract(self.first[:size])
+        moves = self._moves(point, self.first[: self.family.size])
         pull = self.penalty @ moves
         cost = jnp.nan_to_num(self.counted @ loss + moves @ pull, nan=jnp.inf, posinf=jnp.inf)
         return Trial(point, cost, prices, errors, by_price, self.counted * weight, pull), solution
@@ -202,6 +214,20 @@ def _misfit(objective: LeverageObjective, prices: Array) -> Array:
 def bare_model(family: Family, parameters: Array, first: Array) -> Model:
     """The model without leverage, curves and dividends."""
     return family.model(family.units * jnp.sinh(jnp.append(parameters, first[family.size :])))
+
+
+def anchored(
+    problem: Problem, anchor: float, penalty: float, roughness: np.ndarray
+) -> dict[str, Any]:
+    """The fields of the penalty, from the kind's usual `anchor` and its weight for the user's."""
+    assert problem.optimum is not None
+    size, kept = problem.space.family.size, problem.optimum.kept
+    total = anchor * problem.optimum.anchor + penalty
+    return {
+        "penalty": block_diag(total * np.eye(size), roughness),
+        "share": np.float64(0 if kept is None else penalty / total),
+        "kept": np.zeros(size) if kept is None else kept,
+    }
 
 
 def shared_fields(problem: Problem, knots: int, floor: float = 0.0) -> dict[str, Any]:

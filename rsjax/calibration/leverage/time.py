@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.linalg import block_diag
 
 from rsjax.calibration.leverage.jacobians import ByQuote
 from rsjax.calibration.leverage.objective import (
     LeverageObjective,
+    anchored,
     bare_model,
     shared_fields,
 )
-from rsjax.calibration.search.objective import LOSSES, forward_prices, robust_loss
+from rsjax.calibration.search.objective import LOSSES, TILES_AT_ONCE, forward_prices, robust_loss
 from rsjax.calibration.search.problem import Problem
 from rsjax.calibration.search.rounds import POLISH_NODES
 from rsjax.calibration.search.surface import moved_weights, vega_of, weight_powers
@@ -31,7 +31,6 @@ from rsjax.methods import Estimate
 # In squared volatility points.
 _CHANGE, _LEVEL, _ANCHOR = 0.02, 0.005, 1e-4
 _FULL_ACCURACY = 1e-9, 2**17
-_TILES_AT_ONCE = 64
 
 
 class TimeObjective(LeverageObjective):
@@ -52,13 +51,13 @@ class TimeObjective(LeverageObjective):
         shared = shared_fields(problem, 1, floor=3 * tolerance)
         numbered = surface._replace(price=np.arange(surface.price.size))
         table, places = numbered.tiled(problem.width)
-        eye, anchor = np.eye(len(shared["times"])), _ANCHOR + settings.penalty
+        eye = np.eye(len(shared["times"]))
         change = np.diff(eye, axis=0)
         roughness = (_LEVEL * eye + _CHANGE * change.T @ change) / len(eye)
         return cls(
             **shared,
             spots=None,
-            penalty=block_diag(anchor * np.eye(problem.space.family.size), roughness),
+            **anchored(problem, _ANCHOR, settings.penalty, roughness),
             weight=surface.weight,
             weight_powers=weight_powers(problem.chain, surface, settings.weights),
             loss_kind=np.int32(LOSSES.index(settings.loss)),
@@ -140,7 +139,7 @@ class TimeObjective(LeverageObjective):
             return (jax.jacfwd(prices) if differentiate else prices)(unknowns)
 
         with forward_only():
-            found = each(tile, tiles, _TILES_AT_ONCE)
+            found = each(tile, tiles, TILES_AT_ONCE)
         return forward[:, None] * found.reshape(self.cells.size, -1)[self.places]
 
 

@@ -34,15 +34,19 @@ class BatchFolder:
     _is_current: dict[str, bool] = field(default_factory=dict)
 
     def load(self, model: str, label: str, fingerprint: str) -> dict[str, Any] | None:
-        """A finished date's summary and model, as plain data."""
+        """A finished date's summary, its model and where its search ended, as plain data."""
         folder = self.root / self._place(model) / label
         path = {name: locate(folder / name) for name in FIT_FILES}
         try:
             summary = json.loads(path[FIT_FILE].read_bytes())
             if summary.pop("fingerprint") != fingerprint or not path[QUOTES_FILE].is_file():
                 return None
-            summary = {key: x for key, x in summary.items() if key not in (RECORD, "recipe")}
-            return {"summary": summary, "model": model_to_dict(load_model(path[MODEL_FILE]))}
+            record = summary.get(RECORD, {})
+            return {
+                "summary": {key: x for key, x in summary.items() if key not in (RECORD, "recipe")},
+                "model": model_to_dict(load_model(path[MODEL_FILE])),
+                "optimum": {key: record[key] for key in ("point", "anchor") if key in record},
+            }
         except (OSError, ValueError, LookupError, TypeError, AttributeError):
             return None  # Whatever is missing or damaged is fitted again.
 

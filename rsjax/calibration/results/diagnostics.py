@@ -63,6 +63,8 @@ def conclude(problem: Problem, solution: Solution | None, seconds: float) -> Cal
 def _as_fitted(problem: Problem, solution: Solution) -> Problem:
     """The problem, with its start relabelled as the fit was. An optimiser would not pickle."""
     space = replace(problem.space, origin=problem.space.origin[solution.relabelling])
+    if solution.has_left:
+        space = replace(space, prior=0.0)
     settings = problem.settings
     if settings.optimizer is not None:
         settings = replace(settings, optimizer=None)
@@ -152,15 +154,23 @@ def _warnings(
         (fall, str(fall)),
         (not solution.converged, "The optimiser stopped before it converged."),
         (
-            solution.starts_at_best == 1 and solution.starts > len(space.warm_starts()) + 1,
+            solution.starts_at_best == 1
+            and solution.starts > len(space.warm_starts()) + 1
+            and not space.is_refit,
             f"Only one start of {solution.starts} reached this minimum, so more starts may find a "
             "better one.",
         ),
         (
             space.cash_dividends is not None
-            and problem.chain.cash_dividends is space.cash_dividends,
+            and problem.chain.cash_dividends is space.cash_dividends
+            and not (space.earlier and space.earlier.pulls),
             "The cash dividends are those of the starting model, whose times are taken to count "
             "from the first quotes' date. If it is older, give the chain its own.",
+        ),
+        (
+            solution.has_left,
+            "The refit has left the earlier fit's minimum for a clearly better one, so its "
+            "parameters have jumped.",
         ),
         (bounded, f"At a bound, so set by the bound and not by the quotes: {bounded}."),
         (loose, f"Not identified, since very different values fit as well: {loose}."),

@@ -91,7 +91,7 @@ class Expansion(Node):
             np.int32(objective.LOSSES.index(settings.loss)),
             np.float64(settings.loss_scale),
             space.anchor,
-            np.float64(settings.penalty),
+            np.float64(problem.penalty),
         )._settled()
 
     def model(self, point: Array, base: Model) -> Model:

@@ -108,6 +108,7 @@ def _record(fit: Calibration) -> dict[str, Any]:
             "upper": problem.space.upper,
             "start": problem.space.origin,
             "has_start": problem.space.has_start,
+            "prior": problem.space.prior,
             "projects": problem.space.family.projects,
             **problem.optimum._asdict(),
         }
@@ -127,9 +128,12 @@ def _rebuilt(
     if list(saved["parameters"]) != [str(entry) for entry in family.parameters]:
         raise ValueError(f"{MODEL_FILE} holds another kind of model")
     space = Space(saved["model"], family, lower, upper, start, bool(record["has_start"]))
+    space = dataclasses.replace(space, prior=float(record.get("prior", 0)))
     chain = dataclasses.replace(chain, notes=tuple(record["notes"]))
     problem = Problem.of(chain, space, settings)
-    problem = dataclasses.replace(problem, optimum=Optimum(point, float(record["tolerance"])))
+    kept = None if record.get("kept") is None else np.array(record["kept"], float)
+    optimum = Optimum(point, float(record["tolerance"]), float(record.get("anchor", 1)), kept)
+    problem = dataclasses.replace(problem, optimum=optimum)
     if model_to_dict(model) != model_to_dict(model_from_dict(record["model"])):
         raise ValueError(f"{MODEL_FILE} has been changed since it was fitted")
     columns = {
@@ -139,7 +143,7 @@ def _rebuilt(
         "upper": upper,
         "status": record["status"],
     }
-    kept = ("converged", "starts", "starts_at_best", "held_out_rmse_vol", "seconds")
+    stated = ("converged", "starts", "starts_at_best", "held_out_rmse_vol", "seconds")
     leverage = saved.get("leverage", {})
     fit = Calibration(
         name=space.name,
@@ -151,7 +155,7 @@ def _rebuilt(
         _leverage_unknowns=leverage.get("unknowns", 0),
         _saved_without=(leverage.get("rmse_vol_without"), leverage.get("inside_spread_without")),
         _problem=problem,
-        **{key: saved[key] for key in kept},
+        **{key: saved[key] for key in stated},
     )
     # A spreadsheet that saves the file keeps about nine digits.
     same_error = abs(fit.rmse_vol - saved["rmse_vol"]) < 1e-5

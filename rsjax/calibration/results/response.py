@@ -24,7 +24,7 @@ from jax import Array
 from rsjax._numerics import lanczos
 from rsjax.calibration.leverage import leverage_objective
 from rsjax.calibration.results.expansion import Expansion, is_inside
-from rsjax.calibration.search.problem import Problem
+from rsjax.calibration.search.problem import Problem, require_double_precision
 from rsjax.execution import compiling
 from rsjax.models import Model
 
@@ -65,6 +65,7 @@ class Response:
 
     @classmethod
     def of(cls, problem: Problem, model: Model) -> Self:
+        require_double_precision()
         regime = model.regime
         today = np.eye(model.regimes)[regime] if isinstance(regime, int) else regime
         base = model._with(leverage=None, regime=today)

@@ -33,13 +33,15 @@ def run_stages(
     most_tiles = max(problem.tiled[0].tiles for problem in problems)
     report("Compiling", done)
     while requests:
-        stage, goal, _ = min(requests.values(), key=lambda request: request.done)
+        stage, goal, _, is_single = min(requests.values(), key=lambda request: request.done)
         due = [i for i, request in requests.items() if request.done == goal]
         descents = [descent for i in due for descent in requests[i].descents]
         outcomes: list[Outcome] = []
         if done:
             report(stage, done)
-        for outcome in devices.run(problems[0].space.family, descents, most_tiles):
+        for outcome in devices.run(
+            problems[0].space.family, descents, most_tiles, is_single=is_single
+        ):
             outcomes.append(outcome)
             report(stage, done + (goal - done) * len(outcomes) / len(descents))
         done = goal

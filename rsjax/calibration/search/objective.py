@@ -11,7 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax._core.pytree import Count
+from rsjax._numerics.products import matmul
 from rsjax.calibration.search.families import Family
+from rsjax.execution.batching import each, width
 from rsjax.implied.black import implied_vol
 from rsjax.methods.fourier.lewis import price_table
 from rsjax.models import Curves, Model
@@ -20,6 +23,9 @@ POINTS = 100.0
 """Volatility points in a volatility of one."""
 
 LOSSES = ("squared", "huber", "cauchy")
+
+TILES_AT_ONCE = 32
+"""On an accelerator."""
 
 # The volatility of a price below the pricer's tolerance is noise. Lifting the model's price and the
 # market's alike, to at least this many tolerances, keeps the residual smooth and zero at a match.
@@ -63,7 +69,9 @@ class Objective(NamedTuple):
     least_share: Any
     """Of the most nodes, for the longest maturities."""
     differentiate: Any
-    """False where only the prices are wanted, which take a tenth of the time."""
+    """False where only the prices are wanted, which take a fraction of the time."""
+    room: Count | None = None
+    """No fewer than the `most_nodes`, if all nodes of all tiles are to be taken at once."""
 
 
 class Evaluation(NamedTuple):
@@ -88,22 +96,28 @@ def blank(family: Family, table: TiledQuotes) -> Evaluation:
 def evaluate(family: Family, objective: Objective, point: Array) -> Evaluation:
     """The objective at a point of the family."""
 
-    def add_tile(index: Array, sums: Evaluation) -> Evaluation:
+    def of_tile(index: Array) -> Evaluation:
         tile = objective.table.tile(index)
         weight = tile.weight
         residual, jacobian, quotes = _residuals(family, objective, point, tile)
         loss, reweighting = robust_loss(residual**2, objective.loss, objective.loss_scale)
         weighted = jacobian * (weight * reweighting).ravel()
         shares = weighted * residual.ravel()
-        return Evaluation(
-            sums.cost + (weight * loss).sum(),
-            sums.gradient + shares.sum(axis=1),
-            sums.normal + weighted @ jacobian.T,
-            sums.scatter + shares @ shares.T,
-            sums.quotes.at[index].set(quotes),
-        )
+        normal, scatter = matmul(weighted, jacobian.T), matmul(shares, shares.T)
+        return Evaluation((weight * loss).sum(), shares.sum(axis=1), normal, scatter, quotes)
 
-    sums = lax.fori_loop(0, objective.table.tiles, add_tile, blank(family, objective.table))
+    def add_tile(index: Array, sums: Evaluation) -> Evaluation:
+        *own, quotes = of_tile(index)
+        return Evaluation._make([*map(jnp.add, sums, own), sums.quotes.at[index].set(quotes)])
+
+    def in_turn() -> Evaluation:
+        return lax.fori_loop(0, objective.table.tiles, add_tile, blank(family, objective.table))
+
+    def at_once() -> Evaluation:
+        *own, quotes = each(of_tile, jnp.arange(len(objective.table.strike)), TILES_AT_ONCE)
+        return Evaluation._make([*(x.sum(axis=0) for x in own), quotes])
+
+    sums = width(in_turn, at_once)()
     moved = point[: family.size] - objective.anchor
     return sums._replace(
         cost=sums.cost + objective.penalty * (moved**2).sum(),
@@ -121,7 +135,8 @@ def _residuals(
 
     def prices(parameters: Array) -> tuple[Array, Array]:
         model = family.at(point.at[: family.size].set(parameters))
-        return forward_prices(model, maturity, strike, objective.tolerance, most_nodes, escrow)
+        accuracy = objective.tolerance, most_nodes
+        return forward_prices(model, maturity, strike, *accuracy, escrow, objective.room)
 
     def volatility(price: Array) -> tuple[Array, Array]:
         both = floored(jnp.stack([price, market]), strike, objective.tolerance)
@@ -140,7 +155,13 @@ def _residuals(
 
 
 def forward_prices(
-    model: Model, maturity: Array, strike: Array, tolerance: Any, most_nodes: Any, escrow: Any
+    model: Model,
+    maturity: Array,
+    strike: Array,
+    tolerance: Any,
+    most_nodes: Any,
+    escrow: Any,
+    room: Count | None = None,
 ) -> tuple[Array, Array]:
     """Undiscounted prices out of the money on a forward of 1, and their errors.
 
@@ -157,13 +178,14 @@ def forward_prices(
         digital=False,
         tolerance=tolerance,
         most_nodes=most_nodes,
+        room=room,
     )
     return rest * price, error
 
 
 def floored(price: Array, strike: Array, tolerance: float) -> Array:
     """Prices kept clear of zero and of their upper limit, so that each has a volatility."""
-    ceiling = jnp.minimum(strike, 1) * (1 - 1e-12)
+    ceiling = jnp.minimum(strike, 1) * (1 - max(1e-12, 4 * float(jnp.finfo(price.dtype).eps)))
     return jnp.minimum(jnp.sqrt(price**2 + (_FLOOR * tolerance) ** 2), ceiling)
 
 

@@ -25,6 +25,10 @@ class Optimum(NamedTuple):
 
     point: np.ndarray
     tolerance: float
+    anchor: float = 1.0
+    """The share of its usual weight that held the parameters in a fit of leverage."""
+    kept: np.ndarray | None = None
+    """From where the penalty measured their moves then, if not from the `point`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +65,22 @@ class Problem:
                 f"leverage takes at most {MOST_QUOTES:,} at {MOST_PERIODS}: choose fewer by "
                 "maturity or delta, or fit leverage in time"
             )
+        if space.is_refit:
+            space = space.on_date(surface.level(), settings.penalty)
         return cls(chosen, surface, curves, space, settings)
+
+    @property
+    def penalty(self) -> float:
+        """The user's, and a refit's prior."""
+        return self.settings.penalty + self.space.prior
+
+    def kept(self) -> np.ndarray | None:
+        """`Optimum.kept`: an earlier model with leverage is where its parameters are to stay."""
+        earlier, space = self.space.earlier, self.space
+        if earlier is None or earlier.model.leverage is None:
+            return None
+        own = space.point(space.family.vector(earlier.model)[: space.family.size])
+        return earlier.pulls[1].continued(self.settings.penalty, own) if earlier.pulls else own
 
     @functools.cached_property
     def optimizer(self) -> Optimizer | None:
@@ -118,7 +137,7 @@ class Problem:
         space, settings = self.space, self.settings
         loss = np.int32(LOSSES.index(settings.loss)), settings.loss_scale
         pricing = tolerance, most_nodes, least_share, evaluations > 1
-        objective = Objective(table, *loss, space.anchor, settings.penalty, *pricing)
+        objective = Objective(table, *loss, space.anchor, self.penalty, *pricing)
         budget = adam_steps, evaluations, precision
         return Descent(objective, point, *space.box, damping, *budget, self.optimizer)
 
@@ -131,4 +150,4 @@ def optimizer_of(space: Space, settings: Settings) -> Optimizer | None:
 
 def require_double_precision() -> None:
     if not jax.config.read("jax_enable_x64"):
-        raise ValueError("calibration needs 64-bit floats, which JAX_ENABLE_X64 has turned off")
+        raise ValueError("this needs 64-bit floats, which JAX_ENABLE_X64 has turned off")

@@ -7,11 +7,13 @@ A search is a generator that yields the descents it wants and is sent their outc
 import functools
 import math
 from collections.abc import Callable, Generator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rsjax.calibration.search.descent import Descent, Outcome
+from rsjax.calibration.search.earlier import nearest_labels
 from rsjax.calibration.search.objective import POINTS
 from rsjax.calibration.search.problem import Problem
 from rsjax.calibration.search.space import Space
@@ -26,6 +28,9 @@ _LEAST_SHARE = 1 / 4
 _SAME, _EXACT = 1.01, 1e-4
 # A start with more than this multiple of the leader's cost is out of the running.
 _REACH = 1.4
+# A refit leaves its minimum for one with less than this share of its cost.
+_CLEARLY = 0.8
+_SINGLE_TOLERANCE = 2e-6
 _MIDDLE_NODES, POLISH_NODES, _FINAL_NODES = 2**10, 2**11, 2**17
 _MIDDLE_TILES = 6
 # The polish ends where a step would gain less than this share of the cost.
@@ -37,6 +42,8 @@ class Request(NamedTuple):
     done: float
     """The share of the search that is done once these descents are."""
     descents: list[Descent]
+    is_single: bool = False
+    """Whether single precision will do."""
 
 
 class Solution(NamedTuple):
@@ -57,6 +64,8 @@ class Solution(NamedTuple):
     held_out: np.ndarray
     """Which quotes a second fit did not see."""
     held_out_quotes: np.ndarray
+    has_left: bool = False
+    """Whether a refit has left the earlier minimum, and its prior with it."""
 
 
 Stage = Generator[Request, list[Outcome], Any]
@@ -64,13 +73,9 @@ Stage = Generator[Request, list[Outcome], Any]
 
 def default_starts(space: Space) -> int:
     """Local minima come with jumps and regimes, and multiply with the parameters."""
-    if _is_simple(space):
+    if space.is_simple:
         return 3
     return 12 if space.unknowns <= 8 else 48
-
-
-def _is_simple(space: Space) -> bool:
-    return space.name in ("black-scholes", "heston")
 
 
 def search(problem: Problem) -> Stage:
@@ -78,22 +83,30 @@ def search(problem: Problem) -> Stage:
     space, settings, surface = problem.space, problem.settings, problem.surface
     warm = space.warm_starts()[: settings.starts]
     count = settings.starts or len(warm) or default_starts(space)
+    if space.is_refit:  # Fresh starts keep one odd day from trapping all that follow it.
+        count = settings.starts or len(warm) + default_starts(space) // 3
     fresh, draw = count - len(warm), (surface.level(), settings.seed)
     scenarios = fresh // 2 if space.family.regimes > 1 else 0
     points = warm + (space.random_starts(fresh - scenarios, *draw) if fresh else [])
     points += scenario_starts(space, scenarios, *draw) if scenarios else []
 
-    outcomes = yield from _explore(problem, points, len(warm))
+    free = replace(problem, space=replace(space, prior=0.0)) if space.prior else problem
+    outcomes = yield from _explore(free, points, len(warm))
     ranked = _ranked(problem, outcomes)
     if not np.isfinite(outcomes[ranked[0]].evaluation.cost):
         return None
     winner, best = ranked[0], outcomes[ranked[0]]
-    if problem.tiled[0].tiles > 1:
+    if space.is_refit:
+        winner, best = yield from _stay_or_leave(free, outcomes, ranked, points[0])
+    elif problem.tiled[0].tiles > 1:
         winner, best = yield from _compare_minima(problem, outcomes, ranked)
+    has_left = space.is_refit and winner > 0
+    problem = free if has_left else problem
     peers = sum(_no_worse(outcome, outcomes[winner]) for outcome in outcomes)
     tolerance = fine_tolerance(problem, best)
     best = yield from polish(problem, best.point, tolerance, best.damping)
-    return (yield from check(problem, best, tolerance, count, peers))
+    solution = yield from check(problem, best, tolerance, count, peers)
+    return solution and solution._replace(has_left=has_left)
 
 
 def rough_descent(problem: Problem) -> Callable[..., Descent]:
@@ -108,7 +121,8 @@ def rough_descent(problem: Problem) -> Callable[..., Descent]:
 
 
 def _rough_tolerance(problem: Problem) -> float:
-    return float(np.clip(np.quantile(problem.surface.price, 0.02) / 30, 3e-7, 1e-5))
+    least = _SINGLE_TOLERANCE if problem.settings.single_precision else 3e-7
+    return float(np.clip(np.quantile(problem.surface.price, 0.02) / 30, least, 1e-5))
 
 
 def _explore(problem: Problem, points: list[np.ndarray], warm: int) -> Stage:
@@ -117,13 +131,14 @@ def _explore(problem: Problem, points: list[np.ndarray], warm: int) -> Stage:
     _, evaluations, nodes = _ROUNDS[0]
     first: dict[str, Any] = {"evaluations": evaluations, "most_nodes": nodes}
     adam_steps = _ADAM_STEPS
-    if _is_simple(problem.space):  # It is enough to see that the starts agree.
+    if problem.space.is_simple:  # It is enough to see that the starts agree.
         first, adam_steps = first | {"most_nodes": nodes // 2, "precision": (_SAME - 1) / 3}, 0
     descents = [
         descent(point, adam_steps=adam_steps * (i >= warm), **first)
         for i, point in enumerate(points)
     ]
-    outcomes = yield Request("Searching", 0.3, descents)
+    request = functools.partial(Request, "Searching", is_single=problem.settings.single_precision)
+    outcomes = yield request(0.3, descents)
     for done, (share, evaluations, nodes) in zip((0.45, 0.65), _ROUNDS[1:], strict=True):
         leaders = _ranked(problem, outcomes)[: max(math.ceil(share * len(points)), 3)]
         if all(o.converged and _no_worse(o, outcomes[leaders[0]]) for o in outcomes):
@@ -136,7 +151,7 @@ def _explore(problem: Problem, points: list[np.ndarray], warm: int) -> Stage:
             descent(o.point, evaluations=evaluations, most_nodes=nodes, damping=o.damping)
             for o in (outcomes[i] for i in going)
         ]
-        for i, outcome in zip(going, (yield Request("Searching", done, descents)), strict=True):
+        for i, outcome in zip(going, (yield request(done, descents)), strict=True):
             outcomes[i] = outcome
     return outcomes
 
@@ -148,15 +163,38 @@ def _compare_minima(problem: Problem, outcomes: list[Outcome], ranked: list[int]
         close = outcomes[i].evaluation.cost < _REACH * outcomes[ranked[0]].evaluation.cost
         if close and len(rivals) < 4 and not _no_worse(outcomes[i], outcomes[rivals[-1]]):
             rivals.append(i)
-    table = problem.sample(3)
-    rough: dict[str, Any] = {"tolerance": _rough_tolerance(problem), "most_nodes": _MIDDLE_NODES}
-    descents = [
-        problem.descent(table, outcomes[i].point, evaluations=20, precision=1e-3, **rough)
-        for i in rivals
-    ]
-    results = yield Request("Comparing minima", 0.75, descents)
+    results = yield _on_more_quotes(problem, [outcomes[i].point for i in rivals])
     first = _ranked(problem, results)[0]
     return rivals[first], results[first]
+
+
+def _stay_or_leave(
+    problem: Problem, outcomes: list[Outcome], ranked: list[int], earlier: np.ndarray
+) -> Stage:
+    """The first start, which is the `earlier` fit, unless another is clearly better."""
+
+    def is_better(rival: Outcome, own: Outcome) -> bool:
+        return bool(rival.evaluation.cost + _EXACT < _CLEARLY * own.evaluation.cost)
+
+    space, rival = problem.space, outcomes[ranked[0]]
+    if is_better(rival, outcomes[0]):
+        point = nearest_labels(space.family, rival.point, earlier)
+        is_allowed = np.array_equal(
+            np.clip(point[: space.family.size], *space.box), point[: space.family.size]
+        )
+        points = [outcomes[0].point, point if is_allowed else rival.point]
+        own, rival = yield _on_more_quotes(problem, points)
+        if is_better(rival, own):
+            return ranked[0], rival
+    # Without the prior, it may have gone far along a valley.
+    return 0, outcomes[0] if space.is_simple else outcomes[0]._replace(point=earlier)
+
+
+def _on_more_quotes(problem: Problem, points: list[np.ndarray]) -> Request:
+    rough: dict[str, Any] = {"tolerance": _rough_tolerance(problem), "most_nodes": _MIDDLE_NODES}
+    table = problem.sample(3)
+    descents = [problem.descent(table, x, evaluations=20, precision=1e-3, **rough) for x in points]
+    return Request("Comparing minima", 0.75, descents)
 
 
 def fine_tolerance(problem: Problem, best: Outcome) -> float:

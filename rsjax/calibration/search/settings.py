@@ -36,6 +36,7 @@ class Settings:
     # The repr is in the fingerprint of a saved batch, and that of an optimiser holds addresses.
     optimizer: Any = field(default=None, repr=False)
     leverage: str | None = field(default=None, repr=False)
+    single_precision: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -62,7 +63,7 @@ class Settings:
             checked["regimes"] = whole("regimes", self.regimes, at_least=1, at_most=MOST_REGIMES)
         if self.starts is not None:
             checked["starts"] = whole("starts", self.starts, at_least=1, at_most=MOST_STARTS)
-        for name in ("switch_jumps", "fit_regime"):
+        for name in ("switch_jumps", "fit_regime", "single_precision"):
             if not isinstance(flag := getattr(self, name), bool):
                 raise ValueError(f"{name} must be True or False, got {show(flag)}")
         for name in ("fix", "bounds"):

@@ -11,9 +11,11 @@ import numpy as np
 
 from rsjax._core.checks import choice, number, one_number, show
 from rsjax._core.pytree import Count
+from rsjax.calibration.search.earlier import PRIOR, Earlier
 from rsjax.calibration.search.families import MOST_REGIMES, NAMES, Family, name_of, template
 from rsjax.calibration.search.regimes import calmest_first
 from rsjax.calibration.search.settings import Settings
+from rsjax.contracts import SAME_DATE
 from rsjax.models import CashDividends, Curves, Levy, Model
 from rsjax.models.dividends import all_escrowed
 from rsjax.models.file import model_to_dict
@@ -36,6 +38,9 @@ class Space:
     """The starting model's, which serve a chain that has none."""
     leverage: str | None = None
     """The kind that was asked for, or else the starting model's."""
+    earlier: Earlier | None = None
+    prior: float = 0.0
+    """What a refit adds to the penalty."""
 
     @classmethod
     def of(cls, model: str | Model, settings: Settings) -> "Space":
@@ -48,6 +53,15 @@ class Space:
             # Rates and variances, unlike a correlation or a jump's size, can always go further.
             upper = np.where(own > upper, own * np.where(upper >= 5, 2, 1), upper)
             lower = np.where(own < lower, np.minimum(own, own / 2), lower)
+        paid, earlier = all_escrowed(example.cash_dividends), None
+        if example.leverage is not None:
+            earlier = Earlier(example)
+        space = cls(name, family, lower, upper, origin, isinstance(model, Model), paid)
+        return replace(space, earlier=earlier).constrained(settings, example)
+
+    def constrained(self, settings: Settings, example: Model) -> "Space":
+        """With the fixed values, the bounds and the leverage of these settings."""
+        name, family, lower, upper = self.name, self.family, self.lower.copy(), self.upper.copy()
         _apply_bounds(name, family, settings.bounds, lower, upper)
         for key, value in settings.fix.items():
             places, values = _find(name, family, key), np.asarray(number(f"fix: {key}", value))
@@ -67,8 +81,7 @@ class Space:
                 check_leverage(example, leverage)
             except ValueError as error:
                 raise ValueError(f"{name} cannot take this leverage: {error}") from None
-        given = isinstance(model, Model), all_escrowed(example.cash_dividends), leverage
-        space = cls(name, family, lower, upper, origin, *given)
+        space = replace(self, lower=lower, upper=upper, leverage=leverage)
         if settings.fix or settings.bounds:
             space._check_corners()
         # To keep a law's joint limits by moving one parameter might undo what the user has set.
@@ -76,6 +89,41 @@ class Space:
         if isinstance(example.jumps, Levy) and np.isin(named, family.where_part("jumps")).any():
             return replace(space, family=replace(family, projects=False))
         return space
+
+    def after(self, earlier: Earlier) -> "Space":
+        """That of a refit, whose origin `on_date` then moves."""
+        assert earlier.point is not None
+        prior = 0.0 if self.is_simple else PRIOR * earlier.error**2
+        origin = self.values(earlier.point)
+        return replace(self, origin=origin, has_start=True, earlier=earlier, prior=prior)
+
+    def on_date(self, level: float, penalty: float) -> "Space":
+        """With the origin at the centre of a refit's pull, for a market at this volatility."""
+        if self.earlier is None or self.earlier.point is None:
+            return self
+        centre = self.earlier.centre(penalty + self.prior, self.usual(level))
+        origin = np.append(
+            self.family.units[: centre.size] * np.sinh(centre), self.origin[centre.size :]
+        )
+        return replace(self, origin=origin)
+
+    def later(self, years: float) -> "Space":
+        """With the starting model's cash dividends as they stand after so long."""
+        if self.cash_dividends is None or not years:
+            return self
+        times, amounts = map(np.asarray, (self.cash_dividends.times, self.cash_dividends.amounts))
+        due = times - years > SAME_DATE
+        left = CashDividends(times[due] - years, amounts[due], "all") if due.any() else None
+        return replace(self, cash_dividends=left)
+
+    @property
+    def is_refit(self) -> bool:
+        return self.earlier is not None and self.earlier.point is not None
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the quotes leave it one minimum, and nothing undetermined."""
+        return self.name in ("black-scholes", "heston")
 
     @property
     def free(self) -> np.ndarray:
@@ -128,7 +176,12 @@ class Space:
         return jax.device_put(model._with(generator=generator, regime=regime, curves=curves))
 
     def relabelling(self, point: np.ndarray) -> np.ndarray | None:
-        """The index that puts the calmest regime first, or None if the bounds forbid that."""
+        """The index that puts the calmest regime first, or None if the bounds forbid that.
+
+        A refit keeps its labels.
+        """
+        if self.is_refit:
+            return np.arange(point.size)
         values = self.values(point)
         index = self.family.relabelling(calmest_first(self.family.model(values)))
         moved = values[index][: self.family.size]
@@ -138,21 +191,25 @@ class Space:
         """The starting model, and the same in each other regime: the market may have switched."""
         if not self.has_start:
             return []
-        today, starts = self.family.where("regime"), [self.origin]
-        if self.origin[today].max() == 1:
-            for certain in np.eye(today.size)[self.origin[today] == 0]:
-                starts.append(self.origin.copy())
+        point = self.earlier and self.earlier.point
+        own = self.origin if point is None else self.values(point)
+        today, starts = self.family.where("regime"), [own]
+        if own[today].max() == 1:
+            for certain in np.eye(today.size)[own[today] == 0]:
+                starts.append(own.copy())
                 starts[-1][today] = certain
         return [self._inside(values) for values in starts]
 
-    def random_starts(self, count: int, level: float, seed: int) -> list[np.ndarray]:
-        """A Latin hypercube around the volatility `level`, with each regime in turn as today's."""
-        family, random = self.family, np.random.default_rng(seed)
-        ends = np.array([np.multiply(r.starts, level**r.power) for r in family.ranges]).T
+    def usual(self, level: float) -> np.ndarray:
+        """The points between which parameters usually lie, in a market at this volatility."""
+        ends = np.array([np.multiply(r.starts, level**r.power) for r in self.family.ranges]).T
         low, high = np.clip(ends, self.lower, self.upper)
         # Where the user's bounds lie apart from the usual starts, they take their place.
-        apart = low == high
-        low, high = self.point(np.where(apart, [self.lower, self.upper], [low, high]))
+        return self.point(np.where(low == high, [self.lower, self.upper], [low, high]))
+
+    def random_starts(self, count: int, level: float, seed: int) -> list[np.ndarray]:
+        """A Latin hypercube in the `usual` ranges, with each regime in turn as today's."""
+        family, random, (low, high) = self.family, np.random.default_rng(seed), self.usual(level)
         strata = random.permuted(np.tile(np.arange(count), (family.size, 1)), axis=1).T
         points = low + (high - low) * (strata + random.random(strata.shape)) / max(count, 1)
         today, starts = family.where("regime"), []

@@ -20,7 +20,7 @@ from rsjax.contracts import (
     Knock,
     Option,
 )
-from rsjax.execution.batching import each
+from rsjax.execution.devices import each_across_devices
 from rsjax.greeks.automatic import along_spot
 from rsjax.greeks.table import GREEKS, PARAMETERS, By
 from rsjax.methods.backward.conditions import Conditions
@@ -29,7 +29,7 @@ from rsjax.models import Model
 from rsjax.transform.characteristic import forwards
 from rsjax.transform.escrow import escrow, escrowed_spot
 
-# An accelerator values at most this many options side by side.
+# An accelerator values this many options side by side, where their size is not known.
 BATCH = 256
 OPTIONS = European, American, Bermudan, Barrier, DoubleBarrier
 # Of vega over the volatility, which is the size of the terms that cancel in volga.
@@ -132,7 +132,7 @@ class Backward(Method):
         ladder = jnp.broadcast_to(spot, shape if self._has_ladder else (1, *shape))
         conditions = Conditions.of(model, contract, ladder[0])
         options = conditions, _start(model, conditions, ladder.reshape(len(ladder), -1)).T
-        rows = each(lambda own: self._value(model, *own), options, self._batch(model))
+        rows = each_across_devices(lambda x: self._value(model, *x), options, self._batch(model))
         rows = rows.transpose(1, 3, 0, 2) * conditions.unit[:, None]
         rows = rows.reshape(-1, *shape, model.regimes)
         price, deviations = rows[0], rows[1:]

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from rsjax._core.pytree import Count
 from rsjax._numerics import elementary as el
 from rsjax._numerics.rules import with_value
 from rsjax._numerics.unknown import elementwise_unknown
@@ -88,13 +89,14 @@ def price_table(
     tapers: bool = False,
     is_strict: bool = False,
     plan: Plan | None = None,
+    room: Count | None = None,
 ) -> Estimate:
     """Prices for a positive `maturity` of shape (rows,), and the rest of shape (rows, columns).
 
     If it `is_strict`, a derivative that the nodes can't resolve is NaN.
     """
     legs = Legs.of(model, maturity, strike, spot, digital)
-    plan = plan or legs.plan(spot, digital, tolerance, most_nodes, tapers)
+    plan = plan or legs.plan(spot, digital, tolerance, most_nodes, tapers)._replace(room=room)
     gap, k, gain, settled = legs.gap(plan), legs.k, legs.gain, None
     if plan.is_rough is None:
         found, is_sound = integral(gap, k, gain, plan, digital), sharp_soundness(plan, k)

@@ -16,7 +16,7 @@ from rsjax.methods.fourier.plan import BLOCK, Plan
 Gap = Callable[[Array, Array, Array], Array]
 """A pytree that maps z, with each column's row and time steps, to the gap or to a stack of such."""
 
-_BLOCKS_A_ROW = 16
+_BLOCKS_A_ROW, _LONGEST_QUEUE = 16, 2**13
 SMALL_TABLE = 2048
 
 
@@ -49,9 +49,11 @@ def integral(
     # A tile takes as many steps as the slowest of its blocks, so they queue by their steps.
     order = jnp.argsort(-plan.steps.ravel()) if len(plan.steps) > 1 else jnp.arange(rows)
     ends = jnp.cumsum(jnp.diff(plan.blocks, axis=0, prepend=0).ravel()[order])
+    given = gap, k, gain, plan, order, ends
+    if plan.room is not None:
+        return _tile(jnp.zeros((), int), *given, size=rows * plan.room // BLOCK, rule=rule)
     size = batching.width(max(min(4 * rows, 16), rows // 4), _BLOCKS_A_ROW * rows)
-    tile = partial(_tile, size=size, rule=rule)
-    return total(tile, -(-ends[-1] // size), zero, gap, k, gain, plan, order, ends)
+    return total(partial(_tile, size=size, rule=rule), -(-ends[-1] // size), zero, *given)
 
 
 def _tile(
@@ -69,7 +71,8 @@ def _tile(
     """The next blocks of the queue, summed into their rows."""
     queued = index * size + jnp.arange(size)
     place = jnp.minimum(queued, ends[-1] - 1)
-    rank = jnp.searchsorted(ends, place, "right", method="compare_all" if size < 200 else "scan")
+    method = "compare_all" if size < batching.width(200, _LONGEST_QUEUE) else "scan"
+    rank = jnp.searchsorted(ends, place, "right", method=method)
     group = order[rank]
     row, block = group % len(k), place - ends[rank] + plan.blocks.ravel()[group]
     blocks = _Blocks(row, block, plan.steps.ravel()[group], queued == place)

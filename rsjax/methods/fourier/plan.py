@@ -13,6 +13,7 @@ With the depth D = -log(target), the plan is (Lee 2004, "Option pricing by trans
     control    the normal law whose transform exp(-variance u^2 / 2) has died out by U too
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,8 +21,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rsjax._core.pytree import Count
 from rsjax._numerics import elementary as el
 from rsjax._numerics.exponentials import expm_multiply
+from rsjax.execution import batching
 from rsjax.models import Model
 from rsjax.transform.characteristic import (
     Forwards,
@@ -88,6 +91,8 @@ class Plan(NamedTuple):
     """A bound on |phi| at the cut-off, where the nodes ran out too soon. Otherwise zero."""
     is_rough: Array | None
     """Whether `tail.py` is to find the cut-off, within the `blocks`. None if it never is."""
+    room: Count | None = None
+    """The most nodes of any maturity, if all are to be summed at once, with no loop."""
 
     def covers(self, k: Array) -> Array:
         """Which of a table's log strikes need the integral."""
@@ -176,19 +181,25 @@ def _search(
     """
     origin, direction = np.array([[0], [1], [0.5]]), np.array([[-1], [1], [1j]])
     is_tail = np.array([[True], [True], [False]])
-    low, high = np.log(_SEARCH)
+    low, high = map(math.log, _SEARCH)
+    count, shape = 2**_BISECTIONS, (3, maturity.size)
 
-    def halve(position: Array, stride: Array) -> tuple[Array, tuple[Array, Array]]:
-        point = jnp.exp(position)
-        bound = el.keep(log_envelope(model, point * direction + origin, maturity, raw))
+    def at(index: Array) -> Array:
+        return jnp.exp(low + (high - low) / count * index.astype(float))
+
+    def envelope(index: Array) -> Array:
+        return el.keep(log_envelope(model, at(index) * direction + origin, maturity, raw))
+
+    bound_at = batching.tabulated(envelope, count, shape)
+
+    def halve(index: Array, stride: Array) -> tuple[Array, tuple[Array, Array]]:
+        point, bound = at(index), bound_at(index)
         # A normal law's best Chernoff bound is where the log moment equals the depth.
         onward = jnp.where(is_tail, bound < depth, bound > -decay(point))
-        return position + jnp.where(onward, stride, -stride), (point, bound)
+        return index + jnp.where(onward, stride, -stride), (point, bound)
 
-    strides = jnp.asarray((high - low) / 2.0 ** np.arange(2, _BISECTIONS + 2), float)
-    points, bounds = lax.scan(
-        halve, jnp.full((3, maturity.size), (low + high) / 2, float), strides
-    )[1]
+    strides, middle = count >> jnp.arange(2, _BISECTIONS + 2), jnp.full(shape, count // 2, int)
+    points, bounds = lax.scan(halve, middle, strides, unroll=batching.width(1, _BISECTIONS))[1]
     below, above = ((bounds[:, :2] + depth) / (points[:, :2] + 0.5)).min(axis=0)
     return below, above, points[:, 2], bounds[:, 2]
 

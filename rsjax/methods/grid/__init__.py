@@ -11,8 +11,9 @@ from jax import Array, lax
 from rsjax._core.checks import whole
 from rsjax._numerics.richardson import COARSEST, STRIDES, extrapolate
 from rsjax.contracts import Contract, European, Knock, Touch
+from rsjax.execution.batching import each
 from rsjax.methods.backward.conditions import Conditions
-from rsjax.methods.backward.method import BATCH, OPTIONS, Backward
+from rsjax.methods.backward.method import OPTIONS, Backward
 from rsjax.methods.fourier import Fourier
 from rsjax.methods.grid import limits, one_factor
 from rsjax.methods.grid.common_form import common_form
@@ -70,7 +71,7 @@ class Grid(Backward):
         return ready, common_form(contract)
 
     def _batch(self, model: Model) -> int:
-        return min(BATCH, limits.side_by_side(model, self.nodes, self.variance_nodes))
+        return limits.side_by_side(model, self.nodes, self.variance_nodes, self._deviates)
 
     def _reads_theta(self, model: Model) -> bool:
         return not model.diffusion.has_state
@@ -100,7 +101,7 @@ class Grid(Backward):
             return found.value, (found.unconverged, found.theta)
 
         level = partial(self._swept(solve), model, conditions, on)
-        levels, (unconverged, thetas) = lax.map(level, jnp.array(STRIDES))
+        levels, (unconverged, thetas) = each(level, jnp.array(STRIDES))
         levels = levels if self._elapsed is None else levels + self._elapsed * thetas
         price, deviations = extrapolate(*levels)
         return _rows(price, *deviations, 2 * unconverged.sum())
@@ -119,7 +120,7 @@ class Grid(Backward):
             return level.solve(start, model.diffusion.initial_variance()), None
 
         runs = jnp.array([*STRIDES, COARSEST]), jnp.array([0, 0, 0, 1])
-        *levels, sparser = lax.map(partial(self._swept(solve), model, conditions, on), runs)[0]
+        *levels, sparser = each(partial(self._swept(solve), model, conditions, on), runs)[0]
         price, deviations = extrapolate(*levels)
         # The errors in space and in time can cancel in every one of those gaps.
         least = _LEAST_ERROR / (self.nodes * self.steps) * conditions.magnitude(on[0])

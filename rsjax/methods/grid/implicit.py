@@ -31,6 +31,8 @@ from rsjax.methods.backward.coupling import Coupling
 from rsjax.methods.backward.kinks import positive_part, share
 
 _TOLERANCE = 3e-9
+# The iterations that the slowest of many options usually takes.
+_USUAL = 7
 # Of what a derivative's guess misses.
 _DERIVATIVE_TOLERANCE = 2e-4
 # Where nothing diffuses, this keeps the rounded corner within a few steps' cost of waiting.
@@ -121,7 +123,7 @@ def solve(stage: Stage, guess: Array) -> tuple[Array, Array]:
         relative = (jnp.abs(residual) - rounding * size) / (stage.scaling * size)
         return u - stage.jacobian(held).solve(residual), contraction * relative.max()
 
-    u, error = converge(newton, guess, jnp.full((), jnp.inf, guess.dtype), _TOLERANCE)
+    u, error = converge(newton, guess, jnp.full((), jnp.inf, guess.dtype), _TOLERANCE, _USUAL)
     return u, jnp.where(error <= _TOLERANCE, 0, error * stage.magnitude)
 
 

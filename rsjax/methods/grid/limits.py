@@ -11,26 +11,28 @@ from rsjax.models import Model
 
 # About how many arrays of each size a price keeps at once.
 _VALUES, _VARIANCE_MATRICES, _JUMP_MATRICES = 24, 12, 8
+_LEVELS, _DIRECTIONS = 4, 16
 # Derivatives and the rest of the program need room too.
 _SHARE_OF_MEMORY = 0.5
 
 
-def size(model: Model, nodes: int, variance_nodes: int) -> int:
-    """The bytes that one option needs."""
+def size(model: Model, nodes: int, variance_nodes: int, directions: int = 1) -> int:
+    """The bytes that one option needs on one level."""
     lines = model.regimes * (variance_nodes + 1 if model.diffusion.has_state else 1)
-    numbers = _VALUES * lines * (nodes + 1) + _VARIANCE_MATRICES * lines**2
+    numbers = directions * (_VALUES * lines * (nodes + 1) + _VARIANCE_MATRICES * lines**2)
     if model.jumps is not None:
         numbers += _JUMP_MATRICES * model.regimes * (nodes + 1) ** 2
     return numbers * jnp.result_type(float).itemsize
 
 
-def side_by_side(model: Model, nodes: int, variance_nodes: int) -> int:
-    """How many options fit in memory at once."""
-    return int(_SHARE_OF_MEMORY * batching.memory() // size(model, nodes, variance_nodes))
+def side_by_side(model: Model, nodes: int, variance_nodes: int, has_derivatives: bool) -> int:
+    """How many options an accelerator has room for, with all their levels at once."""
+    directions = _DIRECTIONS if has_derivatives else 1
+    return batching.fitting(_LEVELS * size(model, nodes, variance_nodes, directions))
 
 
 def check_memory(model: Model, nodes: int, variance_nodes: int) -> None:
-    if side_by_side(model, nodes, variance_nodes):
+    if size(model, nodes, variance_nodes) <= _SHARE_OF_MEMORY * batching.memory():
         return
     variances = f" by {variance_nodes:,} variance_nodes" if model.diffusion.has_state else ""
     raise ValueError(

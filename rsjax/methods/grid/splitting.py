@@ -25,6 +25,7 @@ from jax import Array, lax
 
 from rsjax._numerics import loops
 from rsjax._numerics.rules import with_derivatives_of
+from rsjax.execution.chunks import Chunk
 from rsjax.methods.backward.conditions import Conditions
 from rsjax.methods.backward.dynamics import Dynamics
 from rsjax.methods.grid.mesh import Mesh
@@ -153,7 +154,7 @@ class Level(NamedTuple):
 
 
 def _loop(level: Level, state: State, count: Array) -> State:
-    return lax.fori_loop(0, count, lambda i, now: level.advance(i, now)[0], state)
+    return Chunk(8).fori_loop(0, count, lambda i, now: level.advance(i, now)[0], state)
 
 
 def _bounded_loop(level: Level, state: State, count: Array) -> State:

@@ -24,12 +24,12 @@ class Deferred(NamedTuple):
     """Of the Brownian motion behind each draw, whose variance is `span`."""
 
     def after(
-        self, span: Array, draws: list[Draw], must_end: Array
+        self, span: Array, draws: list[Draw], stride: Array, must_end: Array
     ) -> tuple[Array, list[Draw], "Deferred"]:
         """The span of the coarser step, which is 0 until it is due, its draws, and what waits."""
         total, pairs = self.span + span, zip(self.increments, draws, strict=True)
         sums = [x + jnp.sqrt(span) * draw.normal for x, draw in pairs]
-        is_due, scale = must_end | (total >= STRIDE), lax.rsqrt(jnp.where(total > 0, total, 1))
+        is_due, scale = must_end | (total >= stride), lax.rsqrt(jnp.where(total > 0, total, 1))
         waiting = Deferred(jnp.where(is_due, 0, total), [jnp.where(is_due, 0, x) for x in sums])
         return jnp.where(is_due, total, 0), [_draw(scale * x) for x in sums], waiting
 

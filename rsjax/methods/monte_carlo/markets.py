@@ -113,24 +113,25 @@ class BumpedMarkets(Node):
         """Of these groups of paths, along a second axis. Any pilot comes last."""
         run, count = self.run, len(self.is_outer)
 
-        def in_market(index: Array, is_outer: Array) -> Moments:
-            move = jax.tree.map(lambda x: x[index % count], self.moves)
+        def in_market(index: Array, is_outer: Array, is_pilot: Any = False) -> Moments:
+            move = jax.tree.map(lambda x: x[index], self.moves)
             known = jax.tree.map(lambda x: x[move.policy], self.policies)
             if run.product.has_likelihood:
                 share = move.shifts.spot / escrowed_spot(self.model, self.spot)
                 known = move.by_likelihood * jnp.log1p(share)
             own = run._with(units=jnp.where(is_outer & self.bumps.is_narrow, 0, run.units))
-            own = own._with(known=known).or_pilot(index == count)
+            own = own._with(known=known).or_pilot(is_pilot)
             model, contract, spot = self._moved(move)
             return differentiable(partial(own.accumulate, model, groups=groups), contract, spot)
 
         if _shares_events(run, self.model, self.contract, self.spot):
             return _side_by_side(in_market, np.array(self.is_outer) & run.product.is_smooth)
-        is_outer = np.array(self.is_outer + (() if run.pilot is None else (False,)))
-        return lax.map(lambda x: in_market(*x), (np.arange(len(is_outer)), is_outer))
+        most = run.block_size(self.model, self.contract, self.spot)[1]
+        markets = np.arange(count), np.array(self.is_outer)
+        return run.then_pilot(lambda x, is_pilot: in_market(*x, is_pilot), markets, most)
 
     def europeans(self) -> Estimate | None:
-        return lax.map(lambda move: self.run.european_price(*self._moved(move)), self.moves)
+        return batching.each(lambda move: self.run.european_price(*self._moved(move)), self.moves)
 
     def results(self, sums: Moments, europeans: Estimate | None) -> Result:
         """Today's bias of the steps is taken to be that of every market."""
@@ -143,7 +144,7 @@ class BumpedMarkets(Node):
             return jax.tree.map(lambda x: jnp.where(is_outer & self.bumps.is_narrow, 0, x), result)
 
         is_outer = np.array(self.is_outer)
-        return lax.map(price, (np.arange(len(is_outer)), self.moves, is_outer, europeans))
+        return batching.each(price, (np.arange(len(is_outer)), self.moves, is_outer, europeans))
 
     def _moved(self, move: Move) -> tuple[Model, Contract, Array]:
         numbers, rebuild = ravel_pytree(bumped_parts(self.run, self.model))

@@ -25,7 +25,7 @@ from rsjax.methods.monte_carlo.preparation import (
 )
 from rsjax.methods.monte_carlo.products import PRODUCTS
 from rsjax.methods.monte_carlo.randomness import seed_word, sobol_directions
-from rsjax.methods.monte_carlo.run import Run, Traits
+from rsjax.methods.monte_carlo.run import Run, Traits, lanes_for
 from rsjax.methods.monte_carlo.timeline import MOST_STEPS, check_events
 from rsjax.models import Model
 from rsjax.models.schemes import tiny
@@ -104,6 +104,7 @@ class MonteCarlo(Method):
             units=np.int32(units),
             steps=None if self.steps is None else np.int32(self.steps),
             seed=self.seed,
+            lanes=lanes_for(self.paths),
             has_pilot=self._has_pilot,
             exercise_dates=dates,
             interleaved=np.bool_(self.sobol or self._deviates),

@@ -12,13 +12,14 @@ import numpy as np
 
 from rsjax._core.progress import listener
 from rsjax.execution import devices, threads
+from rsjax.execution.batching import width
 from rsjax.execution.tracing import is_top_level
 from rsjax.methods.monte_carlo.randomness import GROUPS
 from rsjax.methods.monte_carlo.run import Run
 
 _PARTS = 4
 # A run that tells how far it has come takes smaller parts, and from so many units the smallest.
-_LONG = 500_000
+_LONG, _LONG_ON_ACCELERATORS = 500_000, 50_000_000
 
 
 def in_parts(
@@ -29,9 +30,8 @@ def in_parts(
         return [program(np.arange(GROUPS)), *(stage() for stage in others)]
     report, count = listener.get(), _PARTS if threads.share_programs() else 1
     if report is not None:
-        count = min(
-            GROUPS if int(run.units) >= _LONG else 2 * _PARTS, -(-GROUPS // devices.count())
-        )
+        is_long = int(run.units) >= width(_LONG, _LONG_ON_ACCELERATORS)
+        count = min(GROUPS if is_long else width(2 * _PARTS, 1), -(-GROUPS // devices.count()))
     stages: list[Any] = [
         *others,
         *(partial(program, x) for x in np.array_split(np.arange(GROUPS), count)),

@@ -130,7 +130,7 @@ class PathGenerator:
         self, random: RandomNumbers, rows: tuple[int, ...], monitor: Monitor | None
     ) -> tuple[State, Callable[[Array, Interval, State], State]]:
         """Today's state, and the function that takes a state to the stop of some number."""
-        stepper = Stepper(self.asset, random, monitor)
+        stepper = Stepper(self.asset, random, monitor, len(self.stops.time))
         start = self.asset.start(random, rows, None if monitor is None else monitor.start)
         return start, lambda _, interval, state: stepper.cross(interval, state)
 

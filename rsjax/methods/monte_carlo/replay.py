@@ -32,7 +32,8 @@ class Record(NamedTuple):
 
     @classmethod
     def of(cls, generator: PathGenerator, random: RandomNumbers) -> "Record":
-        model, stepper = generator.model, Stepper(generator.asset, random, None)
+        model = generator.model
+        stepper = Stepper(generator.asset, random, None, len(generator.stops.time))
         start, (normals, stream) = (
             generator.asset.start(random, (), None),
             generator.date_by_date(random),

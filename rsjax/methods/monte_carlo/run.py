@@ -14,9 +14,10 @@ from jax import Array, lax
 from rsjax._core.pytree import Node
 from rsjax._numerics.unknown import marked
 from rsjax.contracts import American, Contract
-from rsjax.execution import batching
+from rsjax.execution import batching, devices
 from rsjax.execution.compiling import jit
 from rsjax.execution.devices import loops_across_devices
+from rsjax.execution.padding import power_of_two
 from rsjax.execution.tracing import is_forward_only
 from rsjax.methods.base import Estimate
 from rsjax.methods.fourier import Fourier
@@ -42,8 +43,10 @@ from rsjax.models import Model
 # The paths in a block, and the numbers in one of its arrays. On a CPU this many stay in the cache,
 # and XLA does not split a kernel between threads, which would cost more than it saves.
 _BLOCK, _BLOCK_NUMBERS = 512, 2**18
-# Elsewhere a block of every group runs at once, and memory is the only limit.
-_WIDE_BLOCK, _WIDE_BLOCK_NUMBERS = 4096, 2**21
+# Elsewhere a block of every group runs at once, and memory is the only limit. These are the bytes
+# for a path and for each of those numbers, with room for their derivatives.
+_PATH_BYTES, _NUMBER_BYTES = 2**15, 2**9
+_FEWEST_LANES = 16
 # Where Fourier gives no European price, the share of a price that early exercise is taken to add.
 _USUAL_PREMIUM = 0.2
 
@@ -84,6 +87,8 @@ class Run(Node):
     european: Fourier | None
     """What prices the `related_european`, if that is needed and Fourier applies."""
     traits: Traits
+    lanes: int = eqx.field(static=True, default=_BLOCK)
+    """The most paths in a block."""
     has_pilot: bool = eqx.field(static=True, default=True)
     """Whether the bias of any time steps is measured."""
     timeline: Any = None
@@ -130,21 +135,45 @@ class Run(Node):
         inputs = lax.stop_gradient((model, contract, spot, self.times(model, contract, spot)))
         return fit_policy(*inputs, self.steps, self.seed)
 
-    def or_pilot(self, is_pilot: Array) -> Self:
+    def or_pilot(self, is_pilot: Any) -> Self:
         """This run, or any pilot of it."""
-        if self.pilot is None:
+        if self.pilot is None or is_pilot is False:
             return self
         own = {"units": self.units, "timeline": self.timeline, "interleaved": self.interleaved}
         its = {name: getattr(self.pilot, name) for name in own}
+        if is_pilot is True:
+            lanes = self.lanes // (8 if self.directions is None else 2)
+            return self._with(**its, is_pilot=True, lanes=max(lanes, _FEWEST_LANES))
         return self._with(**choose(is_pilot, its, own), is_pilot=is_pilot)
+
+    def then_pilot(self, work: Callable[[Any, Any], Moments], jobs: Any, most: int) -> Moments:
+        """`work(job, is_pilot)` for each of the jobs, and then for the first as any pilot.
+
+        A CPU takes them in one loop, to compile one program. An accelerator takes `most` at once,
+        and the pilot at its own width.
+        """
+        count = len(jax.tree.leaves(jobs)[0])
+        places = np.arange(count + (self.pilot is not None))
+
+        def in_turn() -> Moments:
+            given = jax.tree.map(lambda x: x[places % count], jobs), places == count
+            return lax.map(lambda x: work(*x), given)
+
+        def at_once() -> Moments:
+            found = batching.each(lambda job: work(job, False), jobs, most)
+            if self.pilot is None:
+                return found
+            pilot = work(jax.tree.map(lambda x: x[0], jobs), True)
+            return jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), found, pilot)
+
+        return batching.width(in_turn, at_once)()
 
     def sums(self, model: Model, contract: Contract, spot: Array, groups: Array) -> Moments:
         """Along a first axis, the moments of the `groups` of the run and then of any pilot."""
-        is_pilot = jnp.array([False] if self.pilot is None else [False, True])
 
         def both(contract: Contract, spot: Array) -> Moments:
             given = model, contract, spot, groups
-            return lax.map(lambda x: self.or_pilot(x).accumulate(*given), is_pilot)
+            return self.then_pilot(lambda _, x: self.or_pilot(x).accumulate(*given), np.zeros(1), 1)
 
         return differentiable(both, contract, spot)
 
@@ -237,12 +266,7 @@ class Run(Node):
         product, timeline, times = self.product, self.timeline, self.times(model, contract, spot)
         generator = PathGenerator(model, wide(spot)[0], times, timeline)
         known = self.known if product.set_up is None else product.set_up(generator, contract)
-        prices = math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
-        spots = spot.size if product.has_likelihood or is_local(model) else 1
-        kept = 0 if product.monitoring.is_sequential else timeline.steps.size * spots
-        size = _block_size(prices if isinstance(contract, Pool) else kept + prices) // (
-            1 + self.antithetic
-        )
+        size = self.block_size(model, contract, spot)[0] // (1 + self.antithetic)
         is_dated = self.exercise_dates or getattr(contract, "dates", None) is not None
         reserved = len(timeline.steps if product.monitoring.is_sequential else times)
         reserved *= bool(is_dated or model.cash_dividends is not None)
@@ -254,6 +278,16 @@ class Run(Node):
             return Block(generator, random, known, *uses).outcomes(product, contract)
 
         return block, size
+
+    def block_size(self, model: Model, contract: Contract, spot: Array) -> tuple[int, int]:
+        """The paths in a block, and how many such blocks of every group there is room for."""
+        product, numbers = self.product, math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
+        if not (product.monitoring.is_sequential or isinstance(contract, Pool)):
+            spots = spot.size if product.has_likelihood or is_local(model) else 1
+            numbers += self.timeline.steps.size * spots
+        room = batching.width(_BLOCK_NUMBERS, _on_accelerators(_NUMBER_BYTES)) / numbers
+        size = min(max(2 ** math.floor(math.log2(room)), _FEWEST_LANES), self.lanes)
+        return size, max(int(room // size), 1)
 
     def over_blocks(
         self, add: Callable[[Any, Array], Any], start: Any, size: int, groups: Array
@@ -289,7 +323,12 @@ def differentiable(
     return Moments(count, mean, *rest)
 
 
-def _block_size(width: int) -> int:
-    """The paths in a block, where each needs `width` numbers."""
-    most, numbers = batching.width((_BLOCK, _BLOCK_NUMBERS), (_WIDE_BLOCK, _WIDE_BLOCK_NUMBERS))
-    return min(max(2 ** math.floor(math.log2(numbers / width)), 16), most)
+def lanes_for(paths: int) -> int:
+    """`Run.lanes`. An accelerator takes all the paths at once, if it has room."""
+    wanted = max(power_of_two(-(-paths // GROUPS)), _FEWEST_LANES)
+    return batching.width(_BLOCK, min(wanted, _on_accelerators(_PATH_BYTES)))
+
+
+def _on_accelerators(size: int) -> int:
+    """How many things of so many bytes each group has room for."""
+    return batching.fitting(size * -(-GROUPS // devices.count()))

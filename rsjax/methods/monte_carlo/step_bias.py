@@ -6,7 +6,7 @@ price (Giles 2008, "Multilevel Monte Carlo path simulation").
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -84,11 +84,14 @@ class Pilot(NamedTuple):
         return self.scale * jnp.sqrt(jnp.fmax(gap**2 + self.noise_weight * noise**2, 0))
 
 
-def gaps(outcomes: Callable[[Array], Array], is_pilot: Array) -> Array:
+def gaps(outcomes: Callable[[Any], Array], is_pilot: Any) -> Array:
     """The `outcomes(is_coarse)` of a block on its own steps, or for a pilot what coarser ones add.
 
-    The run and its pilot thus share one compiled program.
+    The run and its pilot thus share one compiled program, unless this is known to be the pilot.
     """
+    if is_pilot is True:
+        fine, coarse = jax.vmap(outcomes)(jnp.array([False, True]))
+        return lax.stop_gradient(coarse - fine)
 
     def add(index: Array, fine: Array) -> Array:
         found = traced_once(index > 0)

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from rsjax._numerics.loops import while_loop
+from rsjax.execution.batching import width
+from rsjax.execution.chunks import Chunk
 from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.brownian import Bridge, gaussian_step
 from rsjax.methods.monte_carlo.coarsening import STRIDE
@@ -29,6 +31,14 @@ from rsjax.models.schemes import Draw, in_regime, root, tiny
 _INSTANT = 1e-12
 # The checkpoints of a reverse sweep between two stops, which random factors put many steps apart.
 _ROOM, _LONG_ROOM = 4, 16
+# About the iterations of an interval, by whether it is the only one and whether there are events.
+# With them, a path that has arrived stands still of itself.
+_CHUNKS = {
+    (True, False): Chunk(16, fused=16),
+    (False, False): Chunk(2, fused=2),
+    (True, True): Chunk(16, fused=2, may_overrun=True),
+    (False, True): Chunk(8, fused=2, may_overrun=True),
+}
 
 
 class Monitor(NamedTuple):
@@ -73,6 +83,8 @@ class Stepper(NamedTuple):
     asset: Asset
     random: RandomNumbers
     monitor: Monitor | None
+    stops: int
+    """How many there are at most."""
 
     def cross(self, interval: Interval, state: State) -> State:
         """From one stop to the next."""
@@ -82,9 +94,9 @@ class Stepper(NamedTuple):
             seen = self.occupy(interval, nothing, state.delay)
             return occupied(asset, state, seen, interval.stretch, seen)
         step, is_coarse = partial(self._step, interval), self.random.is_coarse
-        if is_coarse is None:
+        if is_coarse is None or width(False, True):
             state = self._repeat(step, interval, state)
-        else:  # Coarse steps cost more, so they have a loop of their own. One of the two is idle.
+        else:  # Coarse steps cost a CPU more, so they have their own loop. One of the two is idle.
             fine = self._repeat(step, interval, state._replace(deferred=None), ~is_coarse)
             state = self._repeat(step, interval, fine._replace(deferred=state.deferred), is_coarse)
         if self.monitor is None or (asset.levy is None and interval.escrow is None):
@@ -119,7 +131,12 @@ class Stepper(NamedTuple):
         left = interval.steps * is_used + jnp.zeros(start.martingale.shape if has_events else ())
         carry = jnp.zeros((), jnp.int32), left, start
         room = _LONG_ROOM if self.asset.model.factors else _ROOM
-        _, left, end = while_loop(lambda c: (c[0] < most) & jnp.any(c[1] > 0), move, carry, room)
+        chunk = _CHUNKS[self.stops == 1, has_events]
+        if self.random.is_coarse is not None and self.stops == 1:
+            chunk = chunk._replace(length=STRIDE * chunk.length)
+        _, left, end = while_loop(
+            lambda x: (x[0] < most) & jnp.any(x[1] > 0), move, carry, room, chunk
+        )
         return end._replace(martingale=end.martingale * jnp.where(left == 0, 1, jnp.nan))
 
     def occupy(self, interval: Interval, start: Occupation, delay: Array | None) -> Occupation:
@@ -152,7 +169,7 @@ class Stepper(NamedTuple):
     ) -> tuple[Array, State]:
         """The share of a step that each path takes, which is 0 once it has arrived, and its end."""
         asset, model, regime = self.asset, self.asset.model, old.regime
-        stride = 1.0 if old.deferred is None else STRIDE
+        stride: Any = 1.0 if old.deferred is None else jnp.where(self.random.is_coarse, STRIDE, 1)
         # Steps are counted back from the stop. The state is that of `start`, and time is at `left`.
         start = left if old.deferred is None else left + old.deferred.span
         span = jnp.minimum(left, 1) if left.ndim else jnp.ones(())
@@ -171,7 +188,7 @@ class Stepper(NamedTuple):
         taken, others = span, len(list(unused))
         if old.deferred is not None:
             must_end = (span >= left) | (False if event is None else event.happens)
-            taken, numbers, deferred = old.deferred.after(span, numbers, must_end)
+            taken, numbers, deferred = old.deferred.after(span, numbers, stride, must_end)
             new = new._replace(deferred=deferred)
         draws = iter(numbers[: asset.draws_variance] + numbers[len(numbers) - others :])
         dt = taken * step
