@@ -12,7 +12,7 @@ import jax
 import rsjax
 from benchmarks.harness import Row
 
-SUPPORT = {"__main__", "frontier", "harness", "search", "surface"}
+SUPPORT = {"__main__", "counting", "frontier", "harness", "jobs", "search", "surface"}
 COLUMNS = ("Work", "rsjax", "Compile", "Error", "Against", "Time", "Error", "Ratio", "Target", "")
 
 
@@ -44,6 +44,8 @@ def main() -> int:
     if unknown := set(chosen) - set(topics):
         parser.error(f"no topic {', '.join(unknown)}; there are {', '.join(topics)}")
 
+    # Some topics start processes of their own, which need room on a GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     device = jax.devices()[0].device_kind
     print(f"rsjax {rsjax.__version__}, JAX {jax.__version__}, {device}, {os.cpu_count()} cores\n")
     print("| " + " | ".join(COLUMNS) + " |\n" + "| --- " * len(COLUMNS) + "|")

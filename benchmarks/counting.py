@@ -90,7 +90,6 @@ class Recorder(ExitStack):
         result = jax.block_until_ready(job())
         jax.effects_barrier()
         compiled = {key: self.programs[key].compile(_QUICKLY) for key in self.calls}
-        self.texts = [x.as_text() for x in compiled.values()]  # DEBUG
         entries = [(_entry(compiled[key].as_text()), calls) for key, calls in self.calls.items()]
         kernels, stalls, waits = self._run(entries)
         memory = max(x.memory_analysis().temp_size_in_bytes for x in compiled.values())

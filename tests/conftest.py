@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from rsjax.execution import compiling, hardware
+from rsjax.execution import chunks, compiling, hardware
 
 TESTS = Path(__file__).resolve().parent
 SHARED = TESTS.parents[1] / "shared"
@@ -101,8 +101,9 @@ def _optimisation(request):
 
 
 @pytest.fixture
-def as_on_a_gpu():
+def as_on_a_gpu(monkeypatch):
     """Kernels in the forms and sizes that they take off the CPU."""
+    monkeypatch.setattr(chunks, "MOST_FUSED", 1)
     with hardware.as_accelerator():
         yield
 

@@ -14,6 +14,9 @@ from rsjax.execution import hardware
 
 State = TypeVar("State")
 
+MOST_FUSED = 16
+"""Lower it to try these forms on a CPU, which takes long to compile many steps as one."""
+
 
 class Chunk(NamedTuple):
     length: int = 1
@@ -35,7 +38,9 @@ class Chunk(NamedTuple):
             is_due = goes_on(state)
             return jax.tree.map(lambda x, y: jnp.where(is_due, x, y), step(state), state), None
 
-        return lambda state: lax.scan(one, state, length=self.length, unroll=self.fused)[0]
+        return lambda state: lax.scan(
+            one, state, length=self.length, unroll=min(self.fused, MOST_FUSED)
+        )[0]
 
     def while_loop(
         self, goes_on: Callable[[State], Array], step: Callable[[State], State], state: State

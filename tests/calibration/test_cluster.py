@@ -91,21 +91,22 @@ def test_a_failure_to_write_stops_both(disks):
 
 
 @pytest.mark.skipif(not shutil.which("bash"), reason="the job script needs bash")
-def test_the_job_script_gives_each_task_its_flags(tmp_path):
+@pytest.mark.parametrize(("nodes", "cards"), [("2", ["", ""]), ("1", ["0", "1"])])
+def test_the_job_script_gives_each_task_its_flags_and_its_card(tmp_path, nodes, cards):
     stand_ins = {
         "scontrol": "printf 'node1\\nnode2\\n'",
-        "srun": 'shift; for i in 0 1; do SLURM_PROCID=$i "$@"; done',
-        "rsjax": "printf '%s|' \"$@\"; echo",
+        "srun": 'shift; for i in 0 1; do SLURM_PROCID=$i SLURM_LOCALID=$i "$@"; done',
+        "rsjax": "printf '%s|' \"$@\"; echo $JAX_LOCAL_DEVICE_IDS",
     }
     for name, text in stand_ins.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
         (tmp_path / name).chmod(0o755)
-    slurm = {"SLURM_JOB_NODELIST": "node[1-2]", "SLURM_NTASKS": "2"}
+    slurm = {"SLURM_JOB_NODELIST": "node[1-2]", "SLURM_NTASKS": "2", "SLURM_JOB_NUM_NODES": nodes}
     slurm["PATH"] = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
     script = ["bash", ROOT / "calibrate" / "cluster.sbatch", "a b.csv"]
     lines = subprocess.check_output(script, env=slurm, text=True).splitlines()
     flags = "--coordinator|node1:7777|--processes|2|--process-id|{}|calibrate|a b.csv|"
-    assert lines == [flags.format(rank) for rank in range(2)]
+    assert lines == [flags.format(rank) + card for rank, card in enumerate(cards)]
 
 
 @pytest.mark.parametrize(

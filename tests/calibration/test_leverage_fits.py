@@ -177,8 +177,6 @@ def test_the_fit_is_a_minimum_of_the_stated_objective(model, kind):
     assert gain < 2e-3 * cost
 
     away = objective.point + 0.05 * np.random.default_rng(0).standard_normal(free.size) * free
-    trial = objective.trial(away)
-    rows = np.vstack([np.pad(b, ((0, 0), (0, free.size - b.shape[1]))) for b in trial.jacobian()])
     expected = both(objective, away)[1]
-    found = 2 * (trial.weight * trial.errors @ rows + trial.pull)
+    found = 2 * np.asarray(objective.at(away).state.quadratic.gradient)[: free.size]
     np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())

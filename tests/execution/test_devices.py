@@ -166,7 +166,7 @@ def test_calibration_lowers_for_cuda(as_on_a_gpu, monkeypatch):
     class Lowered(Exception):
         pass
 
-    def lower_instead(family, descents, most_tiles):
+    def lower_instead(family, descents, most_tiles, **_):
         program = partial(dealing.program, devices.solve, family)
         assert_lowers_for_cuda(program, dealing.Packed.of(devices.stack(descents, most_tiles)))
         raise Lowered
