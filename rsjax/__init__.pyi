@@ -7,8 +7,6 @@ from .book.quote_risk import quote_greeks as quote_greeks
 from .book.quote_risk import quote_risk as quote_risk
 from .book.quote_risk import vega_buckets as vega_buckets
 from .book.read import read_book as read_book
-from .book.risk import BookRisk as BookRisk
-from .book.risk import book_risk as book_risk
 from .book.scenarios import scenarios as scenarios
 from .book.valuation import price_book as price_book
 from .calibration import Calibration as Calibration
@@ -20,6 +18,7 @@ from .calibration import compare_models as compare_models
 from .calibration import load_fit as load_fit
 from .calibration import save_fit as save_fit
 from .calibration import synthetic_chain as synthetic_chain
+from .calibration import synthetic_chains as synthetic_chains
 from .calibration import trainable as trainable
 from .contracts import American as American
 from .contracts import Asian as Asian
@@ -43,10 +42,20 @@ from .estimation import compare_returns as compare_returns
 from .estimation import fit_returns as fit_returns
 from .execution.cache import enable_cache as enable_cache
 from .greeks.table import Greeks as Greeks
+from .hedging.backtest import Backtest as Backtest
+from .hedging.backtest import backtest as backtest
+from .hedging.explain import explain as explain
+from .hedging.hedge import Hedge as Hedge
+from .hedging.hedge import hedge as hedge
+from .hedging.risk import BookRisk as BookRisk
+from .hedging.risk import book_risk as book_risk
+from .hedging.rolling import roll as roll
 from .implied.american import american_implied_vol as american_implied_vol
 from .implied.black import black as black
 from .implied.black import implied_vol as implied_vol
 from .market.chain import Chain as Chain
+from .market.dynamics import Dynamics as Dynamics
+from .market.dynamics import fit_dynamics as fit_dynamics
 from .market.read import read_chain as read_chain
 from .market.read import read_chains as read_chains
 from .methods import Estimate as Estimate

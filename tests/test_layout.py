@@ -22,6 +22,7 @@ LAYERS = [
     ["market"],
     ["calibration", "estimation"],
     ["book"],
+    ["hedging"],
     ["plot"],
     ["report"],
     ["cli"],

@@ -34,6 +34,8 @@ class Cells:
         self.mornings = {max(years): min(years) for years in maturities.values()}
         self.to_close = max((t - days / 365 for days, t in self.maturities.items()), default=0)
         self.has_dates = False
+        self.passed: set[float] = set()
+        """The times of the calendar dates that are before today."""
 
     def read(self, table: Table, column: int, role: str, form: str) -> list[Any]:
         """A column in the `form` that its term declares. The `table` has the same rows."""
@@ -89,7 +91,8 @@ class Cells:
             raise ValueError(_NEEDS_TODAY.format(role))
         day = np.datetime64(day, "D")
         if (days := (day - np.datetime64(self.today, "D")).astype(float)) < 0:
-            raise ValueError(f"the {role} {day} is before today's date, {self.today}")
+            self.passed.add(time := float(days) / 365)
+            return time
         return self.maturities.get(int(days), max(float(days) / 365 + self.to_close, 0.0))
 
     def _dates(self, text: str, *, is_typed: bool) -> int | float | tuple[float, ...]:

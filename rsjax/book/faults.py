@@ -31,7 +31,7 @@ class Faults:
         self.causes[int(row)].append(str(cause).removeprefix(f"{self.source}, row {row}: "))
 
     @contextlib.contextmanager
-    def noting(self, row: int) -> Iterator[None]:
+    def noting(self, row: int | None) -> Iterator[None]:
         """A ValueError within it is a fault of this row."""
         try:
             yield

@@ -5,7 +5,7 @@ import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from rsjax.book.trades import TERMS, Trade
 from rsjax.book.underlyings import check_pick, distinct, may_be_on
@@ -18,6 +18,15 @@ if TYPE_CHECKING:
 RESULTS = ("price", "value", "error", *GREEKS, *(f"{name}_error" for name in GREEKS))
 
 
+class Payment(NamedTuple):
+    date: datetime.date
+    row: int
+    """Of the trade in the book's source, or without one its place."""
+    contract: str
+    reason: str
+    amount: float
+
+
 @dataclass(frozen=True, repr=False)
 class Book:
     """What `read_book` gives: `len` of it counts the trades, and `table()` lists them.
@@ -26,6 +35,7 @@ class Book:
         source: the name of the file.
         date: the day from which its calendar dates were counted, if it has any.
         notes: what was assumed in reading it, and which rows were left out.
+        today: the day from which its times count, if that is known.
         unpriced: the rows left out that are positions, such as shares, with their underlyings.
 
     >>> import pandas as pd
@@ -43,6 +53,15 @@ class Book:
     notes: tuple[str, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     unpriced: Mapping[int, str] = field(default_factory=dict)
+    today: datetime.date | None = None
+    payments: tuple[Payment, ...] = ()
+
+    @property
+    def cash(self) -> "pd.DataFrame":
+        """What its positions were paid as it was last rolled: a row for each payment."""
+        import pandas as pd
+
+        return pd.DataFrame(list(self.payments), columns=Payment._fields).astype({"amount": float})
 
     @classmethod
     def of(cls, trades: Sequence[Trade]) -> Self:

@@ -14,11 +14,12 @@ from rsjax.book.jacobian import Exposure, Positions
 from rsjax.calibration import Calibration
 from rsjax.calibration.results.response import Response
 from rsjax.calibration.search.surface import call_delta
+from rsjax.market.dynamics import Dynamics, Moves
 from rsjax.methods import Method
 
 # An error below this share of the trades' gross value, or of the vegas' gross sum, goes untold.
 _OF_VALUE, _OF_VEGA, _ON_SADDLE = 0.01, 0.25, 0.05
-_GREEKS = ("delta", "sticky_strike_delta", "quote_vega")
+_GREEKS = ("delta", "sticky_strike_delta", "quote_vega", "hedge_delta")
 # From low strikes to high, each named for the option out of the money at its middle.
 _BUCKETS = ("5P", "10P", "25P", "ATM", "25C", "10C", "5C")
 _CALL_DELTAS = (0.925, 0.825, 0.625, 0.375, 0.175, 0.075)
@@ -114,13 +115,16 @@ def quote_greeks(
     trades: Any,
     method: Method | str | None = None,
     *,
+    dynamics: Dynamics | None = None,
     underlying: str | None = None,
 ) -> pd.DataFrame:
     """A row for each trade, in order and for one unit, with the arguments of `quote_risk`.
 
     `delta` is the model's, with its parameters held. `sticky_strike_delta` holds each quote's
     volatility at its strike instead, and fits again as the spot moves. `quote_vega` raises every
-    quote's volatility and fits again. Each, like `price`, has a column for its error.
+    quote's volatility and fits again. `hedge_delta`, the one to hedge with, lets each volatility
+    move with the spot: as `dynamics` has learnt, or else by the chain's skew, which
+    `.attrs["notes"]` then says. Each, like `price`, has a column for its error.
 
     >>> fit = rs.calibrate(rs.synthetic_chain(), "black-scholes")
     >>> rs.quote_greeks(fit, rs.European(100, 1.0))["sticky_strike_delta"].round(2).to_list()
@@ -128,17 +132,20 @@ def quote_greeks(
     """
     response = jacobian.response_of(fit)
     positions = jacobian.positions_of(fit, trades, method, underlying)
-    found = jacobian.exposures(response, positions, market_moves(response), gradient=False)
+    moves = Moves.of(fit.chain, dynamics)
+    found = jacobian.exposures(response, positions, market_moves(response, moves), gradient=False)
     figures = through_fit(fit, positions, found)
     sides = {"": figures.found, "_error": figures.error}
-    return pd.DataFrame({x + end: sides[end][x] for x in ("price", *_GREEKS) for end in sides})
+    table = pd.DataFrame({x + end: sides[end][x] for x in ("price", *_GREEKS) for end in sides})
+    table.attrs["notes"] = (moves.note,)
+    return table
 
 
-def market_moves(response: Response) -> np.ndarray:
-    """Of (unknowns, spot): one for each Greek, and then the last two's parts on any saddle."""
-    by_spot, by_vols = response.moves
-    points, on_saddle = np.stack([0 * by_spot, by_spot, by_vols], axis=1)
-    moves = np.column_stack([points, [1, 1, 0]])
+def market_moves(response: Response, quotes: Moves) -> np.ndarray:
+    """Of (unknowns, spot): one for each Greek, and then all but the first's parts on any saddle."""
+    by_spot, by_vols, by_both = map(response.move, (0, 1, quotes.by_spot), (1, 0, 1))
+    points, on_saddle = np.stack([0 * by_spot, by_spot, by_vols, by_both], axis=1)
+    moves = np.column_stack([points, [1, 1, 0, 1]])
     return np.vstack([moves, np.pad(on_saddle[1:], ((0, 0), (0, 1)))]) if on_saddle.any() else moves
 
 
@@ -149,7 +156,9 @@ def through_fit(fit: Calibration, positions: Positions, found: list[Exposure]) -
         figures.add(job, "price", result.price, result.error)
         for k, name in enumerate(_GREEKS):
             value, *deviations = rows[..., k]
-            saddle = [rows[0, :, k + 2]] if k and rows.shape[-1] > len(_GREEKS) else []
+            saddle = (
+                [rows[0, :, k + len(_GREEKS) - 1]] if k and rows.shape[-1] > len(_GREEKS) else []
+            )
             noise = np.transpose(deviations) if job.method.batching.is_sampled else None
             figures.add(job, name, value, np.linalg.norm(deviations + saddle, axis=0), noise)
     for note in jacobian.fit_warnings(fit):

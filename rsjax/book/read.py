@@ -3,12 +3,12 @@
 import datetime
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rsjax._core.checks import show
 from rsjax.book import trades as spelling
 from rsjax.book import underlyings
 from rsjax.book.cells import Cells
@@ -18,6 +18,7 @@ from rsjax.book.listed import Listed
 from rsjax.book.positions import Book, by_structure
 from rsjax.book.rows import UNPRICED, UNREADABLE, Row, account_of, sort_rows
 from rsjax.book.sections import find_table
+from rsjax.book.settlement import GIVE_PRICES, as_closes, as_date, closes_of, settle, times_of
 from rsjax.book.trades import CONTRACTS, DECLARED, FIRST_TERMS, TERMS, Trade, known_name
 from rsjax.book.words import KINDS, OPTION_CLASS, SIDES, SYNONYMS, in_our_words, word_of
 from rsjax.contracts import Contract, check_contract
@@ -39,6 +40,7 @@ def read_book(
     source: Source,
     *,
     date: str | datetime.date | Chain | None = None,
+    prices: Any = None,
     underlying: str | None = None,
     columns: Mapping[str, str] | None = None,
     sheet: str | None = None,
@@ -54,6 +56,7 @@ def read_book(
         source: a CSV, xlsx, Parquet or JSON file, or a DataFrame.
         date: today, from which calendar dates count, actual/365. Or a chain, so that a date
             which it quotes has its maturity there, with the time of day.
+        prices: the closes, as `roll` takes them, which settle the dates that are before today.
         underlying: keeps only the trades on that ticker.
         columns: the file's own names for columns, such as `{"quantity": "Anzahl"}`.
         sheet, decimal, day_first: as for `read_chain`, they settle what is ambiguous.
@@ -89,9 +92,31 @@ def read_book(
     notes += (f"{table.name}: {warning}" for warning in _warnings(table, read, trades))
     labels = {name: table.text(column).tolist() for name, column in others.items()}
     day = today if cells.has_dates else None
-    return Book(
-        tuple(trades), tuple(quantities), labels, table.name, day, tuple(notes), unpriced=unpriced
-    )
+    book = Book(tuple(trades), tuple(quantities), labels, table.name, day, tuple(notes))
+    book = replace(book, unpriced=unpriced, today=today)
+    return book if today is None or not cells.passed else _settled(book, today, prices)
+
+
+def _settled(book: Book, today: datetime.date, prices: Any) -> Book:
+    """Without the dates that have passed."""
+    closes = None if prices is None else as_closes(prices)
+    if closes is not None:
+        underlyings.require_one([trade.underlying for trade in book.trades], book.source)
+    missing = f"which is before today's date, {today}, {GIVE_PRICES}"
+    later, kept, _ = settle(book, closes_of(closes, today, -1, missing))
+    if not later.trades:
+        raise ValueError(f"all the trades of {book.source} were over before today's date, {today}")
+    if over := {x.row or 0 for x in book.trades} - {book.trades[i].row for i in kept}:
+        note = f"{name_rows(book.source, over)}: left out, as trades that were over before today"
+        later = replace(later, notes=(*later.notes, note))
+    return later
+
+
+def _check(trades: Sequence[Trade], faults: Faults) -> None:
+    with warnings.catch_warnings(action="ignore"):  # They wait until the book is priced.
+        for alike in by_structure(trades):
+            faults.attempt_on([trades[position] for position in alike], spelling.contract_of)
+    faults.refuse()
 
 
 def as_book(
@@ -137,11 +162,21 @@ def _positions(
             trades.append(_trade(given, row.number, row.underlying))
         with faults.noting(row.number):
             quantities.append(_quantity(given))
-    with warnings.catch_warnings(action="ignore"):  # They wait until the book is priced.
-        for alike in by_structure(trades):
-            faults.attempt_on([trades[position] for position in alike], spelling.contract_of)
-    faults.refuse()
+    _check([_from_its_start(trade, cells.passed) for trade in trades], faults)
     return trades, quantities
+
+
+def _from_its_start(trade: Trade, passed: set[float]) -> Trade:
+    """As it was before any of its dates had passed, when its terms can be checked."""
+    if not passed or not (age := -min(passed.intersection(times_of(trade)), default=0)):
+        return trade
+
+    def then(name: str, value: Any) -> Any:
+        if isinstance(value, tuple) and name == "dates":
+            return tuple(age + time for time in value)
+        return age + value if TERMS[name].form == "time" else value
+
+    return replace(trade, terms={name: then(name, x) for name, x in trade.terms.items()})
 
 
 def _values(
@@ -224,10 +259,7 @@ def _warnings(table: Table, columns: dict[str, int], trades: list[Trade]) -> Ite
 
 
 def _today(date: Any) -> datetime.date | None:
-    try:
-        return None if date is None else datetime.datetime.fromisoformat(str(date)).date()
-    except ValueError:
-        raise ValueError(f"date must be written as YYYY-MM-DD, got {show(date)}") from None
+    return None if date is None else as_date("date", date)
 
 
 def _trade(row: dict[str, Any], number: int, underlying: str) -> Trade:

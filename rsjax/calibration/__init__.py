@@ -6,7 +6,7 @@ from rsjax.calibration.fit import calibrate
 from rsjax.calibration.loss import calibration_loss
 from rsjax.calibration.results.folder import load_fit, save_fit
 from rsjax.calibration.results.result import Calibration
-from rsjax.calibration.synthetic import synthetic_chain
+from rsjax.calibration.synthetic import synthetic_chain, synthetic_chains
 from rsjax.calibration.unconstrained import trainable
 
 __all__ = [
@@ -19,5 +19,6 @@ __all__ = [
     "load_fit",
     "save_fit",
     "synthetic_chain",
+    "synthetic_chains",
     "trainable",
 ]

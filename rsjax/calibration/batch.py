@@ -32,7 +32,7 @@ from rsjax.calibration.search.settings import Settings
 from rsjax.calibration.search.space import Space
 from rsjax.execution.processes import on_first, require_same
 from rsjax.market.chain import Chain
-from rsjax.market.read import PendingChain, read_chains
+from rsjax.market.read import PendingChain, each_chain
 from rsjax.models import Model
 from rsjax.models.file import model_from_dict, model_to_dict
 from rsjax.tables.csv_text import to_csv
@@ -104,7 +104,7 @@ def calibrate_batch(
     settings = Settings(**options)
     space = space_of(model, dataclasses.replace(settings, penalty=0.0))
     folder = None if out is None else folder_for(Path(out), [(space, settings)])
-    results = run_batch(_pending(sources), space, settings, folder, progress)
+    results = run_batch(each_chain(sources), space, settings, folder, progress)
     return table_of([done.summary for done in results])
 
 
@@ -222,23 +222,6 @@ def _on_date(
     """With the start's dividends, which count from its date or the first, as at a later one."""
     first, date = start or entries[0].date, entries[index].date
     return space.later((date - first).days / 365) if first and date else space
-
-
-def _pending(sources: Any) -> list[PendingChain]:
-    listed = [sources] if isinstance(sources, Chain) else sources
-    if isinstance(listed, list | tuple):
-        if not listed:
-            raise ValueError("sources must hold at least one chain, got none")
-        if all(isinstance(source, Chain | PendingChain) for source in listed):
-            entries = [_as_pending(source) for source in listed]
-            return sorted(entries, key=lambda entry: (entry.date is None, str(entry.date)))
-    return read_chains(sources)
-
-
-def _as_pending(source: Chain | PendingChain) -> PendingChain:
-    if isinstance(source, PendingChain):
-        return source
-    return PendingChain(source.source, source.date, lambda: source)
 
 
 def _labels(entries: Sequence[PendingChain]) -> list[str]:

@@ -45,7 +45,9 @@ def inherited(fit: Any) -> dict[str, Any]:
     return {name: x for name, x in own.items() if name not in ("fix", "bounds", "starts")}
 
 
-def space_of(model: Any, settings: Settings, chain: Chain | None = None) -> Space:
+def space_of(
+    model: Any, settings: Settings, chain: Chain | None = None, *, keeps_pull: bool = False
+) -> Space:
     """That of a name, of a model, or of a refit from a `Calibration`, to the `chain` if known."""
     if not isinstance(model, Calibration):
         return Space.of(model, settings)
@@ -56,7 +58,7 @@ def space_of(model: Any, settings: Settings, chain: Chain | None = None) -> Spac
     is_same_date = chain is not None and chain.date == model.chain.date
     if chain is not None and chain.date is None:
         is_same_date &= has_same_quotes(select(chain, before.settings), before.chain)
-    earlier = earlier_of(model, is_same_date)
+    earlier = earlier_of(model, is_same_date or keeps_pull)
     space = replace(before.space, cash_dividends=model.model.cash_dividends)
     space = space.constrained(settings, model.model).after(earlier)
     return space.later(earlier.years_to(chain.date)) if chain is not None else space

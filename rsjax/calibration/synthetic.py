@@ -1,5 +1,7 @@
 """A made-up market, for trying things without a file and for testing a fit against the truth."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -11,13 +13,15 @@ from rsjax.contracts import European
 from rsjax.implied.black import black, implied_vol
 from rsjax.market.chain import QUOTE_COLUMNS, Chain
 from rsjax.methods.fourier import Fourier
-from rsjax.models import BlackScholes, MertonJumps, Model
+from rsjax.methods.monte_carlo import simulate
+from rsjax.models import BlackScholes, Heston, MertonJumps, Model
 from rsjax.models.dividends import all_escrowed
 from rsjax.pricing.prices import price
 
 _SPOT = 100.0
 _DAYS = (14, 30, 61, 91, 182, 365, 547, 730)
 _STRIKES = 16
+_TRADING_DAYS, _LEAST_VARIANCE = 252, 1e-3
 
 
 def two_regime_market() -> Model:
@@ -82,3 +86,40 @@ def synthetic_chain(model: Model | None = None, *, noise: float = 0.001, seed: i
     quotes = quotes[quotes["price"] > 1e-8 * _SPOT].reset_index(drop=True)
     paid = model.cash_dividends
     return Chain(quotes, _SPOT, source="the synthetic chain", notes=(note,), cash_dividends=paid)
+
+
+def synthetic_chains(
+    days: int, model: Model | None = None, *, noise: float = 0.001, seed: int = 0
+) -> list[Chain]:
+    """A `synthetic_chain` for each of so many weekdays from 2024 on, along one path of `model`.
+
+    The spot, the regime and any variance follow the path. By default the model is Heston's.
+
+    >>> [str(chain.date) for chain in rs.synthetic_chains(2)]
+    ['2024-01-02', '2024-01-03']
+    """
+    if model is None:
+        model = Model(Heston(0.04, 2.0, 0.04, 0.5, -0.7), rate=0.03, dividend=0.01)
+    if not isinstance(model, Model) or model._features or set(model.factors) - {"variance"}:
+        raise ValueError(
+            "model must be a Model whose state is its regime and its variance, with no leverage "
+            f"or cash dividends, got {show(model)}"
+        )
+    dates = pd.bdate_range("2024-01-02", periods=whole("days", days, at_least=1, at_most=100_000))
+    path = simulate(model, _SPOT, np.arange(days) / _TRADING_DAYS, paths=1, seed=seed)
+    chains = []
+    for day, date in enumerate(dates):
+        today = model._with(regime=np.eye(model.regimes)[int(path.regime[0, day])])
+        if model.factors:
+            variance = np.maximum(np.asarray(path.variance[0, day]), _LEAST_VARIANCE)
+            today = today._with(diffusion=model.diffusion._with(v0=variance))
+        chain = synthetic_chain(today, noise=noise, seed=seed * days + day)
+        scale, money = (
+            float(path.spot[0, day]) / _SPOT,
+            ["strike", "spot", "forward", "bid", "ask", "price"],
+        )
+        quotes = chain.quotes.assign(**(chain.quotes[money] * scale))
+        chains.append(
+            dataclasses.replace(chain, quotes=quotes, spot=scale * _SPOT, date=date.date())
+        )
+    return chains

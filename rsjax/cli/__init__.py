@@ -11,6 +11,7 @@ from rsjax.cli import devices, failures
 from rsjax.cli.arguments import Command
 from rsjax.cli.calibrate import calibrate
 from rsjax.cli.fit_returns import fit_returns
+from rsjax.cli.next_day import backtest, explain
 from rsjax.cli.price import price
 from rsjax.cli.quotes import quotes
 from rsjax.cli.risk import risk
@@ -25,6 +26,8 @@ app = typer.Typer(
 app.command("price", cls=Command)(price)
 app.command("calibrate", cls=Command)(calibrate)
 app.command("risk", cls=Command)(risk)
+app.command("explain", cls=Command)(explain)
+app.command("backtest", cls=Command)(backtest)
 app.command("quotes", cls=Command)(quotes)
 app.command("fit-returns", cls=Command)(fit_returns)
 

@@ -30,7 +30,7 @@ def _bounded(name: str, text: str) -> tuple[str, Any]:
 
 
 # The fields of `Settings`.
-_FIT = (
+FIT = (
     Option(
         "--leverage", str, "KIND", "Add a leverage function: of time, or local for the whole smile."
     ),
@@ -63,7 +63,7 @@ _FIT = (
 )
 
 
-@with_options(settings=_FIT, reading=CHAIN)
+@with_options(settings=FIT, reading=CHAIN)
 def calibrate(
     *,
     files: Annotated[

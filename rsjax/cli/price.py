@@ -16,7 +16,7 @@ from rsjax.book.trades import CONTRACTS, DECLARED, MOST_TRADES, TERMS, Trade, kn
 from rsjax.cli import pricing_options, tables
 from rsjax.cli.arguments import Option, Values, Words, option, with_options
 from rsjax.cli.pricing_options import DIVIDENDS, METHOD, ONLY
-from rsjax.cli.reading_options import BOOK
+from rsjax.cli.reading_options import BOOK, PRICES
 from rsjax.cli.terminal import note, progress
 from rsjax.contracts.terms import Term
 from rsjax.execution.processes import require_same
@@ -44,7 +44,9 @@ _CONTRACT = (
 )
 
 
-@with_options(terms=_CONTRACT, dividends=DIVIDENDS, pricing=METHOD, greeks=ONLY, reading=BOOK)
+@with_options(
+    terms=_CONTRACT, dividends=DIVIDENDS, pricing=METHOD, greeks=ONLY, reading=(PRICES, *BOOK)
+)
 def price(
     *,
     model: Annotated[Path, typer.Argument(help="A model file, such as `calibrate` writes.")],
@@ -90,7 +92,7 @@ def price(
     if book is None:
         if today and not has_ex_dates:
             raise ValueError("--date applies only to a --book")
-        _reject(BOOK, reading, "applies only to a --book")
+        _reject((PRICES, *BOOK), reading, "applies only to a --book")
         held = Book.of(_combinations(spot, **terms))
     else:
         from rsjax.book.read import read_book

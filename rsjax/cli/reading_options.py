@@ -23,6 +23,7 @@ TABLE = (
     Option("--decimal", str, "MARK", "The decimal mark, . or , if it is ambiguous."),
     Option("--day-first/--month-first", bool, None, "How to read 01/02/2024, if it is ambiguous."),
 )
+PRICES = Option("--prices", str, "FILE", "Closes by date, to settle what has fixed or expired.")
 BOOK = (
     Option("--underlying", str, "TICKER", "The ticker to pick from several."),
     Option(

@@ -1,5 +1,6 @@
 """`rsjax risk`."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,7 +10,7 @@ import typer
 from rsjax.cli.arguments import Option, Values, Words, option, with_options, years
 from rsjax.cli.price import job_of, print_notes
 from rsjax.cli.pricing_options import METHOD, ONLY, iso_date, method_and_settings
-from rsjax.cli.reading_options import BOOK
+from rsjax.cli.reading_options import BOOK, PRICES
 from rsjax.cli.terminal import note, progress
 from rsjax.execution.processes import on_first, require_same
 
@@ -28,7 +29,7 @@ _SCENARIOS = (
 )
 
 
-@with_options(moves=_SCENARIOS, pricing=METHOD, greeks=ONLY, reading=BOOK)
+@with_options(moves=_SCENARIOS, pricing=METHOD, greeks=ONLY, reading=(PRICES, *BOOK))
 def risk(
     *,
     folder: Annotated[
@@ -48,9 +49,14 @@ def risk(
     date: Annotated[
         str | None, option("--date", "YYYY-MM-DD", "Today, if the fit's quotes have no date.")
     ] = None,
+    history: Annotated[
+        Words | None,
+        option("--dynamics", "FILE...", "Earlier chains, or saved dynamics, for how quotes move."),
+    ] = None,
+    tickets: Annotated[int, option("--count", "N", "The most options in the hedge; 3.")] = 3,
     reading: dict[str, Any],
 ) -> None:
-    """Write a page of a book's value, Greeks, vega by expiry and delta, and scenarios.
+    """Write a page of a book's value, Greeks, hedge, vega by expiry and delta, and scenarios.
 
     With no arguments, it fits a built-in chain and reports on an example book.
 
@@ -60,8 +66,8 @@ def risk(
     """
     from rsjax.book.example import example_book
     from rsjax.book.read import read_book
-    from rsjax.book.risk import book_risk, lines_of
     from rsjax.calibration import calibrate, load_fit, synthetic_chain
+    from rsjax.hedging.risk import book_risk, lines_of
     from rsjax.report import write_report
 
     method, chosen = method_and_settings(**pricing)
@@ -71,7 +77,7 @@ def risk(
     book = trades or book
     if (folder is None) != (book is None):
         raise ValueError("give a folder that `rsjax calibrate --out` wrote and a book, or neither")
-    page = _page(out, [folder / "report.html", book] if folder and book else [])
+    page = page_for(out, _PAGE, [folder / "report.html", book] if folder and book else [])
 
     if folder is None or book is None:
         note("nothing was given, so this reports on an example book and a synthetic chain")
@@ -86,7 +92,9 @@ def risk(
         for text in fit.warnings:
             note(f"of the fit: {text}")
     print_notes(held)
-    require_same("fit, book and options", lambda: (*job_of(fit.model, held), method, chosen, moves))
+    dynamics = _dynamics(history) if history else None
+    options = method, chosen, moves, greeks, dynamics, tickets
+    require_same("fit, book and options", lambda: (*job_of(fit.model, held), *options))
 
     def show(totals: Any) -> None:
         if not as_json:
@@ -94,18 +102,30 @@ def risk(
 
     with progress("Pricing") as update:
         given = {"settings": chosen, "progress": update, "on_totals": show, **greeks, **moves}
-        found = book_risk(fit, held, method, **given)
+        found = book_risk(fit, held, method, dynamics=dynamics, count=tickets, **given)
     on_first(lambda: write_report(found, page))
     if as_json:
         print(json.dumps(found.to_dict(), indent=2))
+    else:
+        print(f"\nTo hedge:\n{found.hedge}")
     note(f"saved {page}")
 
 
-def _page(out: Path, inputs: list[Path]) -> Path:
+def _dynamics(files: list[str]) -> Any:
+    from rsjax.market.dynamics import Dynamics, fit_dynamics
+
+    if len(files) == 1:
+        with contextlib.suppress(ValueError):
+            return Dynamics.load(files[0])
+    with progress("Reading earlier chains"):
+        return fit_dynamics(files)
+
+
+def page_for(out: Path, name: str, inputs: list[Path]) -> Path:
     """Where the page goes. A place that cannot take it is rejected before the work."""
     from rsjax.calibration.results.output_folder import check_place
 
-    page = out if out.suffix.lower() in (".html", ".htm") and not out.is_dir() else out / _PAGE
+    page = out if out.suffix.lower() in (".html", ".htm") and not out.is_dir() else out / name
     check_place(page.parent)
     if page.exists() and any(path.exists() and path.samefile(page) for path in inputs):
         raise ValueError(f"--out would overwrite {page}; choose another name")

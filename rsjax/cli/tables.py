@@ -38,7 +38,7 @@ def as_table(columns: Columns, total: Total) -> str:
         elif name in ("strike", "maturity", "quantity") or len(set(map(_flat, cells))) > 1:
             texts = [_text(cell) for cell in cells]
         else:
-            heading.append(f"{_text(name)}: {_text(cells[0])}")
+            heading += [f"{_text(name)}: {_text(cells[0])}"] * bool(_text(cells[0]))
             continue
         shown.append([_text(name), *texts])
         is_text.append(any(isinstance(cell, str) for cell in cells))

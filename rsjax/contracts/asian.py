@@ -1,17 +1,22 @@
 """An option on an average of fixings."""
 
+import math
 from numbers import Number
+from statistics import fmean, geometric_mean
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from rsjax._core.checks import Numbers, choice, number, show
-from rsjax.contracts.base import Contract, Option
+from rsjax.contracts.base import Contract, Option, exercised
 from rsjax.contracts.bonds import Payment
+from rsjax.contracts.closes import Closes, Rolled, Terms
 from rsjax.contracts.terms import are_over, as_dates, dates_term, term
 
 _AVERAGES = ("arithmetic", "geometric")
+# An official fixing may differ from the close by this share.
+_SAME_FIXING = 2e-3
 
 
 class Asian(Option):
@@ -60,3 +65,24 @@ class Asian(Option):
         """The average of the past fixings and of one path's `spots` at the dates."""
         fixings = spots if self.past is None else jnp.concatenate([self.past, spots])
         return fixings.mean() if self.average == "arithmetic" else jnp.exp(jnp.log(fixings).mean())
+
+    @classmethod
+    def _rolled(cls, terms: Terms, closes: Closes) -> Rolled:
+        past, passed = tuple(terms["past"] or ()), closes.passed(terms["dates"] or ())
+        if closes.last < 0 and _are_those(past, passed, closes):
+            passed = passed[len(past) :]
+        past += tuple(map(closes.at, passed))
+        return super()._rolled({**terms, "past": past or None}, closes)
+
+    @classmethod
+    def _final(cls, terms: Terms, closes: Closes) -> float:
+        mean = fmean if terms["average"] == "arithmetic" else geometric_mean
+        return exercised(terms, mean(terms["past"]), terms["strike"])
+
+
+def _are_those(past: tuple[float, ...], passed: list[float], closes: Closes) -> bool:
+    """Whether the fixings are of these dates, in a trade that lists its whole schedule."""
+    if len(past) >= len(passed):
+        return len(past) == len(passed)
+    pairs = zip(past, map(closes.at, passed), strict=False)
+    return all(math.isclose(*pair, rel_tol=_SAME_FIXING) for pair in pairs)

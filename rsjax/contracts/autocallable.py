@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from rsjax._core.checks import Numbers, is_traced, number, show, warn_if_percent
 from rsjax.contracts.base import Contract
+from rsjax.contracts.closes import Closes, Rolled, Terms
 from rsjax.contracts.terms import (
     SAME_DATE,
     as_dates,
@@ -89,3 +90,18 @@ class Autocallable(Contract):
         coupons = jnp.diff(paid, prepend=0) if self.memory else earned
         last = jnp.where(level >= self.knock_in, 1, level)
         return alive * (self.coupon * coupons + jnp.where(is_last, last, called))
+
+    @classmethod
+    def _rolled(cls, terms: Terms, closes: Closes) -> Rolled:
+        paid, missed = [], terms["missed"]
+        for time in closes.passed(terms["dates"]):
+            level = closes.at(time) / terms["initial"]
+            if level >= terms["coupon_barrier"]:
+                paid.append((time, "coupon", terms["coupon"] * (1 + missed)))
+            missed = (missed + 1) * (level < terms["coupon_barrier"] and terms["memory"])
+            if time == terms["dates"][-1]:
+                redeemed = 1.0 if level >= terms["knock_in"] else level
+                return Rolled(None, [*paid, (time, "expiry", redeemed)])
+            if level >= terms["autocall"]:
+                return Rolled(None, [*paid, (time, "autocall", 1.0)])
+        return Rolled({**terms, "missed": float(missed)}, paid)

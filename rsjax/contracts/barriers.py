@@ -10,6 +10,7 @@ from rsjax._core.checks import Numbers, choice, number
 from rsjax._core.pytree import Count
 from rsjax.contracts.base import Contract, Option
 from rsjax.contracts.bonds import Payment
+from rsjax.contracts.closes import Closes, Rolled, Terms
 from rsjax.contracts.terms import (
     are_over,
     as_dates,
@@ -46,7 +47,7 @@ class Knock:
     @property
     def levels(self) -> tuple[Array | None, Array | None]:
         """The lower and the upper level."""
-        return self.lower, self.upper  # type: ignore[attr-defined]
+        return self._levels_of(vars(self))
 
     @property
     def is_out(self) -> bool:
@@ -71,6 +72,26 @@ class Knock:
         if self.is_out == self.hit:  # It was knocked out, or can no longer be knocked in.
             return Payment(self, 0 if self.hit else self.rebate)
         return european_at(self.strike, self) if isinstance(self, Option) else Payment(self, 1)
+
+    @classmethod
+    def _rolled(cls: Any, terms: Terms, closes: Closes) -> Rolled:
+        (lower, upper), is_out = cls._levels_of(terms), terms["knock"].endswith("out")
+        maturity, rebate, is_hit = terms["maturity"], terms.get("rebate", 0), terms["hit"]
+        for time in () if is_hit else closes.watched(terms["dates"], maturity):
+            if is_hit := not (lower or 0) < closes.at(time) < (upper or np.inf):
+                if is_out:
+                    return Rolled(None, [(time, "knock-out", rebate)])
+                break
+        if not closes.has_passed(maturity):
+            return Rolled({**terms, "hit": is_hit})
+        lapsed = 0.0 if is_hit else rebate
+        return Rolled(
+            None, [(maturity, "expiry", lapsed if is_out == is_hit else cls._final(terms, closes))]
+        )
+
+    @classmethod
+    def _levels_of(cls, terms: Terms) -> tuple[Any, Any]:
+        return terms["lower"], terms["upper"]
 
 
 class Barrier(Knock, Option):
@@ -113,9 +134,10 @@ class Barrier(Knock, Option):
     def _features(self) -> tuple[str, ...]:
         return ("running trades",) if self.hit else ("rebates",) if self.has_rebate else ()
 
-    @property
-    def levels(self) -> tuple[Array | None, Array | None]:
-        return (self.barrier, None) if self.knock.startswith("down") else (None, self.barrier)
+    @classmethod
+    def _levels_of(cls, terms: Terms) -> tuple[Any, Any]:
+        level = terms["barrier"]
+        return (level, None) if terms["knock"].startswith("down") else (None, level)
 
 
 class DoubleBarrier(Knock, Option):
@@ -194,6 +216,10 @@ class Touch(Knock, Contract):
     def payoff(self, underlying: Array) -> Array:
         """What it pays if the levels let it."""
         return jnp.ones_like(underlying, float)
+
+    @classmethod
+    def _final(cls, terms: Terms, closes: Closes) -> float:
+        return 1.0
 
 
 def _rebate(value: Numbers) -> int | Array:

@@ -10,6 +10,7 @@ from jax import Array
 
 from rsjax._core.checks import Numbers, broadcast_shape, kind_sign, number, show
 from rsjax._core.dated import Dated
+from rsjax.contracts.closes import Closes, Rolled, Terms
 from rsjax.contracts.terms import as_kind, as_maturity, dates_term, term, terms_of
 
 
@@ -56,6 +57,18 @@ class Contract(_HasTerms):
         """The terms that record a move of the spot, now, from `before`. All are in NumPy."""
         return {}
 
+    @classmethod
+    def _rolled(cls, terms: Terms, closes: Closes) -> Rolled:
+        """What has become of one trade. By default, it only pays at its maturity."""
+        if not closes.has_passed(maturity := terms["maturity"]):
+            return Rolled(terms)
+        return Rolled(None, [(maturity, "expiry", cls._final(terms, closes))])
+
+    @classmethod
+    def _final(cls, terms: Terms, closes: Closes) -> float:
+        """What it pays at its maturity, by terms that record all that came before."""
+        raise ValueError(f"a {cls.__name__} cannot be settled by the closes of the underlying")
+
 
 @functools.cache
 def _broadcasting(kind: Any) -> tuple[str, ...]:
@@ -81,6 +94,15 @@ class Option(Contract):
     def payoff(self, underlying: Array) -> Array:
         """What exercise pays."""
         return jnp.maximum(self.sign * (underlying - self.strike), 0)
+
+    @classmethod
+    def _final(cls, terms: Terms, closes: Closes) -> float:
+        return exercised(terms, closes.at(terms["maturity"]), terms["strike"])
+
+
+def exercised(terms: Terms, underlying: float, strike: float) -> float:
+    """What one trade's exercise pays."""
+    return max(underlying - strike if terms["kind"] == "call" else strike - underlying, 0.0)
 
 
 def schedule(contract: Any) -> Array:

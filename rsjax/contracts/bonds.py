@@ -7,6 +7,7 @@ from jax import Array
 
 from rsjax._core.checks import Numbers, number
 from rsjax.contracts.base import Contract, Option
+from rsjax.contracts.closes import Closes, Terms
 from rsjax.contracts.terms import as_maturity, check_order, term
 
 
@@ -27,6 +28,10 @@ class BondOption(Option):
         self.bond_maturity = number("bond_maturity", bond_maturity, at_least=0)
         check_order("maturity", self.maturity, "bond_maturity", self.bond_maturity)
 
+    @classmethod
+    def _final(cls, terms: Terms, closes: Closes) -> float:
+        raise ValueError("it has expired, and what it paid depends on the price of its bond then")
+
 
 class ZeroCouponBond(Contract):
     """Pays 1 at maturity.
@@ -45,6 +50,10 @@ class ZeroCouponBond(Contract):
     def notional(self) -> Array:
         """What it pays."""
         return jnp.ones(())
+
+    @classmethod
+    def _final(cls, terms: Terms, closes: Closes) -> float:
+        return 1.0
 
 
 class Payment(ZeroCouponBond):

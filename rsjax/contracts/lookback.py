@@ -6,8 +6,9 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.checks import Numbers, is_traced, number
-from rsjax.contracts.base import Contract, Option
+from rsjax.contracts.base import Contract, Option, exercised
 from rsjax.contracts.bonds import Payment
+from rsjax.contracts.closes import Closes, Rolled, Terms
 from rsjax.contracts.terms import (
     are_over,
     as_dates,
@@ -94,3 +95,17 @@ class Lookback(Option):
                 f"extreme is the {word} price so far, so it must not be {beyond} the spot, "
                 f"got {extreme[wrong][0]:g} with spot {level[wrong][0]:g}"
             )
+
+    @classmethod
+    def _rolled(cls, terms: Terms, closes: Closes) -> Rolled:
+        seen = list(map(closes.at, closes.watched(terms["dates"], terms["maturity"])))
+        if terms["extreme"] is not None or closes.last >= 0:
+            seen.append(terms["extreme"] or closes.at(0))
+        extreme = max if (terms["kind"] == "call") == (terms["strike"] is not None) else min
+        return super()._rolled({**terms, "extreme": extreme(seen)}, closes)
+
+    @classmethod
+    def _final(cls, terms: Terms, closes: Closes) -> float:
+        if terms["strike"] is None:
+            return exercised(terms, closes.at(terms["maturity"]), terms["extreme"])
+        return exercised(terms, terms["extreme"], terms["strike"])

@@ -7,6 +7,7 @@ from jax import Array
 
 from rsjax._core.checks import Numbers, number
 from rsjax.contracts.base import Contract, Option
+from rsjax.contracts.closes import Closes, Rolled, Terms
 from rsjax.contracts.terms import are_over, as_dates, check_order, dates_term, term
 
 
@@ -36,6 +37,10 @@ class Digital(Option):
 
     def payoff(self, underlying: Array) -> Array:
         return ((underlying > self.strike) == (self.sign > 0)).astype(float)
+
+    @classmethod
+    def _final(cls, terms: Terms, closes: Closes) -> float:
+        return float((closes.at(terms["maturity"]) > terms["strike"]) == (terms["kind"] == "call"))
 
 
 class American(Option):
@@ -84,3 +89,11 @@ class ForwardStart(Option):
         super().__init__(strike, maturity, kind)
         self.start = number("start", start, at_least=0)
         check_order("start", self.start, "maturity", self.maturity)
+
+    @classmethod
+    def _rolled(cls, terms: Terms, closes: Closes) -> Rolled:
+        if not closes.has_passed(terms["start"]):
+            return Rolled(terms)
+        struck = {name: terms[name] for name in ("maturity", "kind")}
+        struck["strike"] = terms["strike"] * closes.at(terms["start"])
+        return European._rolled(struck, closes)._replace(kind=European)

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from rsjax._core.checks import Numbers, number, warn_if_percent
 from rsjax.contracts.base import Contract
 from rsjax.contracts.bonds import Payment
+from rsjax.contracts.closes import Closes, Rolled, Terms
 from rsjax.contracts.terms import are_over, as_dates, as_maturity, dates_term, require, term
 
 # A swap that is new has run for this long, in years, so that a move can count in it.
@@ -20,6 +22,7 @@ class VarianceSwap(Contract):
     The returns are those between today and the `dates`. Without dates, the sum is the quadratic
     variation. For a trade that has run for `past_time` years with the annualised variance
     `past_variance`, that counts in the sum, and the sum is over `past_time + maturity`.
+    Between two dates, the next return is from the `last_fixing`, and not from today's spot.
     With `dates=[]` no returns are left, and it pays `past_variance` less `strike`.
 
     >>> swap = rs.VarianceSwap(0.04, 0.5, past_variance=0.09, past_time=0.5)
@@ -31,6 +34,7 @@ class VarianceSwap(Contract):
     dates: int | Array | None = dates_term(required=False)
     past_variance: Array = term("number", "A swap's annualised variance so far.", required=False)
     past_time: Array = term("number", "The years for which a swap has run.", required=False)
+    last_fixing: Array | None = term("number", "The price at a swap's last date.", required=False)
 
     def __init__(
         self,
@@ -40,6 +44,7 @@ class VarianceSwap(Contract):
         *,
         past_variance: Numbers | None = None,
         past_time: Numbers | None = None,
+        last_fixing: Numbers | None = None,
     ) -> None:
         if (past_variance is None) != (past_time is None):
             raise ValueError("a running swap needs both past_variance and past_time")
@@ -54,6 +59,11 @@ class VarianceSwap(Contract):
             number(name, 0.0 if value is None else value, at_least=0)
             for name, value in (("past_variance", past_variance), ("past_time", past_time))
         )
+        if last_fixing is not None and dates is None:
+            raise ValueError("last_fixing is for a swap with dates")
+        self.last_fixing = (
+            None if last_fixing is None else number("last_fixing", last_fixing, above=0)
+        )
         require(
             "maturity must be above 0 for a swap that has not run",
             lambda maturity, past: maturity + past > 0,
@@ -65,6 +75,11 @@ class VarianceSwap(Contract):
         """What it pays for this sum of squared log returns from today."""
         total = self.past_variance * self.past_time + squared_returns
         return total / (self.past_time + self.maturity) - self.strike
+
+    def since_last_fixing(self, spot: Array, first: Array) -> Array:
+        """What the move since then adds to the square of a `first` return of this mean."""
+        move = jnp.log(spot / self.last_fixing)
+        return move * (move + 2 * first)
 
     def _remainder(self) -> Contract:
         return Payment(self, self.past_variance - self.strike) if are_over(self.dates) else self
@@ -78,6 +93,35 @@ class VarianceSwap(Contract):
         return {"past_time": run, "past_variance": self.past_variance * share}
 
     def _remembered(self, before: np.ndarray, spot: np.ndarray) -> dict[str, Any]:
+        if self.last_fixing is not None:
+            return {}
         run = np.maximum(self.past_time, _INSTANT)
         squares = self.past_variance * self.past_time + np.log(spot / before) ** 2
         return {"past_time": run, "past_variance": squares / run}
+
+    @classmethod
+    def _rolled(cls, terms: Terms, closes: Closes) -> Rolled:
+        dates, maturity, run = terms["dates"], terms["maturity"], terms["past_time"] or 0.0
+        if dates == ():
+            return super()._rolled(terms, closes)
+        times, squares = closes.watched(dates, maturity), run * (terms["past_variance"] or 0.0)
+        first = terms["last_fixing"]
+        if closes.last >= 0:
+            first = first or closes.at(0)
+        elif dates is None or (run and not first):
+            raise ValueError("its dates have passed, and the price before them is not known")
+        elif not run:  # It lists its whole schedule, which starts at the first date.
+            run = -times[0]
+        fixings = [first] * bool(first) + list(map(closes.at, times))
+        squares += float((np.diff(np.log(fixings)) ** 2).sum())
+        is_fixed = closes.has_passed(dates[-1] if dates else maturity)
+        later = {
+            "past_variance": squares / (run + (maturity if is_fixed else closes.elapsed)),
+            "past_time": run + closes.elapsed,
+            "last_fixing": None if dates is None or is_fixed else fixings[-1],
+        }
+        return super()._rolled({**terms, **later}, closes)
+
+    @classmethod
+    def _final(cls, terms: Terms, closes: Closes) -> float:
+        return terms["past_variance"] - terms["strike"]

@@ -137,6 +137,23 @@ def read_chains(sources: Source | Iterable[Source], **options: Any) -> list[Pend
     return sorted(pending, key=lambda entry: entry.date or dt.date.max)
 
 
+def each_chain(sources: Any, **options: Any) -> list[PendingChain]:
+    """`read_chains`, of sources that may be chains already, or its own result."""
+    listed = [sources] if isinstance(sources, Chain) else sources
+    if isinstance(listed, list | tuple):
+        if not listed:
+            raise ValueError("sources must hold at least one chain, got none")
+        if all(isinstance(source, Chain | PendingChain) for source in listed):
+            return sorted(map(_as_pending, listed), key=lambda x: x.date or dt.date.max)
+    return read_chains(sources, **options)
+
+
+def _as_pending(source: Chain | PendingChain) -> PendingChain:
+    if isinstance(source, PendingChain):
+        return source
+    return PendingChain(source.source, source.date, lambda: source)
+
+
 def _chosen(source: Source, given: Options) -> list[Day]:
     days, moment = days_in(source, given), given.moment()
     if moment is None or len(days) == 1:

@@ -2,18 +2,28 @@
 
 import os
 
+import pandas as pd
+
 from rsjax._core.checks import show
 from rsjax._core.output import PathLike, write_file
-from rsjax.book.risk import BookRisk
 from rsjax.calibration import Calibration, ModelComparison
 from rsjax.estimation import ReturnsComparison, ReturnsFit
+from rsjax.hedging.backtest import Backtest
+from rsjax.hedging.risk import BookRisk
 from rsjax.report.calibration import render_report
 from rsjax.report.history import history_report
+from rsjax.report.next_day import render_backtest, render_explained
 from rsjax.report.risk import render_risk
 
 
 def write_report(
-    result: Calibration | ModelComparison | ReturnsFit | ReturnsComparison | BookRisk,
+    result: Calibration
+    | ModelComparison
+    | ReturnsFit
+    | ReturnsComparison
+    | BookRisk
+    | Backtest
+    | pd.DataFrame,
     path: PathLike,
 ) -> None:
     """Write the page that the commands write: one HTML file, which holds its own pictures.
@@ -47,7 +57,11 @@ def _page(result: object) -> str:
             return history_report(result)
         case BookRisk():
             return render_risk(result)
+        case Backtest():
+            return render_backtest(result)
+        case pd.DataFrame() if "explained" in result.attrs:
+            return render_explained(result)
     raise ValueError(
-        "result must come from calibrate, compare_models, fit_returns, compare_returns or "
-        f"book_risk, got {type(result).__name__}"
+        "result must come from calibrate, compare_models, fit_returns, compare_returns, "
+        f"book_risk, explain or backtest, got {type(result).__name__}"
     )

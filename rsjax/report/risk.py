@@ -9,10 +9,10 @@ from markupsafe import Markup
 
 from rsjax import plot
 from rsjax.book.quote_risk import vega_buckets
-from rsjax.book.risk import BookRisk
 from rsjax.book.scenarios import State, switch_move, todays_regime
 from rsjax.book.trades import Trade
 from rsjax.greeks.table import GREEKS, By, quoted_moves
+from rsjax.hedging.risk import BookRisk
 from rsjax.plot import style
 from rsjax.report import wording
 from rsjax.report.page import MISSING, default_style, figure, image, render
@@ -56,7 +56,8 @@ def render_risk(risk: BookRisk) -> str:
         labels=list(risk.book.labels),
         trades=risk.trades.iloc[listed],
         terms=[_terms(risk.book.trades[row]) for row in listed],
-        amounts=_amounts,
+        tickets=[] if risk.hedge is None else list(map(_terms, risk.hedge.instruments.trades)),
+        amounts=amounts,
         move=_move,
     )
 
@@ -69,11 +70,12 @@ def _totals(risk: BookRisk) -> dict[str, dict[str, Any]]:
     moves |= {
         "value": (math.nan, ""),
         "sticky_strike_delta": (step, f"{rise}, and each quote keeps its volatility"),
+        "hedge_delta": (step, f"{rise}, and each quote's volatility moves with it"),
         "quote_vega": (_POINT, "every quote rises a point, and is fitted again"),
     }
     totals = {}
     for key, figures in risk.table().iterrows():
-        name = f"model {key}" if f"quote_{key}" in moves else key.replace("_", " ")
+        name = f"model {key}" if key in ("delta", "vega") else key.replace("_", " ")
         totals[key] = {"name": name, "size": moves[key][0], "move": moves[key][1], **figures}
     return totals
 
@@ -141,7 +143,7 @@ def _terms(trade: Trade) -> str:
     return ", ".join(words)
 
 
-def _amounts(values: Any, digits: int = 4) -> Any:
+def amounts(values: Any, digits: int = 4) -> Any:
     """A function that writes numbers with the decimals that suit the largest of `values`."""
     sizes = [abs(x) for x in pd.Series(values, dtype=float) if math.isfinite(x)]
     decimals = min(max(digits - 1 - math.floor(math.log10(max(sizes, default=0) or 1)), 0), 8)

@@ -39,18 +39,20 @@ class _Moments(NamedTuple):
     """E[the sum so far; regime j]."""
 
 
-def realised_variance(model: Model, maturity: Array, dates: Array | None) -> tuple[Array, Array]:
+def realised_variance(
+    model: Model, maturity: Array, dates: Array | None, offset: Array | float = 0.0
+) -> tuple[Array, Array]:
     """The sum at each maturity, and the deviations that make its error.
 
     The returns are those between today and its row of `dates`. Without any, it is the quadratic
-    variation.
+    variation. The `offset` is added to the first.
     """
     longest = model._clock(maturity.max(initial=0))
-    return jax.vmap(partial(_at_maturity, model, longest))(maturity, dates)
+    return jax.vmap(partial(_at_maturity, model, longest, offset))(maturity, dates)
 
 
 def _at_maturity(
-    model: Model, longest: Array, maturity: Array, dates: Array | None
+    model: Model, longest: Array, offset: Array | float, maturity: Array, dates: Array | None
 ) -> tuple[Array, Array]:
     factors = _factors(model)
     state = jnp.stack([1.0, 0.0, *(factor.initial for factor, *_ in factors)])
@@ -67,7 +69,7 @@ def _at_maturity(
     count = (listed < listed[-1:]).sum() + (dates is not None)
     is_date = jnp.arange(len(listed) + 1) < count
     times = jnp.pad(jnp.where(is_date, jnp.pad(listed, (0, 1)), maturity), (1, 0))
-    clock, drift = model._clock(times), jnp.diff(calendar_shift(model, times)[1])
+    clock, drift = model._clock(times), jnp.diff(calendar_shift(model, times)[1]).at[0].add(offset)
     moves = model.short_rate.has_state
     steps = COARSEST * -(-_STEPS // (COARSEST * drift.size)) if moves else 1
     constant = None if moves else dense_flow(matrix(jnp.zeros(())), longest)

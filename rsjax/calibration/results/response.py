@@ -13,7 +13,7 @@ Gauss-Newton's curvature stands in, and a second row of each result has the part
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -62,6 +62,7 @@ class Response:
     at: Derivatives
     names: tuple[str, ...]
     """Of the unknowns."""
+    _moves: dict[Any, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, model: Model) -> Self:
@@ -95,17 +96,15 @@ class Response:
                 vega[row], rows[row] = vega[row] - mixed.vols, rows[row] - mixed.point
         return vega
 
-    @functools.cached_property
-    def moves(self) -> tuple[np.ndarray, np.ndarray]:
-        """For a unit move of the spot, and of all the volatilities."""
-        return self.move(0, 1), self.move(1, 0)
-
-    def move(self, vols: float, spot: float) -> np.ndarray:
-        """dx, in two rows, for a parallel move of the volatilities and a move of the spot."""
-        rows = np.zeros((2, self.at.point.size))
-        for stage in range(len(self.stages)):
-            rows -= self._solve(stage, self._product(stage, rows[0], vols, spot).point)
-        return rows
+    def move(self, vols: Any, spot: float, *, rough: bool = False) -> np.ndarray:
+        """dx, in two rows, for a move of each volatility or of all alike, and one of the spot."""
+        if (key := (np.float64(vols).tobytes(), spot, rough)) not in self._moves:
+            rows = np.zeros((2, self.at.point.size))
+            for stage in range(len(self.stages)):
+                pushed = self._product(stage, rows[0], vols, spot).point
+                rows -= self._solve(stage, pushed, rough=rough)
+            self._moves[key] = rows
+        return self._moves[key]
 
     def undetermined(self, gradient: np.ndarray) -> tuple[float, list[str]]:
         """The most that V changes by a unit move which the quotes allow, and what that moves."""
@@ -134,7 +133,7 @@ class Response:
         return lanczos.solve(hessian, vector @ scaled) @ scaled.T
 
     def _product(
-        self, stage: int, point: np.ndarray, vols: float = 0.0, spot: float = 0.0
+        self, stage: int, point: np.ndarray, vols: Any = 0.0, spot: float = 0.0
     ) -> Derivatives:
         """The Hessian of a stage's cost, over all its arguments, times a move of them."""
         move = Derivatives(point, np.full_like(self.at.vols, vols), np.float64(spot))

@@ -15,8 +15,8 @@ from rsjax.calibration.search.families import Family
 from rsjax.models import Model
 
 # Moving a parameter by a factor of e costs this share of the earlier fit's mean squared error.
-PRIOR = 0.01
-_REVERSION = 0.5
+PRIOR = 0.2
+_REVERSION = 0.4
 
 
 class Pull(NamedTuple):

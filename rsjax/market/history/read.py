@@ -96,6 +96,19 @@ def read_history(
     return History(raw.source, log_returns, prices, dates, float(frequency), tuple(notes))
 
 
+def read_closes(source: Any) -> pd.Series:
+    """The prices by day, however few. The Series is named for its source."""
+    raw = _columns(source, None, column=None, returns=None, decimal=None, day_first=None)
+    if raw.dates is None or np.isnan(raw.values).all():
+        raise ValueError(f"{raw.source} must hold closes with their dates")
+    raw = _within(raw, mended(raw.dates, []), None, None)
+    raw = raw.take(~np.isnan(raw.values))
+    assert raw.dates is not None
+    raw = _in_order(raw, raw.dates, False, [])
+    _log_returns(raw, None)  # It refuses what is no price.
+    return pd.Series(raw.values, pd.DatetimeIndex(raw.dates), name=raw.source)
+
+
 def positive_number(name: str, value: Any) -> float:
     """One number above zero."""
     if number(name, value, above=0).ndim:

@@ -139,7 +139,7 @@ class Fourier(Method):
         return Priced(*found, tolerance=tolerance)
 
     def _swaps(self, model: Model, swap: VarianceSwap, spot: Array, tolerance: Any) -> Priced:
-        return price_variance_swaps(model, swap)._replace(tolerance=tolerance)
+        return price_variance_swaps(model, swap, spot)._replace(tolerance=tolerance)
 
     def _planned(self, model: Model, option: Option, spot: Array) -> Self:
         plan = partial(_plan, self._with(_deviates=False), model, option, spot)

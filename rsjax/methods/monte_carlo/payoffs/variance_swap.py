@@ -5,7 +5,7 @@ from jax import Array
 
 from rsjax._numerics import elementary as el
 from rsjax.contracts import VarianceSwap
-from rsjax.methods.monte_carlo.block import Block, Product, monitoring_of
+from rsjax.methods.monte_carlo.block import Block, Product, monitoring_of, wide
 from rsjax.methods.monte_carlo.brownian import Bridge, gaussian_step
 from rsjax.methods.monte_carlo.moments import Sample
 from rsjax.methods.monte_carlo.paths import Fixing, Paths
@@ -43,15 +43,23 @@ def _discrete(contract: VarianceSwap, block: Block) -> tuple[Paths, Array]:
     asset = block.asset
 
     def update(so_far: tuple, fixing: Fixing) -> tuple:
-        squares, drawn = so_far
-        squares = squares + (fixing.drift - fixing.variance / 2) ** 2 + fixing.variance
-        if fixing.paths.escrow is None:
-            return squares, drawn
-        move = fixing.drift + gaussian_step(fixing.variance, fixing.normal)
-        true = asset.with_escrow(drawn[0] + move, fixing.paths.escrow)
-        return squares + (true - drawn[1]) ** 2 - move**2, (drawn[0] + move, true)
+        (squares, drawn, first), mean = so_far, fixing.drift - fixing.variance / 2
+        squares = squares + mean**2 + fixing.variance
+        if fixing.paths.escrow is not None:
+            move = fixing.drift + gaussian_step(fixing.variance, fixing.normal)
+            true = asset.with_escrow(drawn[0] + move, fixing.paths.escrow)
+            squares, mean = (
+                squares + (true - drawn[1]) ** 2 - move**2,
+                mean + true - drawn[1] - move,
+            )
+            drawn = drawn[0] + move, true
+        return squares, drawn, None if first is None else first + (fixing.number == 0) * mean
 
     zero = jnp.zeros(asset.spot.shape)
     start = (0.0, ()) if asset.model.cash_dividends is None else (zero, (0.0, zero))
-    (squares, _), last = block.fold(contract, update, start)
+    first = None if contract.last_fixing is None else start[0]
+    (squares, _, first), last = block.fold(contract, update, (*start, first))
+    if first is not None:
+        by_path = contract._with(last_fixing=wide(contract.last_fixing)[0])
+        squares = squares + by_path.since_last_fixing(asset.spot, first)
     return last.paths, squares

@@ -16,7 +16,7 @@ from rsjax._core.progress import Progress
 from rsjax.book import scenarios as ladders
 from rsjax.book.batches import at_spot
 from rsjax.book.figures import Figures
-from rsjax.book.jacobian import exposures, positions_of, response_of
+from rsjax.book.jacobian import Positions, exposures, positions_of, response_of
 from rsjax.book.positions import Book
 from rsjax.book.quote_risk import market_moves, through_fit, vega_buckets, vegas
 from rsjax.book.read import as_book
@@ -26,13 +26,17 @@ from rsjax.calibration import Calibration
 from rsjax.contracts import Contract
 from rsjax.execution import threads
 from rsjax.greeks.table import GREEKS
+from rsjax.hedging.exposure import Exposure, gammas, shock_moves
+from rsjax.hedging.hedge import Hedge, checked_count, with_listed_options
+from rsjax.market.dynamics import Dynamics, Moves
 from rsjax.methods import Method
 from rsjax.pricing.sensitivities import Names
 from rsjax.tables.files import Source
 
 HORIZONS = (7 / 365, 1 / 12)
-# Beside each of these Greeks stands its counterpart through the fit.
-_BY_QUOTES = {"delta": "sticky_strike_delta", "vega": "quote_vega"}
+# Beside each of these Greeks stand its counterparts through the fit.
+_BY_QUOTES = {"delta": ("sticky_strike_delta", "hedge_delta"), "vega": ("quote_vega",)}
+_THROUGH_FIT = sum(_BY_QUOTES.values(), ())
 _STAGES = ("Pricing", "Scenarios", "Risk to the quotes")
 
 
@@ -41,8 +45,9 @@ class BookRisk:
     """What `book_risk` finds. `write_report` makes a page of it.
 
     Attributes:
-        trades: the rows of `price_book`, with each position's `sticky_strike_delta` and
-            `quote_vega`, and their errors.
+        trades: the rows of `price_book`, with each position's `sticky_strike_delta`,
+            `hedge_delta` and `quote_vega`, and their errors.
+        hedge: the result of `hedge`, or None if some trade has no derivatives.
         quotes: the result of `quote_risk`.
         scenarios: rows as from `scenarios`: every move of the spot, with one other move at a time.
         warnings: every warning about these figures, as a sentence.
@@ -58,6 +63,7 @@ class BookRisk:
     quotes: pd.DataFrame
     scenarios: pd.DataFrame
     warnings: tuple[str, ...]
+    hedge: Hedge | None = None
 
     def table(self) -> pd.DataFrame:
         """The book's totals, per unit of each move, with errors that allow for shared paths."""
@@ -73,14 +79,15 @@ class BookRisk:
         rows = {name: frame.to_dict("records") for name, frame in frames.items()}
         totals = self.table().to_dict("index")
         told = {"warnings": self.warnings, "fit_warnings": self.fit.warnings}
-        return plain_data({"totals": totals, **rows, **told})
+        hedge = self.hedge and self.hedge.to_dict()
+        return plain_data({"totals": totals, **rows, "hedge": hedge, **told})
 
     def __repr__(self) -> str:
         return "\n".join(lines_of(self.table()))
 
 
 def _totals(total: Mapping[str, float]) -> pd.DataFrame:
-    order = "value", *(x for greek in GREEKS for x in (greek, _BY_QUOTES.get(greek, "")))
+    order = "value", *(x for greek in GREEKS for x in (greek, *_BY_QUOTES.get(greek, ())))
     names = [name for name in order if name in total]
     errors = [total["error" if name == "value" else f"{name}_error"] for name in names]
     return pd.DataFrame({"total": [total[name] for name in names], "error": errors}, names)
@@ -88,7 +95,7 @@ def _totals(total: Mapping[str, float]) -> pd.DataFrame:
 
 def lines_of(totals: pd.DataFrame) -> list[str]:
     """A heading and a line for each of the totals, in widths that suit any that may follow."""
-    names = [" " * max(map(len, _BY_QUOTES.values())), *totals.index]
+    names = [" " * max(map(len, _THROUGH_FIT)), *totals.index]
     values = [column_text(str(name), [x])[0] for name, x in totals["total"].items()]
     errors = column_text("error", totals["error"])
     return aligned((names, ["total".rjust(14), *values], ["error".rjust(8), *errors]), left=[True])
@@ -107,11 +114,13 @@ def book_risk(
     progress: Progress | None = None,
     on_totals: Callable[[pd.DataFrame], None] | None = None,
     underlying: str | None = None,
+    dynamics: Dynamics | None = None,
+    count: int = 3,
 ) -> BookRisk:
-    """What `rsjax risk` reports: a book's value, Greeks, risk to the quotes, and scenarios.
+    """What `rsjax risk` reports: a book's value, Greeks, hedge, risk to the quotes, and scenarios.
 
     It is priced at the fit's spot. `on_totals` is given the rows of `BookRisk.table` as soon as
-    they are known. The other arguments are as for `scenarios` and `price_book`.
+    they are known. The other arguments are as for `scenarios`, `price_book` and `hedge`.
 
     >>> fit = rs.calibrate(rs.synthetic_chain(), "black-scholes")
     >>> risk = rs.book_risk(fit, rs.European(100, 1.0))
@@ -120,6 +129,7 @@ def book_risk(
     """
     if not isinstance(fit, Calibration):
         raise ValueError(f"fit must be the result of calibrate or load_fit, got {show(fit)}")
+    count, daily = checked_count(count), Moves.of(fit.chain, dynamics)
     shares, shifts, times = ladders.checked_moves(spot_moves, vol_moves, horizons)
     with warnings.catch_warnings(action="ignore"):  # Pricing it warns again, for the page.
         given, model, spot = as_book(book, fit.chain, underlying), fit.model, fit.chain.spot
@@ -143,7 +153,8 @@ def book_risk(
     tell = on_totals or (lambda _: None)
 
     def respond() -> None:
-        market_moves(response_of(fit))
+        market_moves(response_of(fit), daily)
+        shock_moves(fit, daily)
 
     with warnings.catch_warnings(record=True, action="always") as caught:
         _warn_of_other_spots(given, spot)
@@ -155,20 +166,40 @@ def book_risk(
             table = ladders.profits(fit, book, method, *moves, is_rough=True, progress=stage(1))
         report, response = partial(stage(2), ""), response_of(fit)
         positions = positions_of(fit, book, method)
-        found = exposures(response, positions, market_moves(response), report, gradient=True)
+        found = exposures(response, positions, market_moves(response, daily), report, gradient=True)
         _add_columns(trades, through_fit(fit, positions, found))
-        tell(_totals(trades.attrs["total"]).loc[list(_BY_QUOTES.values())])
+        tell(_totals(trades.attrs["total"]).loc[list(_THROUGH_FIT)])
         quotes = vegas(fit, positions, found)
+        tickets = _hedge(fit, book, trades, positions, found, daily, count)
     told = {str(warning.message): warning.category for warning in caught or ()}
     for text, category in told.items():
         warnings.warn(text, category, stacklevel=2)
     own = (text for text, category in told.items() if issubclass(category, UserWarning))
     shown = tuple(text for text in own if "compilation cache" not in text)
-    return BookRisk(fit, book, trades, quotes, table, shown)
+    return BookRisk(fit, book, trades, quotes, table, shown, tickets)
+
+
+def _hedge(
+    fit: Calibration,
+    book: Book,
+    trades: pd.DataFrame,
+    positions: Positions,
+    found: list[Any],
+    moves: Moves,
+    count: int,
+) -> Hedge | None:
+    """From the derivatives that the page has already."""
+    total = trades.attrs["total"]
+    gamma = total["gamma"] if "gamma" in total else gammas(fit, positions) @ book.quantities
+    by_vols = shock_moves(fit, moves) @ sum(x.gradient[0] for x in found)
+    held = Exposure(total["hedge_delta"], by_vols + gamma / 2 * moves.squares)
+    if not all(np.isfinite(x).all() for x in held):
+        return None
+    return with_listed_options(fit, held, moves, count, [x.terms["maturity"] for x in book.trades])
 
 
 def _add_columns(trades: pd.DataFrame, by_quotes: Figures) -> None:
-    for name in _BY_QUOTES.values():
+    for name in _THROUGH_FIT:
         trades[name] = trades["quantity"] * by_quotes.found[name] + 0.0
         trades[f"{name}_error"] = trades["quantity"].abs() * by_quotes.error[name]
         total = by_quotes.total(name)
