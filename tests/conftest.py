@@ -17,6 +17,7 @@ OPTIMISED = (
     "methods/grid/",
     "calibration/",
     "book/",
+    "hedging/",
     "cli/",
     "methods/monte_carlo/",
     "estimation/",

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import rsjax as rs
+from rsjax.execution import hardware
 
 
 def sharded():
@@ -21,8 +22,13 @@ def sharded():
     quotes = {"maturity": maturity, "strike": strike, "implied_vol": smile}
     table = pd.DataFrame(quotes).assign(forward=100.0, discount=1.0, spot=100.0)
     fit = rs.calibrate(table, "merton", starts=6, seed=3)
+    with hardware.as_accelerator():
+        puts, grid = rs.American([90, 100, 110], 1.0, "put"), rs.Grid(nodes=64)
+        wide = jax.value_and_grad(lambda spot: rs.price(model, puts, spot, grid) @ np.arange(3.0))
+        wide = [*wide(100.0), *rs.estimate(model, rs.European(100, 1.0), 100.0, method)]
     return {
         "devices": jax.device_count(),
+        "as accelerators": list(map(float, wide)),
         "paths": np.asarray(paths).tolist(),
         "greeks": [float(x) for x in (*greeks[:-1], greeks.parameters.rate)],
         "rows held": [len(shard.data) for shard in spots.addressable_shards],

@@ -143,7 +143,7 @@ def quote_greeks(
 
 def market_moves(response: Response, quotes: Moves) -> np.ndarray:
     """Of (unknowns, spot): one for each Greek, and then all but the first's parts on any saddle."""
-    by_spot, by_vols, by_both = map(response.move, (0, 1, quotes.by_spot), (1, 0, 1))
+    by_spot, by_vols, by_both = map(response.move, (0, 1, quotes.of_quotes[0]), (1, 0, 1))
     points, on_saddle = np.stack([0 * by_spot, by_spot, by_vols, by_both], axis=1)
     moves = np.column_stack([points, [1, 1, 0, 1]])
     return np.vstack([moves, np.pad(on_saddle[1:], ((0, 0), (0, 1)))]) if on_saddle.any() else moves

@@ -33,11 +33,12 @@ def settle(book: Book, closes: Closes) -> Settled:
     faults, payments = Faults(book.source), []
     trades, quantities, kept, cash = [], [], [], np.zeros(len(book))
     for place, (trade, quantity) in enumerate(zip(book.trades, book.quantities, strict=True)):
+        row = place if trade.row is None else trade.row
         with faults.noting(trade.row):
             left, rolled = rolled_trade(trade, closes)
             for time, reason, amount in rolled.paid:
                 cash[place] += quantity * amount
-                about = closes.date(time), trade.row or place, trade.contract, reason
+                about = closes.date(time), row, trade.contract, reason
                 payments.append(Payment(*about, quantity * amount + 0.0))
             if left is not None:
                 trades.append(left)

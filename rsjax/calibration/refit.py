@@ -86,7 +86,9 @@ def unchanged(problem: Problem, fit: Any) -> Calibration | None:
         for own in (problem, before)
     )
     is_same = now == then and np.array_equal(problem.space.box, before.space.box)
-    is_held = problem.penalty >= before.penalty and problem.settings.starts is None
+    is_held = (
+        problem.settings.penalty >= before.settings.penalty and problem.settings.starts is None
+    )
     if not (is_same and is_held and problem.space.earlier.pulls is not None):
         return None
     if not has_same_quotes(problem.chain, before.chain):

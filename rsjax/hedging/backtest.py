@@ -11,7 +11,6 @@ import pandas as pd
 from rsjax._core.checks import AccuracyWarning
 from rsjax._core.plain_data import plain_data
 from rsjax._core.progress import Progress
-from rsjax.book.jacobian import positions_of
 from rsjax.book.positions import Book
 from rsjax.book.quote_risk import quote_greeks
 from rsjax.book.read import as_book
@@ -22,9 +21,10 @@ from rsjax.calibration.fit import DEFAULT_MODEL
 from rsjax.calibration.refit import Start, inherited, space_of
 from rsjax.calibration.results.result import as_text
 from rsjax.calibration.search.settings import Settings
+from rsjax.hedging.europeans import Black, Options
 from rsjax.hedging.exposure import exposure_of
 from rsjax.hedging.hedge import least_variance
-from rsjax.hedging.rules import RULES, Black, HullWhite, Options
+from rsjax.hedging.rules import RULES, HullWhite, standard_instruments, standard_options
 from rsjax.market.dynamics import Day, Dynamics, Moves, dated_chains, move_between
 from rsjax.market.read import each_chain
 from rsjax.market.smiles import Smiles
@@ -54,7 +54,7 @@ class Backtest:
     notes: tuple[str, ...]
 
     def table(self) -> pd.DataFrame:
-        """For each rule: its errors' standard deviation, and their variance as a `share` of Black's."""
+        """By rule: its errors' standard deviation, and their variance as a `share` of Black's."""
         variance = self.errors[list(RULES)].var(ddof=0)
         columns = {"deviation": np.sqrt(variance), "share": variance / variance["black"]}
         return pd.DataFrame(columns).rename_axis("rule")
@@ -170,22 +170,19 @@ def backtest(
 def _hedged(
     fit: Calibration, smiles: Smiles, book: Book | None, dynamics: Dynamics | None, rule: HullWhite
 ) -> _Hedged:
-    options, instruments = Options.standard(smiles), Options.to_hedge_with(smiles)
+    options, instruments = standard_options(smiles), standard_instruments(smiles)
     trades, moves = options.contract if book is None else book, Moves.of(fit.chain, dynamics)
-    held, figures = exposure_of(fit, positions_of(fit, trades, None), moves)
-    units, found = (
-        exposure_of(fit, positions_of(fit, instruments.contract, None), moves)[0],
-        figures.found,
-    )
+    held, figures = exposure_of(fit, trades, moves)
+    units, found = exposure_of(fit, instruments.contract, moves)[0], figures.found
     if book is None:
         own, maturity = options.black(smiles), options.maturity
     else:
         # Where there is no Black's formula, its like holds every quote's volatility.
         maturity = np.array([max(trade.terms["maturity"], 1 / 365) for trade in book.trades])
         own = Black(
-            *(found[x] for x in ("price", "sticky_strike_delta", "quote_vega")), 0 * maturity + 0.5
+            *(found[x] for x in ("price", "sticky_strike_delta", "quote_vega")), 0 * maturity
         )
-        places, europeans = _europeans(book)
+        places, europeans = Options.among(book)
         for column, market in zip(own, europeans.black(smiles), strict=True):
             column[places] = market
     amounts = least_variance(held.shocks, units.shocks)
@@ -229,15 +226,6 @@ def _value(fit: Calibration, smiles: Smiles, book: Book) -> float:
     if not len(book):
         return 0.0
     prices = price_book(fit.model, book, smiles.spot, greeks=False)["price"].to_numpy().copy()
-    places, europeans = _europeans(book)
+    places, europeans = Options.among(book)
     prices[places] = europeans.black(smiles).price
     return float(prices @ np.array(book.quantities))
-
-
-def _europeans(book: Book) -> tuple[list[int], Options]:
-    places = [
-        i for i, x in enumerate(book.trades) if x.contract == "european" and x.terms["strike"]
-    ]
-    terms = [book.trades[i].terms for i in places]
-    columns = [(x["strike"], x["maturity"], 1.0 if x["kind"] == "call" else -1.0) for x in terms]
-    return places, Options(*np.reshape(columns, (-1, 3)).T)

@@ -9,14 +9,14 @@ import pandas as pd
 
 from rsjax._core.checks import whole
 from rsjax._core.plain_data import plain_data
-from rsjax.book.jacobian import positions_of, response_of
+from rsjax.book.jacobian import response_of
 from rsjax.book.positions import Book
 from rsjax.book.read import as_book
 from rsjax.calibration import Calibration
 from rsjax.contracts import Contract, European
-from rsjax.hedging.exposure import Exposure, exposure_of
+from rsjax.hedging.exposure import BROAD, Exposure, exposure_of
 from rsjax.hedging.listed import liquid_quotes
-from rsjax.market.dynamics import FACTORS, Dynamics, Moves
+from rsjax.market.dynamics import Dynamics, Moves
 from rsjax.methods import Method
 
 # Each instrument has this share of its risk to itself, so that no two are set against each other.
@@ -109,20 +109,23 @@ def hedge(
     count = checked_count(count)
     response_of(fit)
     trades = trades if isinstance(trades, Contract) else as_book(trades, fit.chain, underlying)
-    positions, moves = positions_of(fit, trades, method), Moves.of(fit.chain, dynamics)
-    held = exposure_of(fit, positions, moves)[0].total(np.asarray(positions.quantities))
+    book, moves = (
+        as_book(trades) if isinstance(trades, Contract) else trades,
+        Moves.of(fit.chain, dynamics),
+    )
+    held = exposure_of(fit, trades, moves, method)[0].total(np.asarray(book.quantities))
     if instruments is None:
-        own = (trades if isinstance(trades, Book) else as_book(trades)).trades
-        return with_listed_options(fit, held, moves, count, [x.terms["maturity"] for x in own])
+        maturities = [x.terms["maturity"] for x in book.trades]
+        return with_listed_options(fit, held, moves, count, maturities)
     given = as_book(instruments, fit.chain, underlying)
-    units = exposure_of(fit, positions_of(fit, instruments, None, underlying), moves)[0]
+    units = exposure_of(fit, instruments if isinstance(instruments, Contract) else given, moves)[0]
     ones = replace(given, quantities=(1.0,) * len(given))
     return _hedge(held, units, ones, moves, np.full(len(given), np.nan))
 
 
 def checked_count(count: int) -> int:
-    """More options than shocks would have nothing left to hedge."""
-    return min(whole("count", count, at_least=0), FACTORS)
+    """More options than broad shocks would only chase noise."""
+    return min(whole("count", count, at_least=0), BROAD)
 
 
 def with_listed_options(
@@ -134,7 +137,7 @@ def with_listed_options(
     def options(rows: pd.DataFrame) -> European:
         return European(*(rows[name].to_numpy() for name in ("strike", "maturity", "kind")))
 
-    units = exposure_of(fit, positions_of(fit, options(quotes), None), moves)[0]
+    units = exposure_of(fit, options(quotes), moves)[0]
     spreads = quotes["half_spread"].to_numpy()
 
     def left(chosen: list[int]) -> float:

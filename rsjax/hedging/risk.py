@@ -26,7 +26,7 @@ from rsjax.calibration import Calibration
 from rsjax.contracts import Contract
 from rsjax.execution import threads
 from rsjax.greeks.table import GREEKS
-from rsjax.hedging.exposure import Exposure, gammas, shock_moves
+from rsjax.hedging.exposure import Exposure, shock_moves, total_shocks
 from rsjax.hedging.hedge import Hedge, checked_count, with_listed_options
 from rsjax.market.dynamics import Dynamics, Moves
 from rsjax.methods import Method
@@ -189,10 +189,10 @@ def _hedge(
     count: int,
 ) -> Hedge | None:
     """From the derivatives that the page has already."""
-    total = trades.attrs["total"]
-    gamma = total["gamma"] if "gamma" in total else gammas(fit, positions) @ book.quantities
-    by_vols = shock_moves(fit, moves) @ sum(x.gradient[0] for x in found)
-    held = Exposure(total["hedge_delta"], by_vols + gamma / 2 * moves.squares)
+    units = trades["quantity"].replace(0, 1)
+    greeks = {name: trades[name] / units for name in GREEKS if name in trades}
+    shocks = total_shocks(fit, book, positions, found, greeks, moves)
+    held = Exposure(trades.attrs["total"]["hedge_delta"], shocks)
     if not all(np.isfinite(x).all() for x in held):
         return None
     return with_listed_options(fit, held, moves, count, [x.terms["maturity"] for x in book.trades])

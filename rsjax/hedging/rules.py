@@ -1,11 +1,9 @@
 """The rules that a back-test compares, and the options that it tries them on."""
 
-from typing import NamedTuple, Self
-
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
-from rsjax.contracts import European
+from rsjax.hedging.europeans import Black, Options
 from rsjax.market.smiles import Smiles
 
 RULES = {
@@ -23,50 +21,20 @@ _CALL_DELTAS = np.linspace(0.05, 0.95, 10)
 _WINDOW = 756
 
 
-class Options(NamedTuple):
-    """Europeans, as the market prices them."""
-
-    strike: np.ndarray
-    maturity: np.ndarray
-    sign: np.ndarray
-
-    @classmethod
-    def standard(cls, smiles: Smiles) -> Self:
-        """Out of the money, from two months to a year and from 5 to 95 delta."""
-        maturity = np.broadcast_to(_MATURITIES, (len(_MATURITIES), len(_CALL_DELTAS)))
-        strike = forward = smiles.forward(maturity)
-        for _ in range(5):  # A strike's delta depends on its own volatility.
-            deviation = smiles(strike, maturity) * np.sqrt(maturity)
-            strike = forward * np.exp(deviation * (deviation / 2 - ndtri(_CALL_DELTAS)))
-        return cls(strike.ravel(), maturity.ravel(), np.where(strike >= forward, 1.0, -1.0).ravel())
-
-    @classmethod
-    def to_hedge_with(cls, smiles: Smiles) -> Self:
-        """Three months and a year at the money, and a put of six months at 90%."""
-        strike = smiles.spot * np.array([1, 1, 0.9])
-        return cls(strike, np.array([1 / 4, 1, 1 / 2]), np.array([1.0, 1, -1]))
-
-    @property
-    def contract(self) -> European:
-        return European(*self)
-
-    def black(self, smiles: Smiles, years: float = 0.0) -> "Black":
-        """So many years later, at these smiles."""
-        strike, sign, maturity = self.strike, self.sign, np.maximum(self.maturity - years, 1e-12)
-        forward, discount = smiles.forward(maturity), smiles.discount(maturity)
+def standard_options(smiles: Smiles) -> Options:
+    """Out of the money, from two months to a year and from 5 to 95 delta."""
+    maturity = np.broadcast_to(_MATURITIES, (len(_MATURITIES), len(_CALL_DELTAS)))
+    strike = forward = smiles.forward(maturity)
+    for _ in range(5):  # A strike's delta depends on its own volatility.
         deviation = smiles(strike, maturity) * np.sqrt(maturity)
-        d1 = np.log(forward / strike) / deviation + deviation / 2
-        asset = discount * sign * forward * ndtr(sign * d1)
-        price = asset - discount * sign * strike * ndtr(sign * (d1 - deviation))
-        vega = discount * forward * np.sqrt(maturity / (2 * np.pi)) * np.exp(-(d1**2) / 2)
-        return Black(price, asset / smiles.spot, vega, ndtr(d1))
+        strike = forward * np.exp(deviation * (deviation / 2 - ndtri(_CALL_DELTAS)))
+    return Options(strike.ravel(), maturity.ravel(), np.where(strike >= forward, 1.0, -1.0).ravel())
 
 
-class Black(NamedTuple):
-    price: np.ndarray
-    delta: np.ndarray
-    vega: np.ndarray
-    call_delta: np.ndarray
+def standard_instruments(smiles: Smiles) -> Options:
+    """Calls of three months and a year at the money, and a put of six months at 90%."""
+    strike = smiles.spot * np.array([1, 1, 0.9])
+    return Options(strike, np.array([1 / 4, 1, 1 / 2]), np.array([1.0, 1, -1]))
 
 
 class HullWhite:
@@ -79,7 +47,7 @@ class HullWhite:
         self._days: list[np.ndarray] = []
 
     def learn(self, before: Smiles, after: Smiles, years: float) -> None:
-        options, move = Options.standard(before), after.spot - before.spot
+        options, move = standard_options(before), after.spot - before.spot
         own = options.black(before)
         error = options.black(after, years).price - own.price - own.delta * move
         terms = _terms(own, options.maturity, before.spot) * move

@@ -4,12 +4,14 @@ A quote keeps its strike and its expiry. With the spot's return r, its volatilit
 
     beta r  +  sum_k f_k e_k,
 
-for independent shocks e_k of variance 1, which move r^2 too. Both beta and f are known at some
-nodes of maturity and of standard deviations from the forward, and f scales with today's volatility.
+for independent shocks e_k of variance 1, which move r^2 and the interest rate too. Both beta and f
+are known at some nodes of maturity and of standard deviations from the forward, and f scales with
+today's volatility.
 """
 
 import dataclasses
 import datetime
+import functools
 import itertools
 import json
 import warnings
@@ -34,7 +36,8 @@ _T, _Z = (x.ravel() for x in np.meshgrid(_MATURITIES, _DEVIATIONS, indexing="ij"
 _OF_SKEW = 0.5
 # The default counts as so many days, and a day's weight halves after so many more.
 _DEFAULT_DAYS, _HALF_LIFE = 30, 250
-FACTORS = 6
+# By default a node moves alone by this share of its move with the level.
+_OWN_SHARE = 0.25
 # Dates that are further apart, in days, are not one day's move.
 LONGEST_GAP = 5
 _LEAST_DAYS, _TRADING_DAYS, _FORMAT = 5, 252, "rsjax-dynamics"
@@ -48,13 +51,16 @@ class Day(NamedTuple):
     spot: float
     square: float
     """The squared return, over what the volatility for a month implied."""
+    rate: float
+    """Of the carry, by the forward for a year."""
     vols: np.ndarray
 
     @classmethod
     def of(cls, before: Smiles, after: Smiles, years: float) -> Self:
         strike, move = before.strike(_Z, _T), after.spot / before.spot - 1
         vols = after(strike, _T - years) - before(strike, _T)
-        return cls(_level(before), move, (move / _daily(before)) ** 2, vols)
+        rate = float(np.log(after.forward(1.0) / before.forward(1.0) / (1 + move)))
+        return cls(_level(before), move, (move / _daily(before)) ** 2, rate, vols)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -75,15 +81,16 @@ class Dynamics:
     last: datetime.date | None
     beta: np.ndarray
     covariance: np.ndarray
-    """Of the shocks to the square and to each node, where the volatility is 1."""
+    """Of the shocks to the square, to the rate and to each node, where the volatility is 1."""
 
     @classmethod
     def _of(cls, days: Sequence[Day], last: datetime.date | None) -> Self:
-        level, spot, square, vols = map(np.array, zip(*days, strict=True))
+        level, spot, square, rate, vols = map(np.array, zip(*days, strict=True))
         weight = 0.5 ** (np.arange(len(days))[::-1] / _HALF_LIFE)
         spot, vols = spot / level, vols / level[:, None]
         beta = weight * spot @ vols / max(weight @ spot**2, 1e-30)
-        shocks = np.column_stack([square - 1, vols - np.outer(spot, beta)])
+        shocks = np.column_stack([square - 1, rate / level, vols - np.outer(spot, beta)])
+        weight *= level**2  # A volatile day counts as much as it does in a hedge's profit.
         return cls(len(days), last, beta, shocks.T * weight @ shocks / weight.sum())
 
     def table(self) -> Any:
@@ -107,7 +114,7 @@ class Dynamics:
         try:
             saved = json.loads(content)
             beta, covariance = (np.array(saved[name], float) for name in ("beta", "covariance"))
-            is_whole = (beta.shape, covariance.shape) == (_T.shape, (_T.size + 1,) * 2)
+            is_whole = (beta.shape, covariance.shape) == (_T.shape, (_T.size + 2,) * 2)
             is_whole &= bool(np.isfinite(beta).all() and np.isfinite(covariance).all())
             if (saved["format"], saved["version"]) == (_FORMAT, 1) and is_whole:
                 last = saved["last"] and datetime.date.fromisoformat(saved["last"])
@@ -164,16 +171,17 @@ def move_between(before: tuple[Any, Smiles], after: tuple[Any, Smiles]) -> Day |
     return Day.of(before[1], after[1], gap / 365) if gap <= LONGEST_GAP else None
 
 
-class Moves(NamedTuple):
-    """A day's moves of one chain's quotes."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Moves:
+    """A day's moves of one chain's volatilities."""
 
-    by_spot: np.ndarray
-    """Of each volatility, for a unit of the spot."""
-    deviation: float
-    """Of the spot."""
-    squares: np.ndarray
-    vols: np.ndarray
-    """For each shock: how it moves the square of the spot's move, and each volatility."""
+    chain: Chain
+    smiles: Smiles
+    trust: float
+    """The weight of the learnt `beta`, against the default's."""
+    beta: np.ndarray
+    shocks: np.ndarray
+    """A row for each, with the largest first, and the columns of the covariance."""
     note: str
     """What was assumed."""
 
@@ -181,33 +189,58 @@ class Moves(NamedTuple):
     def of(cls, chain: Chain, dynamics: Dynamics | None) -> Self:
         if not isinstance(dynamics, Dynamics | None):
             raise ValueError(f"dynamics must be the result of fit_dynamics, got {show(dynamics)}")
-        smiles = Smiles.of(chain)
-        strike, maturity = (chain.quotes[name].to_numpy(float) for name in ("strike", "maturity"))
-        across = _shares(smiles.deviations(strike, maturity), _DEVIATIONS)
-        weights = (_shares(np.log(maturity), np.log(_MATURITIES))[:, None] * across).reshape(
-            _T.size, -1
-        )
-        beta, covariance = _OF_SKEW * smiles.skew(smiles.forward(maturity), maturity), _usual()
+        trust, beta, covariance = 0.0, 0 * _T, _usual()
         note = (
             "With no history, each quote's volatility is taken to move by half of its expiry's "
             "skew at the money times the spot's return, and otherwise as an equity index's do."
         )
         if dynamics is not None:
-            trust = dynamics.days / (dynamics.days + _DEFAULT_DAYS)
-            beta += trust * (dynamics.beta @ weights - beta)
+            trust, beta = dynamics.days / (dynamics.days + _DEFAULT_DAYS), dynamics.beta
             covariance += trust * (dynamics.covariance - covariance)
             note = f"The quotes are taken to move as they did on {dynamics.days:,} earlier days."
         values, vectors = np.linalg.eigh(covariance)
-        shocks = (vectors * np.sqrt(np.maximum(values, 0))).T[-FACTORS:]
-        deviation = chain.spot * _daily(smiles)
-        vols = _level(smiles) * shocks[:, 1:] @ weights
-        return cls(beta / chain.spot, deviation, shocks[:, 0] * deviation**2, vols, note)
+        shocks = (vectors * np.sqrt(np.maximum(values, 0))).T[::-1]
+        return cls(chain, Smiles.of(chain), trust, beta, shocks, note)
+
+    def at(self, strike: np.ndarray, maturity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How these options' volatilities move for a unit of the spot, and with each shock."""
+        smiles = self.smiles
+        across = _shares(smiles.deviations(strike, maturity), _DEVIATIONS)
+        along = _shares(np.log(maturity), np.log(_MATURITIES))
+        weights = (along[:, None] * across).reshape(_T.size, len(strike))
+        beta = _OF_SKEW * smiles.skew(smiles.forward(maturity), maturity)
+        beta += self.trust * (self.beta @ weights - beta)
+        return beta / smiles.spot, _level(smiles) * self.shocks[:, 2:] @ weights
+
+    @functools.cached_property
+    def of_quotes(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.at(*(self.chain.quotes[x].to_numpy(float) for x in ("strike", "maturity")))
+
+    @property
+    def deviation(self) -> float:
+        """Of the spot."""
+        return self.smiles.spot * _daily(self.smiles)
+
+    @property
+    def squares(self) -> np.ndarray:
+        """How each shock moves the square of the spot's move."""
+        return self.shocks[:, 0] * self.deviation**2
+
+    @property
+    def rates(self) -> np.ndarray:
+        """How each shock moves the interest rate."""
+        return self.shocks[:, 1] * _level(self.smiles)
 
 
 def _usual() -> np.ndarray:
-    """The covariance of an equity index: shocks to the square, the level, the term and the skew."""
+    """The covariance of an equity index.
+
+    It has shocks to the square, the level, the term and the skew, and one for each node alone.
+    Rates stand still.
+    """
     level, term = 0.021 * (4 * _T) ** -0.45, 0.008 * np.tanh(np.log(_T / 0.15))
-    vols = np.pad([level, term, 0.006 * _Z / np.sqrt(12 * _T)], ((1, 0), (1, 0)))
+    skew, own = 0.006 * _Z / np.sqrt(12 * _T), np.diag(_OWN_SHARE * level)
+    vols = np.pad([level, term, skew, *own], ((1, 0), (2, 0)))
     vols[0, 0] = 2
     return vols.T @ vols
 

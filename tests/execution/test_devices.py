@@ -45,6 +45,7 @@ def one_device():
 
 def assert_same(result, expected):
     np.testing.assert_allclose(result["paths"], expected["paths"], rtol=1e-12)
+    np.testing.assert_allclose(result["as accelerators"], expected["as accelerators"], rtol=1e-9)
     np.testing.assert_allclose(result["greeks"], expected["greeks"], rtol=1e-7)
     np.testing.assert_allclose(result["simulated"], expected["simulated"], rtol=1e-9)
     assert set(result["rows held"]) == {3000 // result["devices"]}

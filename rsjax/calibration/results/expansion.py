@@ -62,7 +62,11 @@ class Expansion(Node):
     def of(cls, problem: Problem) -> Self:
         assert problem.optimum is not None
         space, surface, settings = problem.space, problem.surface, problem.settings
-        family, (point, tolerance), (table, places) = space.family, problem.optimum, problem.tiled
+        family, (point, tolerance, *_), (table, places) = (
+            space.family,
+            problem.optimum,
+            problem.tiled,
+        )
         carry = np.repeat(np.asarray(problem.curves.carry), surface.expiries()[1])
         forward = problem.chain.quotes["strike"].to_numpy(float) / surface.strike
         growth = carry * problem.chain.spot / forward

@@ -171,7 +171,8 @@ class Family:
 
     def at(self, point: Array) -> Model:
         """The model at a point, which holds asinh(value / unit) for each entry."""
-        return self.model(self.units * jnp.sinh(point))
+        # JAX remembers a NumPy array in the precision that it first saw, so it gets a copy.
+        return self.model(self.units.copy() * jnp.sinh(point))
 
     def coordinates(self, model: Model) -> Array:
         """The point of a model's parameters, as a pure function."""
@@ -194,7 +195,9 @@ class Family:
     def _slots(self) -> list[np.ndarray]:
         """For each leaf, the places of its numbers, with -1 on the diagonal of a matrix."""
         return [
-            np.reshape([self._places.get(Entry(field, at), -1) for at in np.ndindex(shape)], shape)
+            np.reshape(
+                [self._places.get(Entry(field, at), -1) for at in np.ndindex(shape)], shape
+            ).astype(np.int32)
             for field, shape in self.leaves
         ]
 

@@ -1,9 +1,11 @@
 """A price history as a clean series of log returns."""
 
+import contextlib
 import datetime as dt
 import os
 import re
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -98,7 +100,11 @@ def read_history(
 
 def read_closes(source: Any) -> pd.Series:
     """The prices by day, however few. The Series is named for its source."""
-    raw = _columns(source, None, column=None, returns=None, decimal=None, day_first=None)
+    read = partial(_columns, source, None, returns=None, decimal=None, day_first=None)
+    raw = read(column=None)
+    if "adj" in raw.name.lower():  # Trades fix at the price that was, whatever was paid out since.
+        with contextlib.suppress(ValueError):
+            raw = read(column="close")
     if raw.dates is None or np.isnan(raw.values).all():
         raise ValueError(f"{raw.source} must hold closes with their dates")
     raw = _within(raw, mended(raw.dates, []), None, None)
