@@ -30,6 +30,11 @@ class Timing(NamedTuple):
     """What the first call took beyond that: for JAX, the time to compile."""
 
 
+def once(call: Callable[[], Any]) -> Timing:
+    start = time.perf_counter()
+    return Timing(call(), time.perf_counter() - start, 0.0)
+
+
 def measure(call: Callable[[], Any], budget: float = 1.5) -> Timing:
     """Time `call` for about `budget` seconds: after the first, three times or for ten seconds."""
     return race(call, budget=budget)[0]

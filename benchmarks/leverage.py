@@ -5,7 +5,6 @@ Every model is judged alike: by the volatilities that its own pricer gives for t
 
 import json
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -15,13 +14,13 @@ import QuantLib as ql
 
 import rsjax as rs
 from benchmarks.calibration import DAX, quantlib_market
-from benchmarks.harness import Row, Timing, command, measure
+from benchmarks.harness import Row, Timing, command, measure, once
 
 # The share of each chain's quotes that must be inside their spread.
 SPX = {
-    "cboe_spx_2020-03-20.dat": 0.97,
-    "cboe_spx_2022-06-10.csv": 0.9,
-    "yfinance_spx_2026-01-30.csv": 0.75,
+    "cboe_spx_2020-03-20.dat": 0.98,
+    "cboe_spx_2022-06-10.csv": 0.98,
+    "yfinance_spx_2026-01-30.csv": 0.98,
 }
 MOST_SECONDS = 120
 NOTE = "errors are of the repriced quotes, in volatility points"
@@ -80,11 +79,6 @@ def full_chain(name: str) -> Row:
         holds=fit["inside_spread"] >= SPX[name] and timing.seconds <= MOST_SECONDS,
         note=f"{fit['inside_spread']:.1%} inside the spread; peak memory {peak:,.0f} MB",
     )
-
-
-def once(call: Callable[[], Any]) -> Timing:
-    start = time.perf_counter()
-    return Timing(call(), time.perf_counter() - start, 0.0)
 
 
 class Peer:

@@ -141,7 +141,23 @@ def roles_of(table: Table, mapped: Mapped, symbols: Sequence[int]) -> list[str |
             continue
         role = _by_cells(table.keys[column], roles[column], texts, named)
         roles[column] = None if role in taken - {"symbol"} else role
+    if "side" not in roles and "quantity" in roles:
+        _refuse_unknown_sides(table, roles)
     return roles
+
+
+def _refuse_unknown_sides(table: Table, roles: Sequence[str | None]) -> None:
+    """Beside quantities that have no sign, two words under such a name may be a buy and a sale."""
+    if any("-" in text or "(" in text for text in _filled(table, roles.index("quantity"))):
+        return
+    for column, role in enumerate(roles):
+        words = _filled(table, column)
+        if role is None and table.keys[column] in ("action", "bs") and len(words) == 2:
+            raise ValueError(
+                f"{table.name}: {quoted(table.names[column])} has {quoted(words[0])} and "
+                f"{quoted(words[1])}, which may tell sales from purchases; write buy and sell "
+                "there, or give the sales a minus sign, or drop the column"
+            )
 
 
 def _filled(table: Table, column: int) -> list[str]:

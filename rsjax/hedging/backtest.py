@@ -192,7 +192,7 @@ def _hedged(
         "delta": found["delta"],
         "hedge_delta": quote_greeks(fit, trades)["hedge_delta"].to_numpy(),
         "with_dynamics": held.delta,
-        "with_options": held.delta + amounts @ units.delta,
+        "with_options": held.marked_delta + amounts @ units.marked_delta,
     }
     if book is None:
         return _Hedged(options, own.price, deltas, instruments, amounts)

@@ -53,6 +53,11 @@ class Options(NamedTuple):
         vega = discount * forward * np.sqrt(maturity / (2 * np.pi)) * np.exp(-(d1**2) / 2)
         return Black(price, asset / smiles.spot, vega, d1)
 
+    def delta(self, moves: Moves) -> np.ndarray:
+        """That of least variance."""
+        own = self.black(moves.smiles)
+        return own.delta + own.vega * moves.at(self.strike, self.maturity)[0]
+
     def shocks(self, moves: Moves) -> np.ndarray:
         """The profit from each shock, along a last axis.
 

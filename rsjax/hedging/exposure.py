@@ -27,11 +27,14 @@ class Exposure(NamedTuple):
 
     delta: np.ndarray
     """`hedge_delta`."""
+    marked_delta: np.ndarray
+    """The same, but a European's is the market's. Once options have taken off most of the risk,
+    the gap between the two would be much of the rest."""
     shocks: np.ndarray
     """The profit from each shock that the spot's move does not explain, along a last axis."""
 
     def total(self, quantities: np.ndarray) -> "Exposure":
-        return Exposure(quantities @ self.delta, quantities @ self.shocks)
+        return Exposure(*(quantities @ x for x in self))
 
 
 def shock_moves(fit: Calibration, moves: Moves) -> np.ndarray:
@@ -61,22 +64,25 @@ def exposure_of(
         profits += _by_greeks(fit, positions, moves, {})
         profits[:, :BROAD] += by_shock.found["price"].T
     profits[is_european] = europeans.shocks(moves)
-    return Exposure(figures.found["hedge_delta"], profits), figures
+    delta = figures.found["hedge_delta"]
+    return Exposure(delta, _marked(delta, is_european, europeans, moves), profits), figures
 
 
-def total_shocks(
+def total_exposure(
     fit: Calibration,
     book: Book,
     positions: Positions,
     found: list[jacobian.Exposure],
     greeks: Mapping[str, Any],
     moves: Moves,
-) -> np.ndarray:
-    """The same shocks for a whole book, from its gradients and any `greeks` of one unit."""
+) -> Exposure:
+    """The same for a whole book, from its gradients and the `greeks` that it has for one unit."""
     (is_european, europeans), quantities = Options.among(book), np.array(book.quantities)
     profits = quantities[is_european] @ europeans.shocks(moves)
+    delta = greeks["hedge_delta"]
+    deltas = quantities @ delta, quantities @ _marked(delta, is_european, europeans, moves)
     if is_european.all():
-        return profits
+        return Exposure(*deltas, profits)
     pairs = [(job, x, is_european[job.rows]) for job, x in zip(positions.jobs, found, strict=True)]
     # A job of Europeans may also price the legs of other trades.
     mixed = [job for job, _, own in pairs if own.any() and not own.all()]
@@ -85,7 +91,13 @@ def total_shocks(
     others = [x for _, x, own in pairs if not own.any()]
     others += jacobian.exposures(jacobian.response_of(fit), legs, None, gradient=True)
     profits[:BROAD] += shock_moves(fit, moves) @ sum(x.gradient[0] for x in others)
-    return profits + rest @ _by_greeks(fit, positions, moves, greeks)
+    return Exposure(*deltas, profits + rest @ _by_greeks(fit, positions, moves, greeks))
+
+
+def _marked(delta: Any, places: np.ndarray, europeans: Options, moves: Moves) -> np.ndarray:
+    marked = np.array(delta)
+    marked[places] = europeans.delta(moves)
+    return marked
 
 
 def _by_greeks(

@@ -166,7 +166,7 @@ def _hedge(held: Exposure, units: Exposure, book: Book, moves: Moves, spreads: n
     quantities = least_variance(held.shocks, units.shocks, np.nan_to_num(spreads))
     added, unexplained = units.total(quantities), float(np.linalg.norm(held.shocks))
     return Hedge(
-        underlying=-float(held.delta + added.delta),
+        underlying=-float(held.marked_delta + added.marked_delta if len(book) else held.delta),
         quantities=quantities,
         instruments=book,
         risk_before=float(np.hypot(held.delta * moves.deviation, unexplained)),

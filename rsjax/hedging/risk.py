@@ -26,7 +26,7 @@ from rsjax.calibration import Calibration
 from rsjax.contracts import Contract
 from rsjax.execution import threads
 from rsjax.greeks.table import GREEKS
-from rsjax.hedging.exposure import Exposure, shock_moves, total_shocks
+from rsjax.hedging.exposure import shock_moves, total_exposure
 from rsjax.hedging.hedge import Hedge, checked_count, with_listed_options
 from rsjax.market.dynamics import Dynamics, Moves
 from rsjax.methods import Method
@@ -190,9 +190,8 @@ def _hedge(
 ) -> Hedge | None:
     """From the derivatives that the page has already."""
     units = trades["quantity"].replace(0, 1)
-    greeks = {name: trades[name] / units for name in GREEKS if name in trades}
-    shocks = total_shocks(fit, book, positions, found, greeks, moves)
-    held = Exposure(trades.attrs["total"]["hedge_delta"], shocks)
+    greeks = {name: trades[name] / units for name in (*GREEKS, "hedge_delta") if name in trades}
+    held = total_exposure(fit, book, positions, found, greeks, moves)
     if not all(np.isfinite(x).all() for x in held):
         return None
     return with_listed_options(fit, held, moves, count, [x.terms["maturity"] for x in book.trades])

@@ -243,7 +243,7 @@ def test_a_trade_with_few_cells_at_the_end_is_not_taken_for_a_footer(read):
         ("ABC#C2125C050000,1", "row 3: 'ABC#C2125C050000' is no symbol that rsjax knows"),
         ("ABC MAR 25 50 CALL,1", "row 3: 'ABC MAR 25 50 CALL' is no symbol"),
         ("ABC250321C55,", "row 3: the quantity is missing"),
-        ("ABC250117C55,1", "row 3: the expiry 2025-01-17 is before today"),
+        ("ABC250117C55,1", "row 3: it needs the close of 2025-01-17, which is before today"),
         ("SX5E 03/21/25 C5000 Index,1", "row 3: the size of a listed option on SX5E is not known"),
         ("/ES 21MAR25 6000 C,1", "row 3: the size of a listed option on /ES is not known"),
     ],
@@ -336,6 +336,13 @@ def test_negative_whole_numbers_are_not_passed_over_for_want_of_a_quantity(read)
     with pytest.raises(ValueError, match="no quantity column; if it is 'Anzahl'"):
         read(text)
     assert read(text.replace("-2\n", "x\n")).quantities == (1,)
+
+
+def test_unknown_words_that_may_be_sides_do_not_make_a_sale_a_long(read):
+    text = "Type,Strike,Tenor,Qty,Action\nC,95,1Y,5,Given\nC,95,1Y,5,Taken\n"
+    with pytest.raises(ValueError, match="'Given' and 'Taken', which may tell sales from"):
+        read(text)
+    assert read(text.replace("5,Given", "-5,Given")).quantities == (-5, 5)
 
 
 def test_a_deal_that_has_no_direction_is_refused(read):

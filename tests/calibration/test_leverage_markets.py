@@ -49,8 +49,10 @@ def misses(fit, quotes, method):
     [
         (SPX, 0.99),
         ("cboe_spx_2020-03-20.dat", 0.99),
-        ("yfinance_spx_2026-01-30.csv", 0.9),
-        ("cboe_spx_2011-01-24.csv", 0.97),
+        ("yfinance_spx_2026-01-30.csv", 0.98),
+        ("cboe_spx_2011-01-24.csv", 0.98),
+        ("cboe_ndx_2022-02-04.csv.gz", 0.98),
+        *((f"daily/spx_2019-05-0{day}.csv.gz", 0.98) for day in (3, 6, 7, 8, 9)),
     ],
 )
 def test_a_full_chain_is_fitted_inside_its_spread(shared, name, share):

@@ -200,5 +200,7 @@ def test_the_cache_drops_its_oldest_entries(monkeypatch, tmp_path):
     for age in range(4):
         (entry := tmp_path / str(age)).write_bytes(bytes(10))
         os.utime(entry, (1000 - age, 1000 - age))
+    (tmp_path / "folder").mkdir()  # XLA keeps its tuning for a GPU in one.
+    os.utime(tmp_path / "folder", (0, 0))
     cache._trim(tmp_path)
-    assert sorted(entry.name for entry in tmp_path.iterdir()) == ["0", "1"]
+    assert sorted(entry.name for entry in tmp_path.iterdir()) == ["0", "1", "folder"]

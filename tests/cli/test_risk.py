@@ -95,7 +95,7 @@ def test_each_greek_is_on_the_page_with_the_profit_of_its_move(report):
         ("absent book.csv", "there is no folder absent"),
         ("book.csv fit", "a fit is the folder"),
         ("fit book.csv", "give today's with --date"),
-        ("fit book.csv --date 2027-01-01", "row 2: the expiry 2026-01-01 is before today"),
+        ("fit book.csv --date 2027-01-01", "row 2: it needs the close of 2026-01-01"),
         ("fit book.csv --date 2025-01-01 --spot-move -10", "a fall of 10% is -0.1"),
         ("fit book.csv --date 2025-01-01 --paths 10", "the setting paths does not apply"),
         ("fit book.csv --horizon soon", "--horizon is 'soon'"),

@@ -129,7 +129,7 @@ def test_listed_options_are_picked_for_their_spreads():
 def test_the_page_has_the_same_hedge_and_leads_with_its_delta(tmp_path):
     trades = {"contract": ["european", "variance-swap"], "kind": ["put", ""], "strike": [230, 0.04]}
     book = rs.read_book(pd.DataFrame(trades | {"maturity": 0.7, "quantity": [2, -300]}))
-    small = {"spot_moves": 0, "vol_moves": 0, "horizons": 0, "only": ["gamma"]}
+    small = {"spot_moves": 0, "vol_moves": 0, "horizons": 0, "only": ["delta", "gamma"]}
     dynamics = rs.fit_dynamics(chains()[:9])
     risk = rs.book_risk(fit(), book, dynamics=dynamics, **small)
     alone = rs.hedge(fit(), book, dynamics=dynamics)
@@ -137,7 +137,7 @@ def test_the_page_has_the_same_hedge_and_leads_with_its_delta(tmp_path):
     assert risk.hedge.underlying == pytest.approx(alone.underlying, abs=1e-5)
     rs.write_report(risk, tmp_path / "risk.html")
     page = (tmp_path / "risk.html").read_text("utf-8")
-    assert page.index("hedge delta, for 1%") < page.index("model's delta") < page.index("<h2>Hedge")
+    assert page.index("hedge delta, for 1%") < page.index("model&#39;s delta") < page.index("<h2>Hedge")
     assert len(re.findall("<th>(?:Put|Call), strike", page)) == len(alone.quantities)
 
 

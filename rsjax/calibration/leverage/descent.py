@@ -5,7 +5,7 @@ its predicted gain is corrected from where it landed, with the same Jacobian. Th
 of a step's cost, so it is kept until the cost has fallen by some share.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,8 @@ from rsjax.calibration.leverage.jacobians import Jacobian
 from rsjax.execution.compiling import jit
 from rsjax.execution.tracing import forward_only
 
-if TYPE_CHECKING:
-    from rsjax.calibration.leverage.objective import LeverageObjective
+Objective = Any
+"""A `LeverageObjective`, whose module imports this one."""
 
 FIRST_DAMPING = 0.01
 
@@ -75,7 +75,7 @@ class Minimum(NamedTuple):
 
 
 def descend(
-    objective: "LeverageObjective",
+    objective: Objective,
     start: Minimum,
     *,
     precision: float,
@@ -103,7 +103,7 @@ def descend(
 
 @jit
 def _step(
-    objective: "LeverageObjective",
+    objective: Objective,
     point: Array,
     damping: Array,
     precision: Array,
@@ -164,19 +164,19 @@ def _step(
 
 
 @jax.jit
-def _trial(objective: "LeverageObjective", point: Array) -> tuple[Trial, Any]:
+def _trial(objective: Objective, point: Array) -> tuple[Trial, Any]:
     with forward_only():
         return objective.trial(point)
 
 
 @jax.jit
-def _jacobian(objective: "LeverageObjective", point: Array, solution: Any) -> Jacobian:
+def _jacobian(objective: Objective, point: Array, solution: Any) -> Jacobian:
     with forward_only():
         return objective.jacobian(point, solution)
 
 
 @jit
-def _blank(objective: "LeverageObjective") -> State:
+def _blank(objective: Objective) -> State:
     """The state before any."""
     point, zero = objective.point, jnp.zeros(())
     trial, solution = _zeros(_trial.eval_shape(objective, point))
