@@ -1,6 +1,7 @@
 """Hedges, refits and explained profits on real days of SPX. Without those files it does nothing."""
 
 import datetime
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
@@ -113,7 +114,8 @@ def explained(chains: list[rs.Chain]) -> Row:
         fits.append(rs.calibrate(chain, fits[-1]))
     book = mixed_book(22, chains[0].spot)
     closes = {chain.date: chain.spot for chain in chains}
-    timing = once(lambda: [rs.explain(*pair, book, closes) for pair in itertools.pairwise(fits)])
+    explain = functools.partial(rs.explain, book=book, prices=closes, settings={"paths": 20_000})
+    timing = once(lambda: list(itertools.starmap(explain, itertools.pairwise(fits))))
     sums = pd.concat(timing.result)[["model", "unexplained", "total"]].abs().sum()
     share = (sums["model"] + sums["unexplained"]) / sums["total"]
     return Row(

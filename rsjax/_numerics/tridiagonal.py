@@ -39,11 +39,11 @@ class Tridiagonal(NamedTuple):
 
         def solve(matrix: Tridiagonal, right: Array) -> Array:
             # Once stacked, the bands have every axis that `vmap` gives the right side.
-            *bands, right = jnp.stack(jnp.broadcast_arrays(*matrix, right))
-            return lax.linalg.tridiagonal_solve(*bands, right[..., None])[..., 0]
+            below, middle, above, right = jnp.stack(jnp.broadcast_arrays(*matrix, right))
+            return lax.linalg.tridiagonal_solve(below, middle, above, right[..., None])[..., 0]
 
         solvers = (lambda _, x: solve(self, x)), (lambda _, x: solve(self.transposed(), x))
-        return lax.custom_linear_solve(self, right, *solvers)
+        return lax.custom_linear_solve(self.__call__, right, *solvers)
 
     def _end_to_end(self, right: Array) -> Array:
         """All lines as a single system, in one call of LAPACK."""

@@ -68,7 +68,7 @@ def refit(fit: Calibration, vols: np.ndarray) -> tuple[Model, np.ndarray]:
 
 def followed(fit: Calibration, chain: Chain) -> Calibration:
     """A refit to other quotes that stays in the fit's minimum, with the same pull to its prior."""
-    settings = Settings(**inherited(fit) | {"starts": 1, "holdout": 0.0})
+    settings = replace(Settings(**inherited(fit)), starts=1, holdout=0.0)
     problem = Problem.of(chain, space_of(fit, settings, chain, keeps_pull=True), settings)
     held = replace(
         problem, settings=replace(settings, starts=None, holdout=fit._solved().settings.holdout)
@@ -142,7 +142,7 @@ def _escrow_of(chain: Chain) -> tuple[float, np.ndarray]:
     """The dividends in escrow today, and at each quote's maturity."""
     surface, curves = surface_of(chain, "equal")
     model = Model(BlackScholes(0.0), curves=curves, cash_dividends=chain.cash_dividends)
-    return float(escrow(model, np.zeros(()))), surface.escrow * chain.quotes["forward"].to_numpy()
+    return float(escrow(model, jnp.zeros(()))), surface.escrow * chain.quotes["forward"].to_numpy()
 
 
 @jit

@@ -53,7 +53,7 @@ def explain(
         "fits, book and options", lambda: ([job_of(x.model, held) for x in fits], method, chosen)
     )
     with progress("Explaining") as update:
-        given = {"method": method, "settings": chosen, "progress": update}
+        given: dict[str, Any] = {"method": method, "settings": chosen, "progress": update}
         rows = profits.explain(*fits, held, reading.get("prices"), **given)
     on_first(lambda: write_report(rows, page))
     totals = rows[[*profits.CAUSES, "total"]].sum()

@@ -78,6 +78,7 @@ class VarianceSwap(Contract):
 
     def since_last_fixing(self, spot: Array, first: Array) -> Array:
         """What the move since then adds to the square of a `first` return of this mean."""
+        assert self.last_fixing is not None
         move = jnp.log(spot / self.last_fixing)
         return move * (move + 2 * first)
 

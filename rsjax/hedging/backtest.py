@@ -110,8 +110,9 @@ def backtest(
     >>> len(found.errors)
     5
     """
-    options = {"holdout": 0.0} | options
-    space_of(model, Settings(**inherited(model) | options | {"penalty": 0.0}))
+    options.setdefault("holdout", 0.0)
+    untied: dict[str, Any] = {**options, "penalty": 0.0}
+    space_of(model, Settings(**inherited(model) | untied))
     entries = each_chain(chains)
     dates = [entry.date for entry in entries if entry.date]
     warm_up = dates[min(int(_WARM_UP * len(dates)), _MOST_WARM_UP)] if dates else None
@@ -121,19 +122,19 @@ def backtest(
     seen: list[Day] = []
     regression, errors, fits, closes = HullWhite(), [], [], {}
     fit: Any = model
-    before = hedged = book = None
+    before: tuple[Any, Smiles] | None = None
+    hedged = book = None
     with warnings.catch_warnings(record=True, action="always") as caught:
         for count, chain in enumerate(dated_chains(entries)):
             if progress is not None:
                 progress(str(chain.date), count / len(entries))
             now, closes[pd.Timestamp(chain.date)] = (chain.date, Smiles.of(chain)), chain.spot
-            day = before and move_between(before, now)
+            day = move_between(before, now) if before else None
             if before and day:
                 seen.append(day)
                 regression.learn(before[1], now[1], (now[0] - before[0]).days / 365)
             if first is not None and chain.date >= first:
-                is_start = isinstance(fit, str)
-                fit = calibrate(chain, fit, **options | ({"penalty": 0.0} if is_start else {}))
+                fit = calibrate(chain, fit, **(untied if isinstance(fit, str) else options))
                 regime = int(np.argmax(fit.model.probabilities))
                 fits.append((chain.date, chain.spot, fit.rmse_vol, regime))
                 value = None
@@ -179,9 +180,7 @@ def _hedged(
     else:
         # Where there is no Black's formula, its like holds every quote's volatility.
         maturity = np.array([max(trade.terms["maturity"], 1 / 365) for trade in book.trades])
-        own = Black(
-            *(found[x] for x in ("price", "sticky_strike_delta", "quote_vega")), 0 * maturity
-        )
+        own = Black(found["price"], found["sticky_strike_delta"], found["quote_vega"], 0 * maturity)
         places, europeans = Options.among(book)
         for column, market in zip(own, europeans.black(smiles), strict=True):
             column[places] = market

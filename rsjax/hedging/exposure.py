@@ -90,7 +90,7 @@ def total_exposure(
     legs = Positions(mixed, rest.tolist())
     others = [x for _, x, own in pairs if not own.any()]
     others += jacobian.exposures(jacobian.response_of(fit), legs, None, gradient=True)
-    profits[:BROAD] += shock_moves(fit, moves) @ sum(x.gradient[0] for x in others)
+    profits[:BROAD] += shock_moves(fit, moves) @ np.sum([x.gradient[0] for x in others], axis=0)
     return Exposure(*deltas, profits + rest @ _by_greeks(fit, positions, moves, greeks))
 
 

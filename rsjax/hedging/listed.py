@@ -33,11 +33,7 @@ def liquid_quotes(chain: Chain, maturities: list[float]) -> pd.DataFrame:
     delta = ndtr(np.log(forward / strike) / deviation + deviation / 2)
 
     listed = np.unique(maturity[maturity >= min(_SHORTEST, maturity.max())])
-    own = (
-        np.quantile(maturities, np.linspace(0, 1, _MOST_OWN), method="nearest")
-        if maturities
-        else []
-    )
+    own = np.quantile(maturities or _MATURITIES[:1], np.linspace(0, 1, _MOST_OWN), method="nearest")
     wanted = np.log(np.maximum([*_MATURITIES, *own], _SHORTEST))
     rows = set()
     for expiry in np.unique(listed[np.abs(np.log(listed) - wanted[:, None]).argmin(axis=1)]):

@@ -85,7 +85,9 @@ def test_calendar_dates_count_from_today(read):
     assert book.trades[0].terms["dates"] == (0.2, 1.0)
     assert book.trades[1].terms["start"] == 0.2
     assert book.date == datetime.date(2025, 1, 1)
-    with pytest.raises(ValueError, match="row 3: it needs the close of 2025-03-15, which is before"):
+    with pytest.raises(
+        ValueError, match="row 3: it needs the close of 2025-03-15, which is before"
+    ):
         read(text, date="2025-06-01")
 
 

@@ -137,7 +137,11 @@ def test_the_page_has_the_same_hedge_and_leads_with_its_delta(tmp_path):
     assert risk.hedge.underlying == pytest.approx(alone.underlying, abs=1e-5)
     rs.write_report(risk, tmp_path / "risk.html")
     page = (tmp_path / "risk.html").read_text("utf-8")
-    assert page.index("hedge delta, for 1%") < page.index("model&#39;s delta") < page.index("<h2>Hedge")
+    assert (
+        page.index("hedge delta, for 1%")
+        < page.index("model&#39;s delta")
+        < page.index("<h2>Hedge")
+    )
     assert len(re.findall("<th>(?:Put|Call), strike", page)) == len(alone.quantities)
 
 

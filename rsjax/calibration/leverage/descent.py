@@ -141,7 +141,8 @@ def _step(
         return count + 1, step._replace(move=move), found, goes_on
 
     nothing = _zeros(_trial.eval_shape(objective, point))
-    tried, solution = lax.while_loop(lambda x: x[3], land, (0, step, nothing, ~no))[2]
+    first: Any = 0, step, nothing, ~no
+    tried, solution = lax.while_loop(lambda x: x[3], land, first)[2]
     gain = jnp.where(is_start, 0, best.cost - tried.cost)
     age = state.age + jnp.where(gain > 0, jnp.log(best.cost / tried.cost), 0)
 
@@ -158,9 +159,10 @@ def _step(
 
     # The step from a minimum gains little, but takes most of the way that is left.
     is_taken = is_start | (gain > 0)
-    model = lax.cond(is_taken & ~converged, linearised, lambda: (jacobian, quadratic, age))
+    kept = jacobian, quadratic, age
+    jacobian, quadratic, age = lax.cond(is_taken & ~converged, linearised, lambda: kept)
     best = jax.tree.map(lambda new, old: jnp.where(is_taken, new, old), tried, best)
-    return State(best, *model, step.damping, gain, step.predicted, converged)
+    return State(best, jacobian, quadratic, age, step.damping, gain, step.predicted, converged)
 
 
 @jax.jit

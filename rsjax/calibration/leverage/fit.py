@@ -85,6 +85,7 @@ def _add_leverage(first: Calibration, solution: Solution, report: Progress) -> C
         found = _concluded(problem, solution, objective, prices, minimum, unseen)
         if fit is not None and _shortfall(found) > _WORTHWHILE * _shortfall(fit):
             break
+        assert problem.optimum is not None
         fit, optimum = found, problem.optimum
         if _shortfall(fit) <= _OUTSIDE or objective.spots is None or optimum.anchor <= _LOOSEST:
             break

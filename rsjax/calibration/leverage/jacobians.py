@@ -54,15 +54,15 @@ class ByNode(NamedTuple):
     def normal(self, weight: Array) -> Array:
         """Its factors are rounded before they are multiplied, so that it stays positive."""
         (places, shares), (periods, nodes, size) = self.stencil, self.masses.shape
-        by_node = jnp.zeros((periods, nodes, nodes)).at[self.period, places[:, None], places]
-        by_node = by_node.add(weight * shares[:, None] * shares)
+        cells = jnp.zeros((periods, nodes, nodes)).at[self.period, places[:, None], places]
+        by_node = cells.add(weight * shares[:, None] * shares)
         by_node += jnp.eye(nodes) * (_JITTER * by_node + 1e-100)
         root = lax.linalg.cholesky(by_node, symmetrize_input=False).mT
         rows = matmul(jnp.float32(root @ self.options), self.masses).astype(float)
 
         bands, first, count = [], 0, min(_BANDS, -(-periods // _LEAST_PERIODS))
         for own in np.array_split(np.arange(periods), count):
-            end = size - (periods - 1 - own[-1]) * self.knots
+            end = size - (periods - 1 - int(own[-1])) * self.knots
             reached = rows[own[0] :, :, :end].reshape(-1, end)
             bands.append(jnp.pad(reached[:, first:].T @ reached, ((0, 0), (0, size - end))))
             first = end

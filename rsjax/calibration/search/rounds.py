@@ -30,6 +30,8 @@ _SAME, _EXACT = 1.01, 1e-4
 _REACH = 1.4
 # A refit leaves its minimum for one with less than this share of its cost.
 _CLEARLY = 0.8
+# Local leverage makes up for a first fit's errors, so a jump in the parameters must gain far more.
+_UNDER_LOCAL_LEVERAGE = 0.1
 _SINGLE_TOLERANCE = 2e-6
 _MIDDLE_NODES, POLISH_NODES, _FINAL_NODES = 2**10, 2**11, 2**17
 _MIDDLE_TILES = 6
@@ -173,8 +175,10 @@ def _stay_or_leave(
 ) -> Stage:
     """The first start, which is the `earlier` fit, unless another is clearly better."""
 
+    share = _UNDER_LOCAL_LEVERAGE if problem.settings.leverage == "local" else _CLEARLY
+
     def is_better(rival: Outcome, own: Outcome) -> bool:
-        return bool(rival.evaluation.cost + _EXACT < _CLEARLY * own.evaluation.cost)
+        return bool(rival.evaluation.cost + _EXACT < share * own.evaluation.cost)
 
     space, rival = problem.space, outcomes[ranked[0]]
     if is_better(rival, outcomes[0]):

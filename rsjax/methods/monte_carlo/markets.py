@@ -128,7 +128,7 @@ class BumpedMarkets(Node):
             return _side_by_side(in_market, np.array(self.is_outer) & run.product.is_smooth)
         most = run.block_size(self.model, self.contract, self.spot)[1]
         markets = np.arange(count), np.array(self.is_outer)
-        return run.then_pilot(lambda x, is_pilot: in_market(*x, is_pilot), markets, most)
+        return run.then_pilot(lambda x, is_pilot: in_market(x[0], x[1], is_pilot), markets, most)
 
     def europeans(self) -> Estimate | None:
         return batching.each(lambda move: self.run.european_price(*self._moved(move)), self.moves)

@@ -169,7 +169,8 @@ class Stepper(NamedTuple):
     ) -> tuple[Array, State]:
         """The share of a step that each path takes, which is 0 once it has arrived, and its end."""
         asset, model, regime = self.asset, self.asset.model, old.regime
-        stride: Any = 1.0 if old.deferred is None else jnp.where(self.random.is_coarse, STRIDE, 1)
+        is_coarse: Any = self.random.is_coarse
+        stride: Any = 1.0 if old.deferred is None else jnp.where(is_coarse, STRIDE, 1)
         # Steps are counted back from the stop. The state is that of `start`, and time is at `left`.
         start = left if old.deferred is None else left + old.deferred.span
         span = jnp.minimum(left, 1) if left.ndim else jnp.ones(())

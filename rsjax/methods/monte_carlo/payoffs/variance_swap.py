@@ -59,7 +59,7 @@ def _discrete(contract: VarianceSwap, block: Block) -> tuple[Paths, Array]:
     start = (0.0, ()) if asset.model.cash_dividends is None else (zero, (0.0, zero))
     first = None if contract.last_fixing is None else start[0]
     (squares, _, first), last = block.fold(contract, update, (*start, first))
-    if first is not None:
+    if first is not None and contract.last_fixing is not None:
         by_path = contract._with(last_fixing=wide(contract.last_fixing)[0])
         squares = squares + by_path.since_last_fixing(asset.spot, first)
     return last.paths, squares
