@@ -11,10 +11,14 @@ from .book.scenarios import scenarios as scenarios
 from .book.valuation import price_book as price_book
 from .calibration import Calibration as Calibration
 from .calibration import ModelComparison as ModelComparison
+from .calibration import PanelComparison as PanelComparison
+from .calibration import PanelFit as PanelFit
 from .calibration import calibrate as calibrate
 from .calibration import calibrate_batch as calibrate_batch
+from .calibration import calibrate_panel as calibrate_panel
 from .calibration import calibration_loss as calibration_loss
 from .calibration import compare_models as compare_models
+from .calibration import compare_panels as compare_panels
 from .calibration import load_fit as load_fit
 from .calibration import save_fit as save_fit
 from .calibration import synthetic_chain as synthetic_chain

@@ -22,6 +22,8 @@ def sharded():
     quotes = {"maturity": maturity, "strike": strike, "implied_vol": smile}
     table = pd.DataFrame(quotes).assign(forward=100.0, discount=1.0, spot=100.0)
     fit = rs.calibrate(table, "merton", starts=6, seed=3)
+    days = [table.assign(date=f"2024-03-0{4 + i}", implied_vol=smile + i / 50) for i in range(4)]
+    panel = rs.calibrate_panel(pd.concat(days), "heston", starts=2, holdout=0)
     with hardware.as_accelerator():
         puts, grid = rs.American([90, 100, 110], 1.0, "put"), rs.Grid(nodes=64)
         wide = jax.value_and_grad(lambda spot: rs.price(model, puts, spot, grid) @ np.arange(3.0))
@@ -34,6 +36,7 @@ def sharded():
         "rows held": [len(shard.data) for shard in spots.addressable_shards],
         "simulated": np.asarray(jax.jit(lambda x: jax.numpy.arange(3000) @ x)(spots)).tolist(),
         "fit": fit.parameters["value"].tolist(),
+        "panel": [*panel.parameters["value"], *panel.states["v0"]],
     }
 
 

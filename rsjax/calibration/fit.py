@@ -147,4 +147,6 @@ def part_of(progress: Progress | None, label: str, start: float, share: float) -
     """Progress for a piece of a larger job."""
     if progress is None:
         return None
-    return lambda stage, done: progress(f"{label}: {stage.lower()}", start + share * done)
+    return lambda stage, done: progress(
+        f"{label}: {stage.lower()}" if label else stage, start + share * done
+    )

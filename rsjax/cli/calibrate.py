@@ -81,6 +81,9 @@ def calibrate(
         Path | None,
         option("--out", "DIR", "The folder for the model, the fit, its quotes and report.html."),
     ] = None,
+    panel: Annotated[
+        bool, option("--panel", None, "Fit one set of parameters to all the dates.")
+    ] = False,
     as_json: Annotated[bool, option("--json", None, "Print the result as JSON.")] = False,
     settings: dict[str, Any],
     reading: dict[str, Any],
@@ -88,9 +91,10 @@ def calibrate(
     """Fit a model to option quotes.
 
     With no file, it fits a built-in synthetic chain. Several files, or a file with several dates,
-    are a batch: run it again with the same --out, and it goes on from where it stopped.
+    are a batch: run it again with the same --out, and it goes on from where it stopped. With
+    --panel they share their parameters, and differ only in their state.
     """
     from rsjax.cli.calibrate_jobs import run_job
 
     names = [name for word in model or [] for name in re.split(r"[,\s]+", word.strip(", "))]
-    run_job(files or [], reading, names, start, settings, out, as_json)
+    run_job(files or [], reading, names, start, settings, out, as_json, panel)

@@ -9,22 +9,24 @@ from typing import Any
 from rsjax.calibration.batch import Done, folder_for, run_batch, table_of
 from rsjax.calibration.comparison import ModelComparison, compare_models, spaces_of
 from rsjax.calibration.fit import DEFAULT_MODEL, part_of
+from rsjax.calibration.panel.result import PanelFit
 from rsjax.calibration.precision import in_double_precision
 from rsjax.calibration.refit import Start, inherited
 from rsjax.calibration.results.files import BATCH_FILE, COMPARISON_FILE, FIT_FILES, REPORT_FILE
-from rsjax.calibration.results.folder import files_of, load_fit
+from rsjax.calibration.results.folder import files_of
 from rsjax.calibration.results.output_folder import (
     check_folder,
-    check_place,
-    results_among,
+    check_inputs,
     write_folder,
 )
 from rsjax.calibration.results.result import Calibration, as_text
+from rsjax.calibration.saving import load_fit
 from rsjax.calibration.search.families import name_of
 from rsjax.calibration.search.problem import Problem
 from rsjax.calibration.search.settings import Settings
 from rsjax.calibration.synthetic import synthetic_chain
 from rsjax.cli import terminal
+from rsjax.cli.panel_job import run_panel
 from rsjax.execution.devices import use_every_core
 from rsjax.execution.processes import on_first
 from rsjax.market.chain import Chain
@@ -41,44 +43,47 @@ def run_job(
     options: dict[str, Any],
     out: Path | None,
     as_json: bool,
+    is_panel: bool,
 ) -> None:
     use_every_core()
-    in_double_precision(_run)(files, reading, names, start, out, as_json, **options)
+    if reading and not files:
+        raise ValueError(f"{next(iter(reading))} is for reading a file, and no file was given")
+    work = run_panel if is_panel else _run
+    in_double_precision(work)(files, reading, _models(names, start), out, as_json, **options)
+    if not out:
+        terminal.note("nothing was saved; --out DIR saves the fit and a report")
 
 
 def _run(
     files: list[Path],
     reading: dict[str, Any],
-    names: list[str],
-    start: Path | None,
+    starts: Sequence[Start | PanelFit],
     out: Path | None,
     as_json: bool,
     **options: Any,
 ) -> None:
-    models = _models(names, start)
+    models = [x.model() if isinstance(x, PanelFit) else x for x in starts]
     settings = Settings(**inherited(models[0]) | options)
     # Every fault in the arguments is rejected before a file is read.
     spaces = [space for space, _ in spaces_of(models, dataclasses.replace(settings, penalty=0.0))]
     if out:
-        on_first(lambda: _check_inputs(out, [space.name for space in spaces], files))
+        on_first(lambda: check_inputs(files, out, [*_names([x.name for x in spaces]), BATCH_FILE]))
     if not files:
-        if reading:
-            raise ValueError(f"{next(iter(reading))} is for reading a file, and no file was given")
         terminal.note("no file was given, so this fits a built-in synthetic chain")
         _one_chain(synthetic_chain(), models, settings, out, as_json)
     elif len(entries := read_chains(files, **reading)) == 1:
-        _one_chain(entries[0].read(), models, settings, out, as_json)
+        chain = entries[0].read()
+        models = [x.model(chain) if isinstance(x, PanelFit) else x for x in starts]
+        _one_chain(chain, models, settings, out, as_json)
     else:
         _batch(entries, models, settings, out, as_json)
-    if not out:
-        terminal.note("nothing was saved; --out DIR saves the model, the quotes and a report")
 
 
-def _models(names: list[str], start: Path | None) -> Sequence[Start]:
+def _models(names: list[str], start: Path | None) -> Sequence[Start | PanelFit]:
     if start is None:
         return names or [DEFAULT_MODEL]
     fit = load_fit(start) if start.is_dir() else None
-    model = fit.model if fit else load_model(start)
+    model = fit.model() if isinstance(fit, PanelFit) else fit.model if fit else load_model(start)
     if names and [name.lower() for name in names] != [name_of(model)]:
         raise ValueError(
             f"--model is {' '.join(names)}, but {start} holds a {name_of(model)} model"
@@ -92,12 +97,6 @@ def _names(models: list[str]) -> list[str]:
     if len(models) == 1:
         return own
     return [*own, COMPARISON_FILE, *(f"{model}/{name}" for model in models for name in own)]
-
-
-def _check_inputs(out: Path, models: list[str], files: list[Path]) -> None:
-    check_place(out)
-    for file in results_among(files, out, [*_names(models), BATCH_FILE]):
-        raise ValueError(f"--out would overwrite the input {file}; choose another folder")
 
 
 def _one_chain(

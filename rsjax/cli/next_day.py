@@ -39,14 +39,14 @@ def explain(
     rsjax explain monday tuesday trades.csv
     """
     from rsjax.book.read import read_book
-    from rsjax.calibration import load_fit
+    from rsjax.calibration.results.folder import load_calibration
     from rsjax.cli import tables
     from rsjax.hedging import explain as profits
     from rsjax.report import write_report
 
     method, chosen = method_and_settings(**pricing)
     page = page_for(out, _EXPLAIN, [before / "report.html", after / "report.html", book])
-    fits = load_fit(before), load_fit(after)
+    fits = load_calibration(before), load_calibration(after)
     held = read_book(book, date=fits[0].chain, **reading)
     print_notes(held)
     require_same(

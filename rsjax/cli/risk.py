@@ -66,7 +66,8 @@ def risk(
     """
     from rsjax.book.example import example_book
     from rsjax.book.read import read_book
-    from rsjax.calibration import calibrate, load_fit, synthetic_chain
+    from rsjax.calibration import calibrate, synthetic_chain
+    from rsjax.calibration.results.folder import load_calibration
     from rsjax.hedging.risk import book_risk, lines_of
     from rsjax.report import write_report
 
@@ -84,7 +85,7 @@ def risk(
         with progress("Calibrating"):
             fit, held = calibrate(synthetic_chain(), "rs-merton", holdout=0), example_book()
     else:
-        fit = load_fit(folder)
+        fit = load_calibration(folder)
         if today and fit.chain.date and today != fit.chain.date:
             note(f"--date is {today}, but the quotes are of {fit.chain.date}", "warning")
         clock = fit.chain if today in (None, fit.chain.date) else today

@@ -85,6 +85,16 @@ def maximise(layout: Layout, shared_jumps: bool, sample: Sample, starts: int, se
         terms *= 2
 
 
+def filter_returns(process: Parameters, returns: np.ndarray) -> np.ndarray:
+    """The probabilities of the regimes by period, given the returns so far."""
+    return np.array(_filter(process, Sample.padded(returns, 0.0)))[:, : len(returns)].T
+
+
+@jit
+def _filter(process: Parameters, sample: Sample) -> Array:
+    return hamilton_filter(process.transition, _logs(process, sample, 2 * _FIRST_TERMS))[1]
+
+
 def _together(count: int, layout: Layout, terms: int, sample: Sample) -> int:
     """How many of `count` evaluations fit in memory at once. A remainder would compile twice."""
     each = len(sample.returns) * layout.regimes * (layout.regimes + terms * layout.jumps)

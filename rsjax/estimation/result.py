@@ -5,13 +5,15 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from rsjax._core.checks import Numbers, whole
 from rsjax._core.plain_data import plain_data
+from rsjax.estimation.maximum import filter_returns
 from rsjax.estimation.parameters import Parameters, generator_of, moments
-from rsjax.market.history.read import History
+from rsjax.market.history.read import History, read_history
 from rsjax.models import BlackScholes, MertonJumps, Model
 
 _FURTHEST = 100_000
@@ -170,6 +172,25 @@ class ReturnsFit:
                 term_volatility=np.sqrt(term / index.to_numpy() * self.periods_per_year),
             )
         )
+
+    def filter(self, prices: Any, **reading: Any) -> pd.DataFrame:
+        """`filtered` for another price history, with the parameters held.
+
+        It takes the source and the reading options of `fit_returns`. Like the fit, it starts from
+        the regimes' long-run shares, so give it some history before the dates that matter.
+        """
+        history, own = read_history(prices, **reading), self.periods_per_year
+        is_known = history.dates is not None or reading.get("periods_per_year") is not None
+        if is_known and not 2 / 3 < history.periods_per_year / own < 3 / 2:
+            raise ValueError(
+                f"{history.source} has {history.periods_per_year:.5g} returns a year, but the "
+                f"parameters are for {own:.5g}"
+            )
+        if not history.returns.size:
+            raise ValueError(f"{history.source} has no returns: it takes two prices to make one")
+        with jax.enable_x64(True):
+            chances = filter_returns(self.parameters, history.returns)
+        return pd.DataFrame(chances, history.index).rename_axis(columns="regime")
 
     def to_model(self, *, rate: Numbers = 0.0, dividend: Numbers = 0.0) -> Model:
         """A `Model` in annual units, whose regime is today's filtered probabilities.

@@ -1,7 +1,7 @@
 """The continuous part of the log price."""
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,8 +39,8 @@ class Diffusion(Level):
     def initial_variance(self) -> Array:
         """Today's instantaneous variance: one number, or one per regime."""
 
-    def long_run_variance(self) -> Array:
-        """The variance that each regime settles to."""
+    def mean_variance(self, horizon: float) -> Any:
+        """Its mean in each regime over so many years, which may be endless. Never traced."""
         return self.initial_variance()
 
     def least_decay(self, frequency: float, time: float) -> float:
@@ -111,7 +111,7 @@ class Heston(Diffusion):
     Heston(v0=0.04, kappa=2, theta=[0.03, 0.1], xi=0.6, rho=-0.7)
     """
 
-    v0: Array = parameter(1e-4, 25.0, unit=0.002, starts=(0.4, 1.4), power=2)
+    v0: Array = parameter(1e-4, 25.0, unit=0.002, starts=(0.4, 1.4), power=2, state=True)
     kappa: Array = parameter(0.01, 50.0, unit=0.3, starts=(0.5, 20.0))
     theta: Array = parameter(1e-4, 25.0, unit=0.01, starts=(0.15, 1.8), power=2)
     xi: Array = parameter(0.01, 10.0, unit=0.2, starts=(1.0, 5.0), power=1)
@@ -158,8 +158,9 @@ class Heston(Diffusion):
     def initial_variance(self) -> Array:
         return self.v0
 
-    def long_run_variance(self) -> Array:
-        return self.theta
+    def mean_variance(self, horizon: float) -> Any:
+        decay = np.maximum(self.kappa, 1e-12) * horizon
+        return self.theta + (self.theta - self.v0) * np.expm1(-decay) / decay
 
     def factor(self) -> Factor:
         return Factor(self.v0, self.kappa, self.theta, xi=self.xi, rho=self.rho)

@@ -27,6 +27,8 @@ class Range(NamedTuple):
     starts: tuple[float, float]
     power: int = 0
     """Starts are multiplied by the market's volatility to this power."""
+    is_state: bool = False
+    """Whether it is a factor's level today, which a panel fits for each date."""
 
 
 UNBOUNDED = Range(-math.inf, math.inf, 0.1, (-math.inf, math.inf))
@@ -40,6 +42,7 @@ def parameter(
     starts: tuple[float, float] | None = None,
     power: int = 0,
     fitted: bool = True,
+    state: bool = False,
     default: Any = dataclasses.MISSING,
 ) -> Any:
     """Declare a field of a `Levy` law, with the bounds within which `calibrate` moves it.
@@ -50,6 +53,8 @@ def parameter(
         starts: where random starts put it; by default anywhere within the bounds.
         power: `starts` is multiplied by the market's volatility to this power.
         fitted: False to have a calibration leave it alone. It then needs no bounds.
+        state: True for today's level of a factor, such as Heston's `v0`. The logarithm of the
+            transform must be linear in it. `calibrate_panel` fits it for each date.
         default: its value where the constructor is given none.
 
     >>> class Falls(rs.Levy):
@@ -70,7 +75,7 @@ def parameter(
         near, far = sorted([abs(low), abs(high)])
         unit = far / 10 if low < 0 < high else near or far / 1000
         unit = unit if 0 < unit < math.inf else UNBOUNDED.unit
-    declared = Range(low, high, unit, starts or (low, high), power) if fitted else None
+    declared = Range(low, high, unit, starts or (low, high), power, state) if fitted else None
     return eqx.field(default=default, metadata={"range": declared})
 
 

@@ -75,7 +75,7 @@ class CIR(Process):
     ('rate',)
     """
 
-    initial: Array = parameter(0.0, 50.0, unit=0.05, starts=(0.2, 3.0))
+    initial: Array = parameter(0.0, 50.0, unit=0.05, starts=(0.2, 3.0), state=True)
     kappa: Array = parameter(0.01, 50.0, unit=0.3, starts=(0.7, 10.0))
     theta: Array = parameter(0.0, 50.0, unit=0.05, starts=(0.1, 3.0))
     xi: Array = parameter(0.0, 10.0, unit=0.3, starts=(0.2, 2.0))

@@ -13,6 +13,7 @@ from rsjax.models import Model
 from rsjax.plot import sources, style
 
 if TYPE_CHECKING:
+    from rsjax.calibration import PanelFit
     from rsjax.estimation import ReturnsFit
 
 _FIELDS = ("spot", "variance", "rate", "intensity", "discount")
@@ -65,7 +66,7 @@ def _coloured_lines(ax: Axes, x: np.ndarray, lines: np.ndarray, regime: np.ndarr
 
 
 def regimes(
-    source: "Model | ReturnsFit | pd.DataFrame",
+    source: "Model | ReturnsFit | PanelFit | pd.DataFrame",
     *,
     horizon: float | None = None,
     show: str = "probabilities",
@@ -75,7 +76,8 @@ def regimes(
 
     A model gives its forecast over `horizon` years, by default until it has nearly settled. A fit
     to returns gives its smoothed probabilities, or with `show="prices"` the price, coloured by the
-    likeliest regime. A DataFrame, such as a fit's `filtered`, has a column for each regime.
+    likeliest regime. A `PanelFit` gives those of its dates. A DataFrame, such as a fit's
+    `filtered`, has a column for each regime.
 
     >>> model = rs.Model(rs.BlackScholes([0.15, 0.35]), generator=[[-1, 1], [3, -3]])
     >>> ax = rs.plot.regimes(model, horizon=2)
@@ -87,9 +89,11 @@ def regimes(
         chances = _forecast(source, horizon)
     elif horizon is not None:
         raise ValueError("horizon applies only to a Model")
-    elif not isinstance(chances := getattr(source, "smoothed", source), pd.DataFrame):
+    elif not isinstance(chances := _history(source), pd.DataFrame):
         kind = type(source).__name__
-        raise ValueError(f"source must be a Model, a ReturnsFit or a DataFrame, got a {kind}")
+        raise ValueError(
+            f"source must be a Model, a ReturnsFit, a PanelFit or a DataFrame, got a {kind}"
+        )
     dated = isinstance(chances.index, pd.DatetimeIndex)
     x = dates.date2num(chances.index) if dated else chances.index.to_numpy(dtype=float)
     xlabel = "" if dated else style.as_text(chances.index.name or "period")
@@ -116,6 +120,12 @@ def _stack(ax: Axes, x: np.ndarray, chances: pd.DataFrame) -> None:
     ax.set_ylim(0, 1)
     style.in_percent(ax.yaxis)
     style.legend_above(ax, chances.columns)
+
+
+def _history(source: Any) -> Any:
+    return (
+        source.probabilities if hasattr(source, "states") else getattr(source, "smoothed", source)
+    )
 
 
 def _forecast(model: Model, horizon: float | None, steps: int = 200) -> pd.DataFrame:

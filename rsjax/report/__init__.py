@@ -6,19 +6,22 @@ import pandas as pd
 
 from rsjax._core.checks import show
 from rsjax._core.output import PathLike, write_file
-from rsjax.calibration import Calibration, ModelComparison
+from rsjax.calibration import Calibration, ModelComparison, PanelComparison, PanelFit
 from rsjax.estimation import ReturnsComparison, ReturnsFit
 from rsjax.hedging.backtest import Backtest
 from rsjax.hedging.risk import BookRisk
 from rsjax.report.calibration import render_report
 from rsjax.report.history import history_report
 from rsjax.report.next_day import render_backtest, render_explained
+from rsjax.report.panel import render_panel
 from rsjax.report.risk import render_risk
 
 
 def write_report(
     result: Calibration
     | ModelComparison
+    | PanelFit
+    | PanelComparison
     | ReturnsFit
     | ReturnsComparison
     | BookRisk
@@ -51,6 +54,10 @@ def _page(result: object) -> str:
             return render_report(result)
         case ModelComparison():
             return render_report(result.best, result)
+        case PanelFit():
+            return render_panel(result)
+        case PanelComparison():
+            return render_panel(result.best, result)
         case ReturnsFit():
             return history_report(ReturnsComparison({result.model: result}))
         case ReturnsComparison():
@@ -62,6 +69,6 @@ def _page(result: object) -> str:
         case pd.DataFrame() if "explained" in result.attrs:
             return render_explained(result)
     raise ValueError(
-        "result must come from calibrate, compare_models, fit_returns, compare_returns, "
-        f"book_risk, explain or backtest, got {type(result).__name__}"
+        "result must come from calibrate, compare_models, calibrate_panel, compare_panels, "
+        f"fit_returns, compare_returns, book_risk, explain or backtest, got {type(result).__name__}"
     )

@@ -14,8 +14,8 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from rsjax._core.version import __version__
-from rsjax.calibration import Calibration
 from rsjax.calibration.results.recognition import signed
+from rsjax.calibration.results.result import Fitted
 
 MISSING = "\N{EN DASH}"
 
@@ -25,7 +25,7 @@ _STYLE: Any = ["default", {"svg.fonttype": "none", "svg.hashsalt": "rsjax"}]
 default_style = matplotlib.style.context(_STYLE)
 
 
-def render(template: str, about: Calibration | None = None, **context: Any) -> str:
+def render(template: str, about: Fitted | None = None, **context: Any) -> str:
     """A page from one of the files in `templates`, which an output folder can tell for ours."""
     return signed(_filled(template, **context), about)
 

@@ -101,6 +101,12 @@ def raw_transform(model: Model, z: Array, maturity: Array, steps: Array | int) -
     return Scaled(log[0] + scale, today(model, vector))
 
 
+def log_of_levels(model: Model, z: Array, maturity: Array) -> Array:
+    """B v0 + C lambda0 + D r0: the part of log Phi that today's levels of the factors make."""
+    terms = exponent(model, z[None]).terms
+    return sum((term.initial * term.at(maturity) for term in terms), jnp.zeros_like(z[None]))[0]
+
+
 def today(model: Model, vector: Sequence[Array] | Array) -> Array:
     """The mean of a value by regime, under today's probabilities."""
     weights = model.probabilities

@@ -104,6 +104,19 @@ def test_rs_matches_statsmodels():
     np.testing.assert_allclose(fit.filtered, peer.filtered_marginal_probabilities, atol=1e-5)
     np.testing.assert_allclose(fit.durations, peer.expected_durations, rtol=1e-4)
 
+    later = simulate(WITHOUT_JUMPS, 2, 1500)
+    held = sm.MarkovRegression(100 * later, 2, switching_variance=True).filter(peer.params)
+    found = fit.filter(100 * np.exp(np.r_[0, later].cumsum()))
+    np.testing.assert_allclose(found, held.filtered_marginal_probabilities, atol=1e-4)
+
+
+def test_filtering_the_fitted_history_gives_the_fits_own_probabilities(comparison):
+    for fit in comparison.values():
+        pd.testing.assert_frame_equal(fit.filter(fit.returns.to_numpy(), returns="log"), fit.filtered)
+    weekly = pd.Series(np.arange(100.0, 130), pd.date_range("2024-01-05", periods=30, freq="W-FRI"))
+    with pytest.raises(ValueError, match="52 returns a year, but the parameters are for 252"):
+        fit.filter(weekly)
+
 
 def z_scores(fit, truth):
     errors = fit.standard_errors

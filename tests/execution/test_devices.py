@@ -50,6 +50,7 @@ def assert_same(result, expected):
     np.testing.assert_allclose(result["simulated"], expected["simulated"], rtol=1e-9)
     assert set(result["rows held"]) == {3000 // result["devices"]}
     np.testing.assert_allclose(result["fit"], expected["fit"], rtol=1e-9)
+    np.testing.assert_allclose(result["panel"], expected["panel"], rtol=1e-9)
 
 
 @pytest.mark.slow

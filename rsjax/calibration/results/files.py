@@ -10,6 +10,7 @@ from rsjax.market.chain import QUOTE_COLUMNS
 
 MODEL_FILE, QUOTES_FILE, FIT_FILE = "model.json", "quotes.csv", "fit.json"
 COMPARISON_FILE, BATCH_FILE, PROBABILITIES_FILE = "comparison.csv", "batch.csv", "probabilities.csv"
+PANEL_FILE, STATES_FILE = "panel.json", "states.csv"
 REPORT_FILE, RISK_FILE = "report.html", "risk.html"
 FIT_FILES = (MODEL_FILE, QUOTES_FILE, FIT_FILE)
 RECORD = "objective"

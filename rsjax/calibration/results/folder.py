@@ -19,13 +19,13 @@ from rsjax.calibration.results.files import (
     FIT_FILES,
     MODEL_COLUMNS,
     MODEL_FILE,
+    PANEL_FILE,
     QUOTES_FILE,
     RECORD,
     REPORT_FILE,
     read,
     read_quotes,
 )
-from rsjax.calibration.results.output_folder import write_folder
 from rsjax.calibration.results.recovery import recover
 from rsjax.calibration.results.result import Calibration
 from rsjax.calibration.search.families import Family
@@ -38,33 +38,8 @@ from rsjax.models.file import load_model, model_from_dict, model_to_dict, model_
 from rsjax.tables.csv_text import to_csv
 
 
-def save_fit(fit: Calibration, folder: PathLike) -> None:
-    """Write the folder of `rsjax calibrate --out`, but for its report, for `load_fit` to open.
-
-    Older results in the folder go, their report included. If a file that rsjax did not write is in
-    the way, it raises a `ValueError` and changes nothing.
-
-    >>> rs.save_fit(rs.calibrate(rs.synthetic_chain(), "black-scholes"), "fit")
-    >>> rs.load_model("fit/model.json").regimes
-    1
-    """
-    if not isinstance(fit, Calibration):
-        raise ValueError(f"fit must be the result of calibrate, got {type(fit).__name__}")
-    write_folder(_path(folder), files_of(fit), fit=fit)
-
-
-def load_fit(folder: PathLike) -> Calibration:
-    """The fit in a folder that `rsjax calibrate`, `calibrate_batch` or `save_fit` wrote.
-
-    Version 0.1.0 did not record the options of a fit. For its folders, they are taken to be the
-    weights and the loss under which the model is at a minimum, and a warning of the fit says so.
-
-    >>> rs.save_fit(rs.calibrate(rs.synthetic_chain(), "black-scholes"), "fit")
-    >>> fit = rs.load_fit("fit")
-    >>> fit.name, len(fit.quotes)
-    ('black-scholes', 128)
-    """
-    folder = _folder(_path(folder))
+def load_calibration(path: PathLike) -> Calibration:
+    folder = _folder(folder_path(path))
     model_file, quotes_file, fit_file = (locate(folder / name) for name in FIT_FILES)
     model, quotes = load_model(model_file), read_quotes(quotes_file)
     chain = Chain(
@@ -97,22 +72,41 @@ def _record(fit: Calibration) -> dict[str, Any]:
     problem = fit._solved()
     assert problem.optimum is not None
     # The bounds hold what `fix` and `bounds` said.
-    skipped = ("fix", "bounds", "optimizer")
-    return plain_data(
-        {
-            "settings": {k: v for k, v in vars(problem.settings).items() if k not in skipped},
-            "model": model_to_dict(fit.model),
-            "notes": fit.chain.notes,
-            "status": fit.parameters["status"].to_list(),
-            "lower": problem.space.lower,
-            "upper": problem.space.upper,
-            "start": problem.space.origin,
-            "has_start": problem.space.has_start,
-            "prior": problem.space.prior,
-            "projects": problem.space.family.projects,
-            **problem.optimum._asdict(),
-        }
-    )
+    settings = {k: v for k, v in vars(problem.settings).items() if k not in ("fix", "bounds")}
+    own = {"model": model_to_dict(fit.model), "notes": fit.chain.notes}
+    record = space_record(problem.space, settings, fit.parameters)
+    return plain_data(record | own | problem.optimum._asdict())
+
+
+def space_record(space: Space, settings: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
+    return {
+        "settings": {name: value for name, value in settings.items() if name != "optimizer"},
+        "status": table["status"].to_list(),
+        "lower": space.lower,
+        "upper": space.upper,
+        "start": space.origin,
+        "has_start": space.has_start,
+        "prior": space.prior,
+        "projects": space.family.projects,
+    }
+
+
+def space_from_record(name: str, family: Family, record: dict[str, Any]) -> Space:
+    family = dataclasses.replace(family, projects=bool(record["projects"]))
+    lower, upper, start = (np.array(record[key], float) for key in ("lower", "upper", "start"))
+    space = Space(name, family, lower, upper, start, bool(record["has_start"]))
+    return dataclasses.replace(space, prior=float(record.get("prior", 0)))
+
+
+def table_from_record(saved: dict[str, Any], lower: np.ndarray, upper: np.ndarray) -> pd.DataFrame:
+    columns = {
+        "value": list(saved["parameters"].values()),
+        "standard_error": np.array(list(saved["standard_errors"].values()), float),
+        "lower": lower,
+        "upper": upper,
+        "status": saved[RECORD]["status"],
+    }
+    return pd.DataFrame(columns, pd.Index(list(saved["parameters"]), name="parameter"))
 
 
 def _rebuilt(
@@ -121,14 +115,12 @@ def _rebuilt(
     record = saved[RECORD]
     settings = Settings(**record["settings"])
     family = Family.of(model._with(leverage=None), settings.fit_regime and model.regimes > 1)
-    family = dataclasses.replace(family, projects=bool(record["projects"]))
-    lower, upper, start, point = (
-        np.array(record[key], float) for key in ("lower", "upper", "start", "point")
-    )
     if list(saved["parameters"]) != [str(entry) for entry in family.parameters]:
         raise ValueError(f"{MODEL_FILE} holds another kind of model")
-    space = Space(saved["model"], family, lower, upper, start, bool(record["has_start"]))
-    space = dataclasses.replace(space, prior=float(record.get("prior", 0)))
+    space, point = (
+        space_from_record(saved["model"], family, record),
+        np.array(record["point"], float),
+    )
     chain = dataclasses.replace(chain, notes=tuple(record["notes"]))
     problem = Problem.of(chain, space, settings)
     kept = None if record.get("kept") is None else np.array(record["kept"], float)
@@ -136,13 +128,6 @@ def _rebuilt(
     problem = dataclasses.replace(problem, optimum=optimum)
     if model_to_dict(model) != model_to_dict(model_from_dict(record["model"])):
         raise ValueError(f"{MODEL_FILE} has been changed since it was fitted")
-    columns = {
-        "value": list(saved["parameters"].values()),
-        "standard_error": np.array(list(saved["standard_errors"].values()), float),
-        "lower": lower,
-        "upper": upper,
-        "status": record["status"],
-    }
     stated = ("converged", "starts", "starts_at_best", "held_out_rmse_vol", "seconds")
     leverage = saved.get("leverage", {})
     fit = Calibration(
@@ -150,7 +135,7 @@ def _rebuilt(
         model=model,
         chain=problem.chain,
         quotes=quotes,
-        parameters=pd.DataFrame(columns, pd.Index(list(saved["parameters"]), name="parameter")),
+        parameters=table_from_record(saved, space.lower, space.upper),
         warnings=tuple(saved["warnings"]),
         _leverage_unknowns=leverage.get("unknowns", 0),
         _saved_without=(leverage.get("rmse_vol_without"), leverage.get("inside_spread_without")),
@@ -164,7 +149,7 @@ def _rebuilt(
     return fit
 
 
-def _path(folder: PathLike) -> Path:
+def folder_path(folder: PathLike) -> Path:
     if not isinstance(folder, str | os.PathLike):
         raise ValueError(f"folder must be the name of one, got {show(folder)}")
     return Path(folder)
@@ -177,6 +162,11 @@ def _folder(path: Path) -> Path:
     folder = path if is_folder else path.parent
     if not is_folder and path.name not in (*FIT_FILES, REPORT_FILE):
         raise ValueError(f"{path} is a file, but a fit is the folder that `rsjax calibrate` wrote")
+    if locate(folder / PANEL_FILE).is_file():
+        raise ValueError(
+            f"{folder} holds a panel, and this needs one date's fit: make that by "
+            f"`rsjax calibrate CHAIN --start {folder} --out DIR`"
+        )
     missing = [name for name in (MODEL_FILE, QUOTES_FILE) if not locate(folder / name).is_file()]
     if missing and (inner := max(folder.glob(f"*/{MODEL_FILE}"), default=None)):
         raise ValueError(f"{folder} is not one fit but holds some: name one, as {inner.parent}")

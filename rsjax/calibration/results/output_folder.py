@@ -12,8 +12,8 @@ from pathlib import Path
 from rsjax._core import transaction
 from rsjax._core.transaction import checksum, is_intact, is_plain
 from rsjax.calibration.results import recognition
-from rsjax.calibration.results.files import BATCH_FILE, REPORT_FILE, RISK_FILE
-from rsjax.calibration.results.result import Calibration
+from rsjax.calibration.results.files import BATCH_FILE, PANEL_FILE, REPORT_FILE, RISK_FILE
+from rsjax.calibration.results.result import Fitted
 
 MANIFEST = ".rsjax-files.json"
 
@@ -26,7 +26,7 @@ def write_folder(
     contents: Mapping[str, str],
     *,
     keep: Keep = lambda name: False,
-    fit: Calibration | None = None,
+    fit: Fitted | None = None,
 ) -> None:
     """Write these files, by name, in place of all older results but those to `keep`.
 
@@ -47,7 +47,7 @@ def check_folder(
     names: Collection[str],
     *,
     keep: Keep = lambda name: False,
-    fit: Calibration | None = None,
+    fit: Fitted | None = None,
 ) -> dict[str, str]:
     """The checksums of the older results, or an error if they or a user's file are in the way."""
     check_place(folder)
@@ -57,6 +57,10 @@ def check_folder(
         raise ValueError(
             f"{folder} holds the fits of a batch of dates, which one fit does not replace: choose "
             "another folder"
+        )
+    if PANEL_FILE in older and not any(name.endswith(PANEL_FILE) for name in names):
+        raise ValueError(
+            f"{folder} holds a panel, which only another panel replaces: choose another folder"
         )
     foreign = [
         str(folder / name)
@@ -80,6 +84,12 @@ def check_place(folder: Path) -> None:
         )
 
 
+def check_inputs(paths: Iterable[Path], folder: Path, names: Collection[str]) -> None:
+    check_place(folder)
+    for path in results_among(paths, folder, names):
+        raise ValueError(f"--out would overwrite the input {path}; choose another folder")
+
+
 def results_among(paths: Iterable[Path], folder: Path, names: Collection[str]) -> list[Path]:
     """Those of the `paths` that writing these `names` would replace or remove."""
     root = folder.resolve()
@@ -92,9 +102,7 @@ def results_among(paths: Iterable[Path], folder: Path, names: Collection[str]) -
     return [path for path in inside if path.resolve() in doomed]
 
 
-def _older(
-    folder: Path, names: Collection[str], keep: Keep, fit: Calibration | None
-) -> dict[str, str]:
+def _older(folder: Path, names: Collection[str], keep: Keep, fit: Fitted | None) -> dict[str, str]:
     """What rsjax wrote here, and in the subfolders that belong to that or that `names` go into."""
     older: dict[str, str] = {}
     seen: set[str] = set()

@@ -26,7 +26,7 @@ from rsjax.calibration.results.files import (
     RECORD,
     REPORT_FILE,
 )
-from rsjax.calibration.results.result import Calibration, rms
+from rsjax.calibration.results.result import Fitted, rms
 from rsjax.calibration.search.objective import POINTS
 from rsjax.contracts import European
 from rsjax.models import MertonJumps
@@ -43,7 +43,7 @@ _FOOTER = re.compile(rb"Made by rsjax [^<]+</footer>\s*</body>\s*</html>\s*\Z")
 _SIGNATURE = re.compile(rb"<!-- rsjax (\w*) (\w+) -->\s*\Z")
 
 
-def signed(page: str, fit: Calibration | None) -> str:
+def signed(page: str, fit: Fitted | None) -> str:
     """A page that ends in its own checksum, and in the mark of any fit that it is about."""
     return f"{page}\n<!-- rsjax {_mark(fit)} {checksum(page.encode())} -->\n"
 
@@ -56,7 +56,7 @@ def is_page(path: Path, *, unsigned: bool) -> bool:
     return unsigned and bool(_FOOTER.search(content))
 
 
-def is_page_of(path: Path, fit: Calibration | None) -> bool:
+def is_page_of(path: Path, fit: Fitted | None) -> bool:
     found = _SIGNATURE.search(_bytes(path))
     return bool(fit and found and found[1].decode() == _mark(fit))
 
@@ -157,7 +157,7 @@ def _table(folder: Path, name: str) -> Path:
     return folder / name
 
 
-def _mark(fit: Calibration | None) -> str:
+def _mark(fit: Fitted | None) -> str:
     return checksum(repr((fit.rmse_vol, float(fit.seconds))).encode())[:16] if fit else ""
 
 

@@ -1,5 +1,6 @@
 """A fitted model, with what is needed to judge it."""
 
+import abc
 import functools
 import html
 import math
@@ -21,8 +22,73 @@ from rsjax.models import Model
 FIXED, AT_BOUND, UNIDENTIFIED = "fixed", "at bound", "not identified"
 
 
+class Fitted(abc.ABC):
+    """What a fit to one date and a fit to many show alike."""
+
+    parameters: pd.DataFrame
+    warnings: tuple[str, ...]
+    converged: bool
+    starts: int
+    starts_at_best: int
+    seconds: float
+
+    @property
+    @abc.abstractmethod
+    def rmse_vol(self) -> float: ...
+
+    @property
+    def at_bound(self) -> tuple[str, ...]:
+        """The parameters that ended at a bound."""
+        return self._with_status(AT_BOUND)
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The parameters that the quotes leave uncertain by more than their own size."""
+        return self._with_status(UNIDENTIFIED)
+
+    def table(self) -> pd.DataFrame:
+        """The estimate and the standard error of each parameter, with its bounds and status."""
+        return self.parameters.rename(columns={"value": "estimate"})
+
+    def to_text(self) -> str:
+        """What printing shows."""
+        blocks = ["\n".join(self._headlines()), *map(as_text, self._tables())]
+        warnings = (textwrap.fill(f"- {w}", 100, subsequent_indent="  ") for w in self.warnings)
+        return "\n\n".join([*blocks, "\n".join(warnings)]).rstrip()
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        title, *lines = map(html.escape, self._headlines())
+        warnings = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
+        tables = "".join(map(as_html, self._tables()))
+        return f"<p><b>{title}</b><br>{'<br>'.join(lines)}</p>{tables}<ul>{warnings}</ul>"
+
+    @abc.abstractmethod
+    def regimes(self) -> pd.DataFrame: ...
+
+    @abc.abstractmethod
+    def _headlines(self) -> list[str]: ...
+
+    def _outcome(self) -> str:
+        return (
+            f"{'Converged' if self.converged else 'Not converged'} in {self.seconds:.3g} s; "
+            f"{self.starts_at_best} of {self.starts} starts reached this minimum"
+        )
+
+    def _tables(self) -> list[pd.DataFrame]:
+        tables = [self.parameters[["value", "standard_error", "status"]]]
+        if not tables[0]["status"].any():
+            tables[0] = tables[0].drop(columns="status")
+        return [*tables, regimes] if len(regimes := self.regimes()) > 1 else tables
+
+    def _with_status(self, status: str) -> tuple[str, ...]:
+        return tuple(self.parameters.index[self.parameters["status"] == status])
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Calibration:
+class Calibration(Fitted):
     """The result of `calibrate`. Errors are model less market, in volatility points, unweighted.
 
     Attributes:
@@ -88,16 +154,6 @@ class Calibration:
         return float(inside.mean()) if inside.notna().any() else None
 
     @property
-    def at_bound(self) -> tuple[str, ...]:
-        """The parameters that ended at a bound."""
-        return self._with_status(AT_BOUND)
-
-    @property
-    def unidentified(self) -> tuple[str, ...]:
-        """The parameters that the quotes leave uncertain by more than their own size."""
-        return self._with_status(UNIDENTIFIED)
-
-    @property
     def bic(self) -> float:
         """The Bayesian information criterion under independent normal errors. Lower is better."""
         count = len(self.quotes)
@@ -128,10 +184,6 @@ class Calibration:
         relative move of the price on leaving it. All are under the pricing measure.
         """
         return describe(self.model)
-
-    def table(self) -> pd.DataFrame:
-        """The estimate and the standard error of each parameter, with its bounds and status."""
-        return self.parameters.rename(columns={"value": "estimate"})
 
     def summary(self) -> dict[str, Any]:
         """The same as `to_dict`."""
@@ -169,21 +221,6 @@ class Calibration:
             | self._leverage_summary()
         )
 
-    def to_text(self) -> str:
-        """What printing shows."""
-        blocks = ["\n".join(self._headlines()), *map(as_text, self._tables())]
-        warnings = (textwrap.fill(f"- {w}", 100, subsequent_indent="  ") for w in self.warnings)
-        return "\n\n".join([*blocks, "\n".join(warnings)]).rstrip()
-
-    def __repr__(self) -> str:
-        return self.to_text()
-
-    def _repr_html_(self) -> str:
-        title, *lines = map(html.escape, self._headlines())
-        warnings = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
-        tables = "".join(map(as_html, self._tables()))
-        return f"<p><b>{title}</b><br>{'<br>'.join(lines)}</p>{tables}<ul>{warnings}</ul>"
-
     @functools.cached_property
     def _response(self) -> Response:
         """How the fit moves with its quotes, which is the same for every trade."""
@@ -220,20 +257,13 @@ class Calibration:
             f"{name} fitted to {self.chain._headline()}",
             errors
             + (")" if inside is None else f"), {inside:.{digits}%} of quotes inside the spread"),
-            f"{'Converged' if self.converged else 'Not converged'} in {self.seconds:.3g} s; "
-            f"{self.starts_at_best} of {self.starts} starts reached this minimum",
+            self._outcome(),
         ]
         if leverage:
             lines.insert(2, f"Leverage: from {leverage['least']:.2g} to {leverage['most']:.2g}")
             if (without := leverage["rmse_vol_without"]) is not None:
                 lines[2] += f"; without it, the error is {without:.3f}"
         return lines
-
-    def _tables(self) -> list[pd.DataFrame]:
-        tables = [self.parameters[["value", "standard_error", "status"]]]
-        if not tables[0]["status"].any():
-            tables[0] = tables[0].drop(columns="status")
-        return [*tables, self.regimes()] if self.model.regimes > 1 else tables
 
     def _errors(self) -> np.ndarray:
         model, market = (self.quotes[x].to_numpy(float) for x in ("model_vol", "implied_vol"))
@@ -242,9 +272,6 @@ class Calibration:
     def _inside(self) -> pd.Series:
         price, bid, ask = (self.quotes[name] for name in ("model_price", "bid", "ask"))
         return price.between(bid, ask).astype(float).where(bid.notna() & ask.notna())
-
-    def _with_status(self, status: str) -> tuple[str, ...]:
-        return tuple(self.parameters.index[self.parameters["status"] == status])
 
     def _unknowns(self) -> int:
         fitted = self.parameters.index[self.parameters["status"] != FIXED]

@@ -128,6 +128,16 @@ class Family:
         return self.entries[: self.size]
 
     @functools.cached_property
+    def levels(self) -> np.ndarray:
+        """The places of the parameters that are a factor's level today."""
+        return np.flatnonzero([x.is_state for x in self.ranges])
+
+    @functools.cached_property
+    def shared(self) -> np.ndarray:
+        """Those of the others, which hold for every date."""
+        return np.flatnonzero([not x.is_state for x in self.ranges])
+
+    @functools.cached_property
     def units(self) -> np.ndarray:
         today = Model.__dataclass_fields__["regime"].metadata["range"].unit
         held = [today if entry.field == "regime" else 1.0 for entry in self.entries[self.size :]]

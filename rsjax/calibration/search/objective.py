@@ -130,18 +130,12 @@ def _residuals(
 ) -> tuple[Array, Array, Array]:
     """One tile's volatility errors, their Jacobian as (parameters, quotes), and its prices."""
     maturity, strike, market, escrow = tile.maturity, tile.strike, tile.price, tile.escrow
-    share = jnp.clip(jnp.sqrt(_SHORT / maturity), objective.least_share, 1)
-    most_nodes = (objective.most_nodes * share).astype(int)
+    most_nodes = nodes_for(maturity, objective.most_nodes, objective.least_share)
 
     def prices(parameters: Array) -> tuple[Array, Array]:
         model = family.at(point.at[: family.size].set(parameters))
         accuracy = objective.tolerance, most_nodes
         return forward_prices(model, maturity, strike, *accuracy, escrow, objective.room)
-
-    def volatility(price: Array) -> tuple[Array, Array]:
-        both = floored(jnp.stack([price, market]), strike, objective.tolerance)
-        vols = black_vols(jnp.concatenate([both, price[None]]), maturity, strike)
-        return POINTS * (vols[0] - vols[1]), vols[2]
 
     price, linear, error = jax.linearize(prices, point[: family.size], has_aux=True)
     derivatives = lax.cond(
@@ -149,9 +143,26 @@ def _residuals(
         lambda: jax.vmap(linear)(jnp.eye(family.size)),
         lambda: jnp.zeros((family.size, *price.shape)),
     )
-    residual, by_price, vol = jax.jvp(volatility, (price,), (jnp.ones_like(price),), has_aux=True)
+    residual, by_price, vol = vol_errors(price, market, maturity, strike, objective.tolerance)
     jacobian = (derivatives * by_price).reshape(family.size, -1)
     return residual, jacobian, jnp.stack([price, error, vol])
+
+
+def nodes_for(maturity: Array, most_nodes: Any, least_share: Any) -> Array:
+    return (most_nodes * jnp.clip(jnp.sqrt(_SHORT / maturity), least_share, 1)).astype(int)
+
+
+def vol_errors(
+    price: Array, market: Array, maturity: Array, strike: Array, tolerance: Any
+) -> tuple[Array, Array, Array]:
+    """The errors in points, their derivatives by the model's prices, and its volatilities."""
+
+    def errors(price: Array) -> tuple[Array, Array]:
+        both = floored(jnp.stack([price, market]), strike, tolerance)
+        vols = black_vols(jnp.concatenate([both, price[None]]), maturity, strike)
+        return POINTS * (vols[0] - vols[1]), vols[2]
+
+    return jax.jvp(errors, (price,), (jnp.ones_like(price),), has_aux=True)
 
 
 def forward_prices(
@@ -163,17 +174,14 @@ def forward_prices(
     escrow: Any,
     room: Count | None = None,
 ) -> tuple[Array, Array]:
-    """Undiscounted prices out of the money on a forward of 1, and their errors.
-
-    With a share d in escrow, the option is 1 - d options on the rest, struck at (K - d) / (1 - d).
-    """
-    rest = 1 - escrow[:, None]
+    """Undiscounted prices out of the money on a forward of 1, and their errors."""
+    rest, struck = less_escrow(strike, escrow)
     # Curves only rescale the forward and the discount, which the table has divided out.
     price, error = price_table(
         model._with(curves=Curves(1.0, 1.0, 1.0), cash_dividends=None),
         maturity,
-        jnp.maximum((strike - escrow[:, None]) / rest, _LEAST_STRIKE),
-        _out_of_the_money(strike),
+        struck,
+        out_of_the_money(strike),
         jnp.ones_like(strike),
         digital=False,
         tolerance=tolerance,
@@ -183,6 +191,12 @@ def forward_prices(
     return rest * price, error
 
 
+def less_escrow(strike: Array, escrow: Array) -> tuple[Array, Array]:
+    """With a share d in escrow, an option is 1 - d on the rest, struck at (K - d) / (1 - d)."""
+    rest = 1 - escrow[:, None]
+    return rest, jnp.maximum((strike - escrow[:, None]) / rest, _LEAST_STRIKE)
+
+
 def floored(price: Array, strike: Array, tolerance: float) -> Array:
     """Prices kept clear of zero and of their upper limit, so that each has a volatility."""
     ceiling = jnp.minimum(strike, 1) * (1 - max(1e-12, 4 * float(jnp.finfo(price.dtype).eps)))
@@ -190,10 +204,10 @@ def floored(price: Array, strike: Array, tolerance: float) -> Array:
 
 
 def black_vols(price: Array, maturity: Array, strike: Array) -> Array:
-    return implied_vol(price, 1.0, strike, maturity[:, None], kind=_out_of_the_money(strike))
+    return implied_vol(price, 1.0, strike, maturity[:, None], kind=out_of_the_money(strike))
 
 
-def _out_of_the_money(strike: Array) -> Array:
+def out_of_the_money(strike: Array) -> Array:
     return jnp.where(strike >= 1, 1.0, -1.0)
 
 

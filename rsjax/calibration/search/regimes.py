@@ -7,22 +7,25 @@ import pandas as pd
 from rsjax.models import Model
 
 
-def variances(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """The variance per year that each regime settles to: of the diffusion, and with the jumps."""
+def variances(model: Model, horizon: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+    """The variance per year in each regime: of the diffusion, and with the jumps.
+
+    It is the one that the regime settles to, or else its mean over so many years from today.
+    """
     model = jax.tree.map(np.asarray, model)
-    smooth = np.broadcast_to(model.diffusion.long_run_variance(), model.regimes)
+    smooth = np.broadcast_to(model.diffusion.mean_variance(horizon), model.regimes)
     jumps = 0.0 if model.jumps is None else np.asarray(model.jumps.long_run_variance())
     return smooth, smooth + jumps
 
 
-def calmest_first(model: Model) -> np.ndarray:
+def calmest_first(model: Model, horizon: float = np.inf) -> np.ndarray:
     """The regimes by the volatility of their diffusion and their jumps together."""
     if model.regimes == 1:
         return np.zeros(1, int)
-    return np.argsort(variances(model)[1], kind="stable")
+    return np.argsort(variances(model, horizon)[1], kind="stable")
 
 
-def describe(model: Model) -> pd.DataFrame:
+def describe(model: Model, horizon: float = np.inf) -> pd.DataFrame:
     """The table of `Calibration.regimes`."""
     count = model.regimes
     rates = np.asarray(model.generator) * (1 - np.eye(count))
@@ -32,7 +35,7 @@ def describe(model: Model) -> pd.DataFrame:
     # The limit of the resolvent, which also exists where some regimes never reach the others.
     slow = 1e-9
     long_run = np.linalg.solve((np.diag(leaving + slow) - rates).T, slow * np.asarray(today))
-    smooth, total = variances(model)
+    smooth, total = variances(model, horizon)
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {
             "today": np.asarray(today),

@@ -25,7 +25,7 @@ _ADAM_STEPS = 2
 _ROUNDS = ((1, 12, 512), (1 / 2, 10, 768), (1 / 6, 30, 1024))
 _LEAST_SHARE = 1 / 4
 # Costs this close are one minimum, as are any two below the square of a hundredth of a point.
-_SAME, _EXACT = 1.01, 1e-4
+SAME, EXACT = 1.01, 1e-4
 # A start with more than this multiple of the leader's cost is out of the running.
 _REACH = 1.4
 # A refit leaves its minimum for one with less than this share of its cost.
@@ -134,7 +134,7 @@ def _explore(problem: Problem, points: list[np.ndarray], warm: int) -> Stage:
     first: dict[str, Any] = {"evaluations": evaluations, "most_nodes": nodes}
     adam_steps = _ADAM_STEPS
     if problem.space.is_simple:  # It is enough to see that the starts agree.
-        first, adam_steps = first | {"most_nodes": nodes // 2, "precision": (_SAME - 1) / 3}, 0
+        first, adam_steps = first | {"most_nodes": nodes // 2, "precision": (SAME - 1) / 3}, 0
     descents = [
         descent(point, adam_steps=adam_steps * (i >= warm), **first)
         for i, point in enumerate(points)
@@ -147,7 +147,7 @@ def _explore(problem: Problem, points: list[np.ndarray], warm: int) -> Stage:
             break
         # Where starts are costly, the last round is only for those within reach of the lead.
         last = problem.is_costly and share == _ROUNDS[-1][0]
-        reach = _REACH * outcomes[leaders[0]].evaluation.cost + _EXACT if last else np.inf
+        reach = _REACH * outcomes[leaders[0]].evaluation.cost + EXACT if last else np.inf
         going = [i for i in leaders if outcomes[i].evaluation.cost < reach]
         descents = [
             descent(o.point, evaluations=evaluations, most_nodes=nodes, damping=o.damping)
@@ -178,7 +178,7 @@ def _stay_or_leave(
     share = _UNDER_LOCAL_LEVERAGE if problem.settings.leverage == "local" else _CLEARLY
 
     def is_better(rival: Outcome, own: Outcome) -> bool:
-        return bool(rival.evaluation.cost + _EXACT < share * own.evaluation.cost)
+        return bool(rival.evaluation.cost + EXACT < share * own.evaluation.cost)
 
     space, rival = problem.space, outcomes[ranked[0]]
     if is_better(rival, outcomes[0]):
@@ -286,7 +286,7 @@ def check(problem: Problem, best: Outcome, tolerance: float, starts: int, peers:
 def _ranked(problem: Problem, outcomes: list[Outcome]) -> list[int]:
     """Best first. The first start keeps a tie, so that a warm start does not wander."""
     costs = np.array([outcome.evaluation.cost for outcome in outcomes])
-    costs[1:] = 1.002 * costs[1:] + _EXACT / 100
+    costs[1:] = 1.002 * costs[1:] + EXACT / 100
     astray = np.zeros(costs.size, bool)
     if problem.settings.fix or problem.settings.bounds:
         # A bound on "sigma[0]" is meant for the calmest regime, so that regime must stay so.
@@ -295,7 +295,7 @@ def _ranked(problem: Problem, outcomes: list[Outcome]) -> list[int]:
 
 
 def _no_worse(outcome: Outcome, than: Outcome) -> bool:
-    return bool(outcome.evaluation.cost <= _SAME * than.evaluation.cost + _EXACT)
+    return bool(outcome.evaluation.cost <= SAME * than.evaluation.cost + EXACT)
 
 
 def volatilities(problem: Problem, outcome: Outcome) -> np.ndarray:

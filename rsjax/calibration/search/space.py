@@ -41,6 +41,8 @@ class Space:
     earlier: Earlier | None = None
     prior: float = 0.0
     """What a refit adds to the penalty."""
+    horizon: float = np.inf
+    """The years over which the regimes' volatilities put them in order."""
 
     @classmethod
     def of(cls, model: str | Model, settings: Settings) -> "Space":
@@ -175,6 +177,9 @@ class Space:
         regime = Count(today.argmax()) if today.max() == 1 else today
         return jax.device_put(model._with(generator=generator, regime=regime, curves=curves))
 
+    def calmest_first(self, values: np.ndarray) -> np.ndarray:
+        return calmest_first(self.family.model(values), self.horizon)
+
     def relabelling(self, point: np.ndarray) -> np.ndarray | None:
         """The index that puts the calmest regime first, or None if the bounds forbid that.
 
@@ -183,7 +188,7 @@ class Space:
         if self.is_refit:
             return np.arange(point.size)
         values = self.values(point)
-        index = self.family.relabelling(calmest_first(self.family.model(values)))
+        index = self.family.relabelling(self.calmest_first(values))
         moved = values[index][: self.family.size]
         return index if np.all((moved >= self.lower) & (moved <= self.upper)) else None
 
@@ -218,7 +223,7 @@ class Space:
         for index, point in enumerate(points):
             values = self.origin.copy()
             values[: family.size] = family.units[: family.size] * np.sinh(point)
-            values = values[family.relabelling(calmest_first(family.model(values)))]
+            values = values[family.relabelling(self.calmest_first(values))]
             values[today] = np.eye(today.size)[index % today.size] if certain else held
             starts.append(self._inside(values))
         return starts
@@ -226,7 +231,7 @@ class Space:
     def start_at(self, values: np.ndarray) -> np.ndarray:
         """The nearest point within the bounds, with the calmest regime first as they expect."""
         today = self.family.where("regime")
-        ordered = values[self.family.relabelling(calmest_first(self.family.model(values)))]
+        ordered = values[self.family.relabelling(self.calmest_first(values))]
         if values[today].max() < 1:  # The starting model's probabilities are held.
             ordered[today] = values[today]
         return self._inside(ordered)

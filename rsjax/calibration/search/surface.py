@@ -131,9 +131,7 @@ def surface_of(chain: Chain, weights: str) -> tuple[Surface, Curves]:
     knots, firsts, counts = np.unique(maturity, return_index=True, return_counts=True)
     forwards, discounts = (np.add.reduceat(x, firsts) / counts for x in (forward, discount))
     strike = strike / np.repeat(forwards, counts)
-    side, d1 = np.where(strike >= 1, 1, -1), _d1(strike, vol, maturity)
-    price = side * (ndtr(side * d1) - strike * ndtr(side * (d1 - vol * np.sqrt(maturity))))
-    vega = vega_of(strike, vol, maturity)
+    price, vega = price_of(strike, vol, maturity), vega_of(strike, vol, maturity)
     if weights == "spread":
         weight = _spreads(chain, vega)[0].sum(axis=1) ** -2
     else:
@@ -204,6 +202,12 @@ def moved_weights(weight: Any, powers: Any, places: Any, vega: Any, before: Any)
 
 def call_delta(surface: Surface) -> np.ndarray:
     return ndtr(_d1(surface.strike, surface.vol, surface.maturity))
+
+
+def price_of(strike: np.ndarray, vol: np.ndarray, maturity: np.ndarray) -> np.ndarray:
+    """Black's, out of the money on a forward of 1."""
+    side, d1 = np.where(strike >= 1, 1, -1), _d1(strike, vol, maturity)
+    return side * (ndtr(side * d1) - strike * ndtr(side * (d1 - vol * np.sqrt(maturity))))
 
 
 def vega_of(strike: Any, vol: Any, maturity: Any, xp: Any = np) -> Any:

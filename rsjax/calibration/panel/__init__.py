@@ -1,0 +1,1 @@
+"""One set of parameters for many dates, which differ only in their state."""
