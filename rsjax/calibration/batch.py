@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import hashlib
+import itertools
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -39,7 +40,7 @@ from rsjax.tables.csv_text import to_csv
 
 # Dates that are not tied to each other go to the devices this many at a time, however many devices
 # there are, so that each has the same warm start everywhere.
-_TOGETHER = 4
+_TOGETHER = 32
 _COLUMNS = ("quotes", "rmse_vol", "held_out_rmse_vol", "inside_spread", "converged", "seconds")
 
 Summary = dict[str, Any]
@@ -131,22 +132,25 @@ def run_batch(
     """
     labels, summaries, recipe = _labels(entries), [], _recipe(space, settings)
     require_same("dates and options", lambda: (labels, recipe, out is None))
-    first, previous, start = 0, None, space.earlier and space.earlier.date
+    previous, start = None, space.earlier and space.earlier.date
     is_tied = settings.penalty or space.leverage or not space.is_simple
-    while first < len(entries):
-        size = 1 if previous is None or is_tied else _TOGETHER
-        group = range(first, min(first + size, len(entries)))
-        warm, options = _plan(space, settings, previous)
+    edges = [0, *range(1, len(entries), 1 if is_tied else _TOGETHER), len(entries)]
+    for group in itertools.starmap(range, itertools.pairwise(edges)):
+        first, (warm, options) = group.start, _plan(space, settings, previous)
+        # Only the last is a start for later dates, so only it is checked by fresh starts.
+        plain = dataclasses.replace(options, starts=1) if previous else options
         ends: dict[int, Done] = {}
         problems: dict[int, Problem] = {}
         for i in group:
             try:
-                problems[i] = Problem.of(
-                    entries[i].read(), _on_date(warm, start, entries, i), options
-                )
+                own = options if i == group[-1] or settings.starts else plain
+                problems[i] = Problem.of(entries[i].read(), _on_date(warm, start, entries, i), own)
             except (ValueError, OSError) as error:
                 ends[i] = _failed(entries[i], space, error)
-        prints = {i: _fingerprint(problem.chain, recipe) for i, problem in problems.items()}
+        is_compared = out is not None or jax.process_count() > 1
+        prints = {
+            i: _fingerprint(x.chain, recipe) if is_compared else "" for i, x in problems.items()
+        }
         require_same(f"quotes from {labels[first]} on", prints.items)
         for i, fingerprint in prints.items():
             if out and (saved := on_first(partial(out.load, space.name, labels[i], fingerprint))):
@@ -170,13 +174,12 @@ def run_batch(
             optimum = fit._solved().optimum._asdict()  # type: ignore[union-attr]
             ends[i], fits[labels[i]] = Done(fit.to_dict(), fit.model, optimum), (fit, prints[i])
 
-        first = group.stop
         summaries += [ends[i].summary for i in group]
         previous = next((ends[i] for i in reversed(group) if ends[i].model), previous)
         if previous and jax.process_count() > 1:  # Each fits its own leverage, to its own rounding.
             previous = Done.of(on_first(previous.plain))
         # A run that fits nothing leaves an earlier table alone.
-        if out and previous and (problems or first == len(entries)):
+        if out and previous and (problems or group.stop == len(entries)):
             failed = [label for label, x in zip(labels, summaries, strict=False) if "error" in x]
             on_first(partial(out.save, space.name, fits, to_csv(table_of(summaries)), failed))
         yield from (ends[i] for i in group)

@@ -11,7 +11,7 @@ from rsjax.cli.arguments import option, with_options
 from rsjax.cli.reading_options import HISTORY
 from rsjax.cli.terminal import note, progress
 from rsjax.execution.processes import on_first
-from rsjax.models.file import model_to_json
+from rsjax.models.file import model_to_dict, model_to_json
 from rsjax.tables.csv_text import to_csv
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def _write(fits: "ReturnsComparison", out: Path, rate: float, dividend: float) -
         [fit.returns, fit.filtered.add_prefix("filtered_"), fit.smoothed.add_prefix("smoothed_")]
     )
     contents = (
-        model_to_json(fit.to_model(rate=rate, dividend=dividend)),
+        model_to_json(model_to_dict(fit.to_model(rate=rate, dividend=dividend))),
         to_csv(probabilities.reset_index()),
         history_report(fits),
     )

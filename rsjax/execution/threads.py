@@ -90,8 +90,8 @@ def programs(
     if not are_brief or _stream is None:
         return mapped(lambda item: jax.block_until_ready(start(item)), items)
     started = []
-    for number, item in enumerate(items, start=threading.get_ident()):
-        with _stream(number):
+    for number, item in enumerate(items):
+        with _stream(threading.get_ident() + number % _MOST_THREADS):
             started.append(start(item))
     return iter(started)
 

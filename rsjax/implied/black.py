@@ -61,7 +61,7 @@ def black(
     vol = number_or_nan("vol", vol, at_least=0)
     terms = _terms(forward, strike, maturity, discount, kind)
     broadcast_shape(vol=vol, **terms)
-    return _black(vol, *terms.values())
+    return unchecked_black(vol, *terms.values())
 
 
 def implied_vol(
@@ -101,7 +101,7 @@ def _terms(
 
 
 @jit
-def _black(*arguments: Array) -> Array:
+def unchecked_black(*arguments: Any) -> Array:
     vol, forward, strike, maturity, discount, sign = jnp.broadcast_arrays(*arguments)
     missing, expired = jnp.isnan(vol), maturity == 0
     root_time = jnp.where(expired, 0, jnp.sqrt(jnp.where(expired, 1, maturity)))

@@ -62,9 +62,15 @@ def _last_open(listing: Listing, download: dt.datetime) -> dt.datetime:
 
 def set_maturities(listing: Listing, time: dt.datetime | None) -> None:
     """Fill in `maturity`, in years of 365 days, and move each `expiry` to when it settles."""
-    options, given = listing.options, listing.given
     if listing.has("expiry"):
-        options["expiry"] = _settlements(listing)
+        _count_maturities(listing, time)
+    term = "expiry" if listing.has("expiry") else "maturity"
+    listing.require(~np.isnan(listing["maturity"]), term, "every quote needs one")
+
+
+def _count_maturities(listing: Listing, time: dt.datetime | None) -> None:
+    options, given = listing.options, listing.given
+    options["expiry"] = _settlements(listing)
     stated = options["maturity"]
     counted = stated * np.nan if time is None else (options["expiry"] - time) / YEAR
     gap = (counted - stated).abs()
@@ -79,17 +85,15 @@ def set_maturities(listing: Listing, time: dt.datetime | None) -> None:
     else:
         is_counted = True
     options["maturity"] = counted.fillna(stated) if is_counted else stated.fillna(counted)
-    if time is None and listing.has("expiry") and not listing.has("maturity"):
+    if time is None and not listing.has("maturity"):
         raise ValueError(
             f"{listing.name} has expiry dates but no quote date; pass date (--date)"
             + (f", or map one of {listing.columns}" if listing.columns else "")
             + f", as in {mapping({'date': next(iter(listing.unread_dates), 'NAME')})}"
         )
-    if time and is_counted and listing.has("expiry"):
+    if time and is_counted:
         where = f"in {listing.zone}" if listing.zone else "as written"
         listing.note(f"Maturities are counted from {time:%Y-%m-%d %H:%M}, with times {where}.")
-    term = "expiry" if listing.has("expiry") else "maturity"
-    listing.require(options["maturity"].notna(), term, "every quote needs one")
 
 
 def _settlements(listing: Listing) -> pd.Series:

@@ -1,6 +1,7 @@
 """What every layout is read into: one row an option, not yet cleaned."""
 
 import datetime as dt
+import functools
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -17,6 +18,13 @@ _NUMBERS = (
     *("morning", "american", "delta", "vendor_vol", "last"),
 )
 _TIMES = ("time", "expiry", "last_trade")
+
+
+@functools.lru_cache(maxsize=8)  # The dates of a file tend to be alike.
+def _blanks(present: tuple[str, ...], rows: int) -> pd.DataFrame:
+    blanks = {"root": "", **dict.fromkeys(_NUMBERS, np.nan)}
+    blanks |= dict.fromkeys(_TIMES, np.datetime64("NaT", "s"))
+    return pd.DataFrame({x: blanks[x] for x in blanks if x not in present}, pd.RangeIndex(rows))
 
 
 class Level(NamedTuple):
@@ -84,16 +92,13 @@ class Listing:
     dropped: Counter[str] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
-        blanks = {"root": "", **dict.fromkeys(_NUMBERS, np.nan)}
-        blanks |= dict.fromkeys(_TIMES, np.datetime64("NaT", "s"))
-        absent = {name: blank for name, blank in blanks.items() if name not in self.options}
         options = self.options.reset_index(drop=True)
-        self.options = pd.concat([options, pd.DataFrame(absent, options.index)], axis=1)
+        self.options = pd.concat([options, _blanks(tuple(options), len(options))], axis=1)
 
     @property
     def stated_spot(self) -> float | None:
         if self.given.spot is None and self.has("spot"):
-            return float(self.options["spot"].median())
+            return float(np.nanmedian(self["spot"]))
         return self.given.spot
 
     @property
@@ -106,13 +111,24 @@ class Listing:
         return self.options.groupby("maturity")["discount"].median()
 
     @property
-    def nearest(self) -> pd.Series:
-        """An option of the first expiry."""
-        return self.options.loc[self.options["maturity"].idxmin()]
+    def nearest(self) -> dict[str, float]:
+        """The maturity, forward and discount factor of an option of the first expiry."""
+        first = np.nanargmin(self["maturity"])
+        return {name: self[name][first] for name in ("maturity", "forward", "discount")}
 
     def has(self, *columns: str) -> bool:
         """Whether any of these columns has a value."""
-        return any(pd.notna(self.options[column].to_numpy()).any() for column in columns)
+        return any(pd.notna(self[column]).any() for column in columns)
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        """Not to be written to. On a day's options, NumPy takes a tenth of pandas' time."""
+        return self.options[column].values
+
+    def are_distinct(self, *columns: str) -> bool:
+        """Whether no two options agree in all of these numbers. Two blanks agree."""
+        terms = np.nan_to_num([self[column] for column in columns], nan=np.inf)
+        terms = terms[:, np.lexsort(terms)]
+        return bool((terms[:, 1:] != terms[:, :-1]).any(axis=0).all())
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
@@ -134,8 +150,8 @@ class Listing:
 
     def require(self, holds: pd.Series | np.ndarray, column: str, rule: str) -> None:
         """Raise an error that names the first row at which a column breaks a rule."""
-        broken = self.options[~np.asarray(holds, dtype=bool)]
-        if len(broken):
+        if not (holds := np.asarray(holds, dtype=bool)).all():
+            broken = self.options[~holds]
             first = broken.loc[broken["row"].idxmin()]
             value = "blank" if pd.isna(first[column]) else f"{first[column]:g}"
             raise ValueError(f"{self.name}, row {first['row']}: {column} is {value}, but {rule}")

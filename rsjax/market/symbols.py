@@ -92,7 +92,7 @@ def _parse(symbols: np.ndarray, swapped: bool) -> pd.DataFrame:
 
 
 def is_symbol(text: str) -> bool:
-    return _terms(text.upper(), False) is not None
+    return any(map(str.isalpha, text)) and _terms(text.upper(), False) is not None
 
 
 def is_description(text: str) -> bool:

@@ -5,14 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from rsjax.implied.black import black, implied_vol
+from rsjax.execution.padding import filled
+from rsjax.implied.black import implied_vol, unchecked_black
 
 _BLOCK = 1024
 _TERMS = ("forward", "strike", "maturity", "discount", "sign")
 
 
 def prices_of(vols: np.ndarray | pd.Series, options: pd.DataFrame) -> np.ndarray:
-    return _in_blocks(black, vols, options)
+    return _in_blocks(unchecked_black, vols, options)
 
 
 def vols_of(prices: np.ndarray | pd.Series, options: pd.DataFrame) -> np.ndarray:
@@ -35,6 +36,6 @@ def _in_blocks(
     if not np.isfinite(first).any():
         return np.full(size, np.nan)
     columns = [np.asarray(c, dtype=float) for c in (first, *(options[name] for name in _TERMS))]
-    padded = [np.pad(column, (0, -size % _BLOCK), "edge").reshape(-1, _BLOCK) for column in columns]
+    padded = [filled(column, size + -size % _BLOCK).reshape(-1, _BLOCK) for column in columns]
     blocks = [np.asarray(formula(*block), dtype=float) for block in zip(*padded, strict=True)]
     return np.concatenate(blocks)[:size]

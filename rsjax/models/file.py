@@ -52,12 +52,12 @@ def save_model(model: Model, path: PathLike) -> None:
     >>> print(open("model.json").read())
     { "format": "rsjax-model", "version": 1, "diffusion": {"type": "black_scholes", ...
     """
-    write_file(path, model_to_json(model))
+    write_file(path, model_to_json(model_to_dict(model)))
 
 
-def model_to_json(model: Model) -> str:
+def model_to_json(document: dict[str, Any]) -> str:
     """The text of a model file, with a line for each part."""
-    lines = [f'  "{key}": {json.dumps(value)}' for key, value in model_to_dict(model).items()]
+    lines = [f'  "{key}": {json.dumps(value)}' for key, value in document.items()]
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 

@@ -5,6 +5,7 @@ not honour the quotation marks of a comma-separated file, so a cell can also sta
 a text. An apostrophe goes at each such start, and the reader takes it out again.
 """
 
+import functools
 import math
 import re
 from collections.abc import Iterable
@@ -21,23 +22,31 @@ _NUMBER = re.compile(r"[-+](?:\d[\d.,]*|\.\d+)(?:[eE][-+]?\d+)?%?|-+")
 
 def to_csv(frame: "pd.DataFrame") -> str:
     """The frame as CSV, without its index, and with every number at full precision."""
-    columns = [
-        (cells.astype(str) if cells.dtype.kind == "M" else cells)
-        .astype(object)
-        .where(cells.notna(), None)
-        for _, cells in frame.items()
-    ]
-    return csv_lines([frame.columns, *zip(*columns, strict=True)])
+    columns = [_fields(cells) for _, cells in frame.items()]
+    return csv_lines([frame.columns]) + "".join(map(_line, zip(*columns, strict=True)))
 
 
 def csv_lines(rows: Iterable[Iterable[object]]) -> str:
     """Rows of cells as CSV. None is a blank."""
-    return "".join((",".join(map(_field, row)) or '""') + "\n" for row in rows)
+    return "".join(_line(map(_field, row)) for row in rows)
 
 
 def unescaped(cell: str) -> str:
     """A cell without the apostrophes that keep it from running as a formula."""
     return _ESCAPE.sub(r"\1", cell)
+
+
+def _line(fields: Iterable[str]) -> str:
+    return (",".join(fields) or '""') + "\n"
+
+
+def _fields(cells: "pd.Series") -> list[str]:
+    """Numbers and text repeat down a column, so each is written once."""
+    values = (cells.astype(str) if cells.dtype.kind == "M" else cells).tolist()
+    write = functools.lru_cache(None, typed=True)(_field) if cells.dtype != object else _field
+    return [
+        "" if blank else write(x) for x, blank in zip(values, cells.isna().tolist(), strict=True)
+    ]
 
 
 def _field(cell: object) -> str:

@@ -12,6 +12,8 @@ _BLANKS = frozenset(
 _ORNAMENT = re.compile(
     r"""[\s"=$€£¥₹]|(?<!\d)['\u2019]|['\u2019](?!\d\d?\b)|\b(?:usd|eur|gbp|chf|jpy)\b"""
 )
+# Most cells. With three decimals and up to three digits before, the point might group thousands.
+_PLAIN = re.compile(r"(?![1-9]\d{0,2}\.\d{3}$)\d{1,15}\.\d+", re.ASCII)
 _GRAMMAR = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})(?:[{mark}]\d*)?"
@@ -28,6 +30,8 @@ def is_blank(text: str) -> bool:
 
 def number_readings(text: str) -> dict[str, float]:
     """The value of a cell under each decimal mark, "." and ",", that makes it a number."""
+    if _PLAIN.fullmatch(text):
+        return {".": float(text)}
     text = _ORNAMENT.sub("", unicodedata.normalize("NFKC", text).lower()).replace("\u2212", "-")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]

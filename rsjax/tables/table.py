@@ -213,16 +213,29 @@ class Table:
     def error(self, position: int, message: str) -> ValueError:
         return ValueError(f"{self.name}, row {self.rows[position]}: {message}")
 
+    def _once(self, work: Callable[..., Any], column: int, *more: Any) -> Any:
+        """`work` of a column's cells. The tests of a column's role each read it again."""
+        done = self.__dict__.setdefault("_done", {})
+        if (key := (work, column, *more)) not in done:
+            done[key] = work(self, column, *more)
+        return done[key]
+
+    def _cells(self, column: int) -> pd.Series:
+        return self.body.iloc[:, column]
+
+    def _texts(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        return _distinct(self._once(Table._cells, column))
+
     def text(self, column: int) -> np.ndarray:
-        codes, texts = _distinct(self.body.iloc[:, column])
+        codes, texts = self._once(Table._texts, column)
         return texts[codes]
 
     def distinct(self, column: int) -> list[str]:
-        return list(dict.fromkeys(_distinct(self.body.iloc[:, column])[1][:-1]))
+        return list(dict.fromkeys(self._once(Table._texts, column)[1][:-1]))
 
     def mapped(self, column: int, function: Callable[[str], object]) -> np.ndarray:
         """A function of each row's text, which is called once for each distinct cell."""
-        codes, texts = _distinct(self.body.iloc[:, column])
+        codes, texts = self._once(Table._texts, column)
         return np.array([function(text) for text in texts])[codes]
 
     def where(self, column: int, test: Callable[[str], object]) -> np.ndarray:
@@ -240,13 +253,16 @@ class Table:
 
         `flags` matches letters that may be attached to a number, and are passed over.
         """
-        cells = self.body.iloc[:, column]
+        return self._once(Table._numbers, column, flags).copy()
+
+    def _numbers(self, column: int, flags: re.Pattern[str] | None) -> np.ndarray:
+        cells = self._once(Table._cells, column)
         if cells.dtype.kind in "fiu":
             values = cells.to_numpy(dtype=float, na_value=np.nan)
             if np.isinf(values).any():
                 problem = f"{self._label(column)} is infinite, but must be a number"
                 raise self.error(int(np.isinf(values).argmax()), problem)
-            return values.copy()
+            return values
         codes, distinct = pd.factorize(cells)
         texts = [*map(text_of, distinct.tolist()), ""]
         typed = [index for index, cell in enumerate(distinct.tolist()) if not isinstance(cell, str)]
@@ -260,7 +276,7 @@ class Table:
         Times are as written, except that those with a time zone are converted to `zone`, if given.
         A series has its order to show whether the year comes first.
         """
-        codes, texts = _distinct(self.body.iloc[:, column])
+        codes, texts = self._once(Table._texts, column)
         with self._naming_cell(column, codes, list(texts)):
             moments = self.conventions.dates(list(texts))
             if self.conventions.day_first is None and not is_series:

@@ -46,9 +46,7 @@ def test_dupires_model_fits_a_heston_surface_and_other_solvers_agree():
     fit = dupire()
     assert fit.converged and fit.rmse_vol < 0.02 and fit.without_leverage.rmse_vol > 3
     assert fit.rmse_vol < fit.held_out_rmse_vol < 0.25
-    np.testing.assert_allclose(
-        repriced_errors(fit.model, fit.quotes, SPOT), fit._errors(), atol=1e-6
-    )
+    np.testing.assert_allclose(repriced_errors(fit.model, fit.quotes, SPOT), fit._errors, atol=1e-6)
     assert np.abs(separate_errors(fit)).max() < 0.02
 
 
@@ -163,9 +161,7 @@ def test_the_fit_is_a_minimum_of_the_stated_objective(model, kind):
     if model != "black-scholes":
         chain = dataclasses.replace(chain, cash_dividends=rs.CashDividends([0.1, 0.8], [3, 4]))
     fit = rs.calibrate(chain, model, leverage=kind)
-    np.testing.assert_allclose(
-        repriced_errors(fit.model, fit.quotes, SPOT), fit._errors(), atol=1e-3
-    )
+    np.testing.assert_allclose(repriced_errors(fit.model, fit.quotes, SPOT), fit._errors, atol=1e-3)
     objective = leverage_objective(fit._problem, fit.model)
     given = objective.base, objective.vols, objective.spot
     both = jax.jit(jax.value_and_grad(lambda own, x: own.cost(x, *given), argnums=1))

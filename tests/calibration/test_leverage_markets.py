@@ -27,7 +27,7 @@ def is_central(quotes):
 
 
 def central_error(fit):
-    return np.sqrt(np.mean(fit._errors()[is_central(fit.quotes)] ** 2))
+    return np.sqrt(np.mean(fit._errors[is_central(fit.quotes)] ** 2))
 
 
 def misses(fit, quotes, method):

@@ -38,7 +38,7 @@ def panel_files(fit: PanelFit) -> dict[str, str]:
     return {
         PANEL_FILE: "{\n" + ",\n".join(lines) + "\n}\n",
         STATES_FILE: to_csv(fit.states.reset_index()),
-        MODEL_FILE: model_to_json(fit.model()),
+        MODEL_FILE: model_to_json(record["model"]),
     }
 
 

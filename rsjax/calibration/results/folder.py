@@ -64,16 +64,17 @@ def load_calibration(path: PathLike) -> Calibration:
 
 def files_of(fit: Calibration, **more: str) -> dict[str, str]:
     """The text of the files that hold a fit, by name, with `more` keys in fit.json."""
-    record = json.dumps(fit.to_dict() | {RECORD: _record(fit)} | more, indent=2) + "\n"
-    return {MODEL_FILE: model_to_json(fit.model), QUOTES_FILE: to_csv(fit.quotes), FIT_FILE: record}
+    model = model_to_dict(fit.model)
+    record = json.dumps(fit.to_dict() | {RECORD: _record(fit, model)} | more, indent=2) + "\n"
+    return {MODEL_FILE: model_to_json(model), QUOTES_FILE: to_csv(fit.quotes), FIT_FILE: record}
 
 
-def _record(fit: Calibration) -> dict[str, Any]:
+def _record(fit: Calibration, model: dict[str, Any]) -> dict[str, Any]:
     problem = fit._solved()
     assert problem.optimum is not None
     # The bounds hold what `fix` and `bounds` said.
     settings = {k: v for k, v in vars(problem.settings).items() if k not in ("fix", "bounds")}
-    own = {"model": model_to_dict(fit.model), "notes": fit.chain.notes}
+    own = {"model": model, "notes": fit.chain.notes}
     record = space_record(problem.space, settings, fit.parameters)
     return plain_data(record | own | problem.optimum._asdict())
 

@@ -15,7 +15,7 @@ from rsjax._core.plain_data import plain_data
 from rsjax.calibration.results.response import Response
 from rsjax.calibration.search.objective import POINTS
 from rsjax.calibration.search.problem import Problem
-from rsjax.calibration.search.regimes import describe
+from rsjax.calibration.search.regimes import describe, regime_columns
 from rsjax.market.chain import Chain
 from rsjax.models import Model
 
@@ -84,7 +84,7 @@ class Fitted(abc.ABC):
         return [*tables, regimes] if len(regimes := self.regimes()) > 1 else tables
 
     def _with_status(self, status: str) -> tuple[str, ...]:
-        return tuple(self.parameters.index[self.parameters["status"] == status])
+        return tuple(name for name, own in self.parameters["status"].items() if own == status)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -140,18 +140,17 @@ class Calibration(Fitted):
     @property
     def rmse_vol(self) -> float:
         """The root-mean-square error over all the quotes."""
-        return rms(self._errors())
+        return rms(self._errors)
 
     @property
     def max_error_vol(self) -> float:
         """The size of the largest error."""
-        return float(np.abs(self._errors()).max())
+        return float(np.abs(self._errors).max())
 
     @property
     def inside_spread(self) -> float | None:
         """The share of quotes priced between their bid and ask, or None if none has both."""
-        inside = self._inside()
-        return float(inside.mean()) if inside.notna().any() else None
+        return None if np.isnan(self._inside).all() else float(np.nanmean(self._inside))
 
     @property
     def bic(self) -> float:
@@ -161,20 +160,7 @@ class Calibration(Fitted):
 
     def by_expiry(self) -> pd.DataFrame:
         """The count of quotes, their errors and the share inside the spread, for each maturity."""
-        errors = self._errors()
-        rows = self.quotes.assign(
-            error=errors, square=errors**2, size=np.abs(errors), inside=self._inside()
-        )
-        table = rows.groupby("maturity", as_index=False).agg(
-            expiry=("expiry", "first"),
-            quotes=("error", "size"),
-            rmse_vol=("square", "mean"),
-            bias_vol=("error", "mean"),
-            max_error_vol=("size", "max"),
-            inside_spread=("inside", "mean"),
-        )
-        table.insert(0, "expiry", table.pop("expiry"))
-        return table.assign(rmse_vol=np.sqrt(table["rmse_vol"]))
+        return pd.DataFrame(self._by_expiry())
 
     def regimes(self) -> pd.DataFrame:
         """What each regime is like.
@@ -212,8 +198,8 @@ class Calibration(Fitted):
                 "unidentified": self.unidentified,
                 "parameters": parameters["value"].to_dict(),
                 "standard_errors": parameters["standard_error"].to_dict(),
-                "regimes": self.regimes().to_dict("records"),
-                "by_expiry": self.by_expiry().to_dict("records"),
+                "regimes": _records(regime_columns(self.model)),
+                "by_expiry": _records(self._by_expiry()),
                 "dropped": dict(chain.dropped),
                 "warnings": self.warnings,
                 "seconds": self.seconds,
@@ -265,17 +251,41 @@ class Calibration(Fitted):
                 lines[2] += f"; without it, the error is {without:.3f}"
         return lines
 
+    def _by_expiry(self) -> dict[str, np.ndarray]:
+        """The quotes are in order of maturity."""
+        errors, inside = self._errors, self._inside
+        maturity = self.quotes["maturity"].to_numpy(float)
+        times, firsts, counts = np.unique(maturity, return_index=True, return_counts=True)
+        sums = np.add.reduceat([errors**2, errors, inside == 1, ~np.isnan(inside)], firsts, axis=1)
+        return {
+            "expiry": self.quotes["expiry"].to_numpy()[firsts],
+            "maturity": times,
+            "quotes": counts,
+            "rmse_vol": np.sqrt(sums[0] / counts),
+            "bias_vol": sums[1] / counts,
+            "max_error_vol": np.maximum.reduceat(np.abs(errors), firsts),
+            "inside_spread": sums[2] / np.where(sums[3], sums[3], np.nan),
+        }
+
+    @functools.cached_property
     def _errors(self) -> np.ndarray:
         model, market = (self.quotes[x].to_numpy(float) for x in ("model_vol", "implied_vol"))
         return POINTS * (model - market)
 
-    def _inside(self) -> pd.Series:
-        price, bid, ask = (self.quotes[name] for name in ("model_price", "bid", "ask"))
-        return price.between(bid, ask).astype(float).where(bid.notna() & ask.notna())
+    @functools.cached_property
+    def _inside(self) -> np.ndarray:
+        """1 or 0 for each quote, and NaN for one with no spread."""
+        price, bid, ask = (self.quotes[x].to_numpy(float) for x in ("model_price", "bid", "ask"))
+        return np.where(np.isnan(bid + ask), np.nan, (bid <= price) & (price <= ask))
 
     def _unknowns(self) -> int:
-        fitted = self.parameters.index[self.parameters["status"] != FIXED]
+        fitted = set(self.parameters.index) - set(self._with_status(FIXED))
         return len(fitted) - ("regime[0]" in fitted) + self._leverage_unknowns
+
+
+def _records(columns: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
 def rms(errors: np.ndarray) -> float:

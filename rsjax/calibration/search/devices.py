@@ -19,8 +19,8 @@ from rsjax.execution.batching import width
 from rsjax.execution.dealing import Dealing, deal
 from rsjax.execution.padding import filled, padded
 
-# So few evaluations of a tile, for one regime, are over before threads would repay their start.
-_BRIEF = 50
+# For one regime, a descent of at most so many evaluations of a tile does not repay a thread.
+_BRIEF = 400
 _ROOMS = Count(1024), Count(2048)
 # For each node and parameter, in the arrays that are kept at once.
 _NODE_BYTES = 128
@@ -70,7 +70,7 @@ def _run(
         descents[0]._replace(evaluations=0),
         partial(stack, capacity=capacity, room=room),
     )
-    work = sum(descent.evaluations * descent.objective.table.tiles for descent in descents)
+    work = max(descent.evaluations * descent.objective.table.tiles for descent in descents)
     size = _NODE_BYTES * family.size * min(capacity, TILES_AT_ONCE) * ROWS * (room or _ROOMS[0])
     how = Dealing(family.regimes == 1 and work <= _BRIEF, size, is_single)
     outcomes = deal(solve, family, descents, idle, stacked, how)

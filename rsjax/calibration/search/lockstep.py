@@ -52,6 +52,8 @@ def run_stages(
                 requests[i] = searches[i].send(own)
             except StopIteration as finished:
                 solutions[i] = finished.value
+    if done < 1:
+        report("Checking", 1.0)
     return solutions
 
 

@@ -27,6 +27,10 @@ def calmest_first(model: Model, horizon: float = np.inf) -> np.ndarray:
 
 def describe(model: Model, horizon: float = np.inf) -> pd.DataFrame:
     """The table of `Calibration.regimes`."""
+    return pd.DataFrame(regime_columns(model, horizon)).rename_axis("regime")
+
+
+def regime_columns(model: Model, horizon: float = np.inf) -> dict[str, np.ndarray]:
     count = model.regimes
     rates = np.asarray(model.generator) * (1 - np.eye(count))
     leaving = rates.sum(axis=1)
@@ -37,7 +41,7 @@ def describe(model: Model, horizon: float = np.inf) -> pd.DataFrame:
     long_run = np.linalg.solve((np.diag(leaving + slow) - rates).T, slow * np.asarray(today))
     smooth, total = variances(model, horizon)
     with np.errstate(divide="ignore", invalid="ignore"):
-        columns = {
+        return {
             "today": np.asarray(today),
             "volatility": np.sqrt(smooth),
             "total_volatility": np.sqrt(total),
@@ -45,4 +49,3 @@ def describe(model: Model, horizon: float = np.inf) -> pd.DataFrame:
             "long_run_share": long_run / long_run.sum(),
             "move_on_leaving": (rates * moves).sum(axis=1) / leaving,
         }
-    return pd.DataFrame(columns).rename_axis("regime")

@@ -256,13 +256,17 @@ def check(problem: Problem, best: Outcome, tolerance: float, starts: int, peers:
     exact: dict[str, Any] = {"tolerance": min(tolerance, 1e-9), "most_nodes": _FINAL_NODES}
     point = best.point[index]
     descents = [problem.descent(table, point, evaluations=1, precision=0.0, **exact)]
+    error = best.evaluation.quotes[:, 1].max()
+    is_exact = bool(error <= 1e-9) and problem.optimizer is None and space.family.regimes == 1
     held_out = _held_out(problem)
     if held_out.any():
         seen, _ = surface._replace(weight=surface.weight * ~held_out).tiled(problem.width)
         fine: dict[str, Any] = {"tolerance": tolerance, "most_nodes": POLISH_NODES}
         fine |= {"evaluations": max(40 // table.tiles, 3), "precision": 1e-3, "damping": 0.01}
         descents.append(problem.descent(seen, best.point, **fine))
-    outcomes = yield Request("Checking", 1.0, descents)
+    outcomes = [best] * is_exact
+    if descents[is_exact:]:
+        outcomes += yield Request("Checking", 1.0, descents[is_exact:])
     if not all(np.isfinite(outcome.evaluation.cost) for outcome in (best, *outcomes)):
         return None
     quotes = [_by_quote(outcome, places) for outcome in outcomes]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import statistics
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -46,7 +47,8 @@ class Surface(NamedTuple):
     def level(self) -> float:
         """A typical volatility at the money."""
         distance = np.abs(np.log(self.strike)) / np.sqrt(self.maturity)
-        return float(np.median(self.vol[distance <= np.quantile(distance, 0.2)]))
+        nearest = np.sort(distance)[(distance.size - 1) // 5]
+        return float(statistics.median(self.vol[distance <= nearest]))
 
     def thinned(self, rows: int, width: int) -> "Surface":
         """At most `rows` maturities of `width` strikes, which also weigh for those left out."""
@@ -57,13 +59,15 @@ class Surface(NamedTuple):
         chosen, weights = [], []
         for group in _groups(self.maturity[firsts], totals, rows):
             # A thinly quoted maturity would be a poor stand-in for its neighbours.
-            ample = group[counts[group] >= np.median(counts[group])]
+            ample = group[counts[group] >= statistics.median(counts[group])]
             expiry = ample[len(ample) // 2]
-            own = firsts[expiry] + np.arange(counts[expiry])
-            for run in np.array_split(own, min(width, own.size)):
-                chosen.append(run[run.size // 2])
-                weights.append(self.weight[run].sum() * totals[group].sum() / totals[expiry])
-        return self.take(np.array(chosen))._replace(weight=np.array(weights))
+            own, runs = firsts[expiry] + np.arange(counts[expiry]), min(width, counts[expiry])
+            sizes = own.size // runs + (np.arange(runs) < own.size % runs)
+            leads = np.cumsum(sizes) - sizes
+            chosen.append(own[leads + sizes // 2])
+            scale = totals[group].sum() / totals[expiry]
+            weights.append(np.add.reduceat(self.weight[own], leads) * scale)
+        return self.take(np.concatenate(chosen))._replace(weight=np.concatenate(weights))
 
     def tiled(self, width: int) -> tuple[TiledQuotes, np.ndarray]:
         """The table, and the flat place of each quote in it. Padding repeats a quote."""

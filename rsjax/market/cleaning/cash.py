@@ -43,6 +43,8 @@ def set_dividends(listing: Listing, time: dt.datetime | None) -> None:
 
 def paid(listing: Listing, maturity: pd.Series | np.ndarray | float) -> np.ndarray:
     """The present value of the dividends up to each maturity."""
+    if not len(listing.cash.times):
+        return np.zeros(np.shape(maturity))
     options = listing.options
     return listing.cash.present_value(maturity, options["maturity"], options["discount"].fillna(1))
 

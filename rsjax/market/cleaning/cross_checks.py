@@ -121,7 +121,7 @@ def check_stated_discounts(listing: Listing, pairs: pd.DataFrame) -> None:
 
 def reject_a_mixture(listing: Listing) -> None:
     """Two spots at one moment, or two prices for most contracts, are two underlyings or days."""
-    if not (seen := _two_spots(listing.options) or _two_prices(listing.options)):
+    if not (seen := _two_spots(listing.options) or _two_prices(listing)):
         return
     raise ValueError(
         f"{listing.name} {seen}, so mixes underlyings, expiries or dates; map the column that "
@@ -147,9 +147,9 @@ def _two_spots(options: pd.DataFrame) -> str:
     return "has spots of {:.7g} and {:.7g}".format(*apart.iloc[0, :2]) if len(apart) else ""
 
 
-def _two_prices(options: pd.DataFrame) -> str:
-    terms = ["time", "maturity", "strike", "moneyness", "delta", "sign"]
-    if not options.duplicated(terms).any():
+def _two_prices(listing: Listing) -> str:
+    options, terms = listing.options, ["time", "maturity", "strike", "moneyness", "delta", "sign"]
+    if listing.are_distinct(*terms[1:]) or not options.duplicated(terms).any():
         return ""
     value = options["implied_vol"].fillna(options["ask"]).fillna(options["price"])
     same = options.assign(value=value.where(value > 0)).groupby(terms, dropna=False)
@@ -165,9 +165,8 @@ def _two_prices(options: pd.DataFrame) -> str:
 
 def check_one_underlying(listing: Listing) -> bool:
     """Note forwards that are not those of one asset, and say whether they are."""
-    forwards = listing.options.groupby("maturity")["forward"].first()
-    span = forwards.index[-1] - forwards.index[0]
-    growth = np.log(forwards.iloc[-1] / forwards.iloc[0])
+    maturity, forward = listing["maturity"], listing["forward"]
+    span, growth = np.ptp(maturity), np.log(forward[maturity.argmax()] / forward[maturity.argmin()])
     if listing.underlying in VOLATILITY_INDICES or listing.underlying.startswith("/"):
         seen = f"Each expiry of {listing.underlying} options is on a future of its own"
     elif abs(growth) > 0.03 + 0.25 * span:

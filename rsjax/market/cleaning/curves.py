@@ -22,7 +22,7 @@ def set_curves(listing: Listing, pairs: pd.DataFrame) -> None:
         pairs = american.near_the_money(pairs)
     rate_is_known = listing.given.rate is not None or listing.has("rate", "discount")
     _set_discounts(listing, pairs)
-    if rate_is_known and american_spot is None and not listing.undiscounted:
+    if rate_is_known and len(pairs) and american_spot is None and not listing.undiscounted:
         cross_checks.check_stated_discounts(listing, pairs)
     spot = listing.stated_spot
     if spot is not None and (worth := float(cash.paid(listing, np.inf))) >= spot:
@@ -33,7 +33,7 @@ def set_curves(listing: Listing, pairs: pd.DataFrame) -> None:
     if american_spot is not None and len(pairs) and listing.given.dividend is None:
         pairs = cash.european_pairs(listing, pairs, american_spot, rate_is_known=rate_is_known)
     _set_forwards(listing, pairs)
-    listing.drop(listing.options["forward"].isna(), "no forward")
+    listing.drop(np.isnan(listing["forward"]), "no forward")
     options, first, spot = listing.options, listing.nearest, listing.stated_spot
     implied = float(first["forward"] * first["discount"] + cash.paid(listing, first["maturity"]))
     if spot is None:
@@ -55,7 +55,7 @@ def set_curves(listing: Listing, pairs: pd.DataFrame) -> None:
     elif listing.has("delta"):
         set_strikes(listing)
         options = listing.options
-    if np.log(options["strike"] / options["forward"]).abs().min() > np.log(5):
+    if np.nanmin(np.abs(np.log(listing["strike"] / listing["forward"]))) > np.log(5):
         raise ValueError(
             f"{listing.name} has strikes from {options['strike'].min():g} to "
             f"{options['strike'].max():g}, but a forward of {first['forward']:.6g}; check the spot "
@@ -70,6 +70,8 @@ def _by_maturity(options: pd.DataFrame, column: str) -> pd.Series:
 
 def _filled(listing: Listing, column: str) -> pd.Series:
     """The same, where a single value written once serves for all."""
+    if not np.isnan(listing[column]).any():
+        return listing.options[column]
     values = _by_maturity(listing.options, column)
     if listing.options[column].count() == 1 and column in ("rate", "dividend"):
         values = values.fillna(values.max())
@@ -97,7 +99,7 @@ def _set_discounts(listing: Listing, pairs: pd.DataFrame) -> None:
             return
     if rate is None:
         listing.note("The file shows no interest rate, so it is taken as zero; pass rate (--rate).")
-    options["discount"] = np.exp(-(0.0 if rate is None else rate) * maturity)
+    options["discount"] = np.exp(-np.asarray(0.0 if rate is None else rate) * listing["maturity"])
 
 
 def _american_rate(listing: Listing, pairs: pd.DataFrame, spot: float) -> float | None:

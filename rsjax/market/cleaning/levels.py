@@ -30,10 +30,10 @@ def as_spot(listing: Listing, implied: float) -> float | None:
 
 
 def note_unread(listing: Listing) -> None:
-    first, near = listing.nearest, []
+    near = []
     for level in listing.unread_prices:
-        prices = _by_maturity(listing, level)
-        is_used = prices.median() == first["spot"]
+        first, prices = listing.nearest, _by_maturity(listing, level)
+        is_used = prices.median() == listing["spot"][0]
         if len(prices) and not is_used and abs(prices.iloc[0] / first["forward"] - 1) < _NEAR:
             near.append(level)
     if near:

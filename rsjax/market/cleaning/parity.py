@@ -1,5 +1,6 @@
 """Forwards and discount factors from put-call parity, C - P = D (F - K)."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,12 @@ def pairs_of(options: pd.DataFrame) -> pd.DataFrame:
         put=both["label_y"],
     )
     return pairs.sort_values(["maturity", "strike"], ignore_index=True)
+
+
+@functools.cache
+def no_pairs() -> pd.DataFrame:
+    names = "maturity", "strike", "sign", "price", "bid", "ask"
+    return pairs_of(pd.DataFrame(dict.fromkeys(names, np.empty(0))))
 
 
 def usual_slope(pairs: pd.DataFrame) -> float | None:

@@ -31,11 +31,11 @@ def clean(listing: Listing, given: Options) -> Chain:
     _check(listing)
     clock.set_maturities(listing, time)
     cash.set_dividends(listing, time)
-    maturity = listing.options["maturity"]
+    maturity = listing["maturity"]
     listing.require(maturity <= MAX_MATURITY, "maturity", f"must be at most {MAX_MATURITY} years")
-    if len(maturity) > MAX_QUOTES or maturity.nunique() > MAX_EXPIRIES:
+    if (expiries := np.unique(maturity).size) > MAX_EXPIRIES or len(maturity) > MAX_QUOTES:
         raise ValueError(
-            f"{listing.name} has {len(maturity):,} options at {maturity.nunique():,} maturities on "
+            f"{listing.name} has {len(maturity):,} options at {expiries:,} maturities on "
             f"one date; the limits are {MAX_QUOTES:,} and {MAX_EXPIRIES:,}"
         )
     listing.drop(maturity <= (0 if listing.as_given else _LAST_HOUR), "expired")
@@ -49,24 +49,22 @@ def clean(listing: Listing, given: Options) -> Chain:
 
 
 def _check(listing: Listing) -> None:
-    options = listing.options
     strike = "moneyness" if listing.has("moneyness") else "strike"
     if not listing.has("delta"):
-        listing.require(options[strike] > 0, strike, "must be positive")
+        listing.require(listing[strike] > 0, strike, "must be positive")
     for column in ("spot", "forward", "discount"):
-        listing.require(~(options[column] <= 0), column, "must be positive")
-    listing.require(~(options["discount"] > 2), "discount", "must be a factor such as 0.97")
-    listing.require(~(options["implied_vol"] < 0), "implied_vol", "cannot be negative")
-    listing.require(~(options["implied_vol"] > 20), "implied_vol", "must be at most 20 (2,000%)")
+        listing.require(~(listing[column] <= 0), column, "must be positive")
+    listing.require(~(listing["discount"] > 2), "discount", "must be a factor such as 0.97")
+    listing.require(~(listing["implied_vol"] < 0), "implied_vol", "cannot be negative")
+    listing.require(~(listing["implied_vol"] > 20), "implied_vol", "must be at most 20 (2,000%)")
     if listing.as_given:
-        listing.require(~(options["maturity"] < 0), "maturity", "cannot be negative")
+        listing.require(~(listing["maturity"] < 0), "maturity", "cannot be negative")
 
 
 def _from_vols(listing: Listing) -> None:
     """Volatilities are someone's finished work, so none is dropped as arbitrage."""
-    listing.drop(~(listing.options["implied_vol"] > 0), "no implied volatility")
-    options = listing.options
-    pairs = parity.pairs_of(options[:0])
+    listing.drop(~(listing["implied_vol"] > 0), "no implied volatility")
+    options, pairs = listing.options, parity.no_pairs()
     settle_units(listing, pairs)
     if not listing.has("forward") and listing.stated_spot is None and listing.has("last"):
         traded = options.assign(price=options["last"]).dropna(subset="price")
@@ -74,10 +72,9 @@ def _from_vols(listing: Listing) -> None:
         listing.note("With no spot and no forwards, put-call parity is applied to last prices.")
     set_curves(listing, pairs)
     cross_checks.check_one_underlying(listing)
-    options = listing.options
-    out_of_the_money = np.where(options["strike"] < options["forward"], -1.0, 1.0)
-    options["sign"] = options["sign"].where(options["sign"].notna(), out_of_the_money)
-    if not listing.as_given:
+    out_of_the_money = np.where(listing["strike"] < listing["forward"], -1.0, 1.0)
+    listing.options["sign"] = np.where(np.isnan(listing["sign"]), out_of_the_money, listing["sign"])
+    if not listing.as_given and not listing.are_distinct("maturity", "strike"):
         _drop_duplicates(listing)
         options = listing.options
         paired = options.duplicated(["maturity", "strike"], keep=False)
@@ -85,16 +82,17 @@ def _from_vols(listing: Listing) -> None:
     options = listing.options
     price = prices_of(options["implied_vol"], options)
     # A price beside its volatility keeps its last digits, so that written quotes read back exactly.
-    differs = ~np.isclose(options["price"], price, rtol=1e-9, atol=0)
-    stray = (options["price"] - price).abs() > 1e-4 * options["forward"]
+    stated = listing["price"]
+    differs = ~np.isclose(stated, price, rtol=1e-9, atol=0)
+    stray = np.abs(stated - price) > 1e-4 * listing["forward"]
     if stray.any():
         listing.note(
             f"At {stray.sum():,} of {len(options):,} quotes the price disagrees with the "
             "volatility; the volatility is used, and the bid and ask are not."
         )
         options.loc[stray, ["bid", "ask"]] = np.nan
-    options["price"] = options["price"].mask(differs, price)
-    for side in ("bid", "ask"):
+    options["price"] = np.where(differs, price, stated)
+    for side in (side for side in ("bid", "ask") if listing.has(f"{side}_vol")):
         vol = options[f"{side}_vol"]
         options[side] = options[side].fillna(pd.Series(prices_of(vol.where(vol > 0), options)))
 
@@ -191,16 +189,17 @@ def _in_the_money(options: pd.DataFrame) -> pd.Series:
 
 
 def _chain(listing: Listing, time: dt.datetime | None) -> Chain:
-    options = listing.options.sort_values(["maturity", "strike"], ignore_index=True)
-    quotes = options.assign(
-        expiry=options["expiry"].dt.strftime("%Y-%m-%d").fillna("").tolist(),
-        kind=np.where(options["sign"] > 0, "call", "put"),
-    )
+    order, days = np.lexsort((listing["strike"], listing["maturity"])), listing["expiry"]
+    words = {
+        "expiry": np.where(np.isnat(days), "", np.datetime_as_string(days, "D")),
+        "kind": np.where(listing["sign"] > 0, "call", "put"),
+    }
+    quotes = pd.DataFrame({x: (words if x in words else listing)[x][order] for x in QUOTE_COLUMNS})
     if fall := arbitrage.worst_fall(quotes):
         listing.note(str(fall))
     return Chain(
-        quotes=quotes[list(QUOTE_COLUMNS)],
-        spot=float(quotes["spot"].iloc[0]),
+        quotes=quotes,
+        spot=float(listing["spot"][order[0]]),
         date=time.date() if time else None,
         source=listing.name,
         dropped=dict(listing.dropped),

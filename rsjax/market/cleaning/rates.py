@@ -19,7 +19,7 @@ def settle_units(listing: Listing, pairs: pd.DataFrame) -> None:
         unused = getattr(listing.given, role) is not None or not listing.has(role)
         if unused or (role == "rate" and listing.has("discount")):
             continue
-        unit, value = listing.bare_units.get(role), float(listing.options[role].median())
+        unit, value = listing.bare_units.get(role), float(np.nanmedian(listing[role]))
         if unit == "percent" and role == "rate":
             _undo_percent(listing, pairs, 100 * value)
         if unit in (None, "percent") or (abs(value) < 0.005 and (unit == "decimal" or not value)):

@@ -139,12 +139,13 @@ def _by_date(table: ChainTable) -> dict[dt.date | None, ChainTable]:
 
 
 def _listing(table: ChainTable, given: Options) -> Listing:
-    layout = table.layout
+    layout, earlier = table.layout, table.notes
+    table = replace(table, notes=[])  # A day may be read more than once.
     if not layout.is_grid:
         table = selection.one_snapshot(table, given.moment())
-    reading = replace(table, notes=[])  # A day may be read more than once.
-    listing = layout.read(reading)
-    listing.notes = list(dict.fromkeys(table.notes + reading.notes + listing.notes))
+    earlier, table.notes[:] = earlier + table.notes, []
+    listing = layout.read(table)
+    listing.notes = list(dict.fromkeys(earlier + table.notes + listing.notes))
     listing.dropped = table.dropped + listing.dropped
     pair = deltas.pair_in(table.tab) if layout is BY_DELTA else ""
     listing.underlying = listing.underlying or table.ticker or pair
@@ -166,7 +167,6 @@ def _listing(table: ChainTable, given: Options) -> Listing:
 def _apply_expiry(listing: Listing, given: Options) -> None:
     """The user's expiry supplies or overrules the file's only one, or picks one of several."""
     options, moment = listing.options, given.moment("expiry")
-    days = options["expiry"].dt.date.dropna()
     if moment is None:
         if not listing.has("expiry", "maturity"):
             raise ValueError(
@@ -174,7 +174,7 @@ def _apply_expiry(listing: Listing, given: Options) -> None:
                 "map a column with columns (--column expiry=NAME)"
             )
         return
-    expiry = wall_clock(moment, listing.zone)
+    expiry, days = wall_clock(moment, listing.zone), options["expiry"].dt.date.dropna()
     if (days == expiry.date()).any():
         listing.drop(options["expiry"].dt.date != expiry.date(), "other expiry")
         if expiry.time() == dt.time():

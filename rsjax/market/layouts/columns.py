@@ -102,6 +102,8 @@ class ChainTable(Table):
     def keep(self, rows: np.ndarray, reason: str) -> Self:
         """The table of the rows in a mask, with the others counted as dropped."""
         dropped = Counter({reason: int((~rows).sum())})
+        if rows.all():
+            return self
         return replace(self.take(rows), dropped=self.dropped + dropped)
 
 

@@ -181,12 +181,12 @@ def _series_terms(table: ChainTable, at: dict[str, int]) -> dict[str, np.ndarray
 
 def _with_merged_expiries(table: ChainTable, terms: pd.DataFrame) -> pd.DataFrame:
     """Merged cells, and people who type, name each expiry only in the first of its rows."""
-    times = terms.filter(["expiry", "maturity"])
-    named = times.notna().any(axis=1)
-    if not named.iloc[0] or named.mean() > 0.5:
+    names = [name for name in ("expiry", "maturity") if name in terms]
+    named = np.any([pd.notna(terms[name].array) for name in names], axis=0)
+    if not names or not named[0] or named.mean() > 0.5:
         return terms
     table.note("A row without an expiry takes that of the rows above it.")
-    return terms.assign(**times.groupby(named.cumsum()).ffill())
+    return terms.assign(**terms[names].groupby(named.cumsum()).ffill())
 
 
 def _with_symbols(table: ChainTable, frame: pd.DataFrame, symbols: pd.DataFrame) -> pd.DataFrame:
@@ -242,17 +242,22 @@ def _complete(listing: Listing, table: ChainTable) -> None:
         raise ValueError(
             f"{table.name} has no strikes in {shown}; map one with columns (--column strike=NAME)"
         )
+
+    def lacks(*names: str) -> np.ndarray:
+        return np.all([pd.isna(listing[name]) for name in names], axis=0)
+
+    subheading = lacks(*_VALUES)
+    if subheading.any():
+        subheading &= lacks("expiry", "maturity") | lacks("strike", "moneyness", "delta")
+        listing.options = listing.options[~subheading].reset_index(drop=True)
     options = listing.options
-    undated = options["expiry"].isna() & options["maturity"].isna()
-    unstruck = options[["strike", "moneyness", "delta"]].isna().all(axis=1)
-    subheading = options[_VALUES].isna().all(axis=1) & (undated | unstruck)
-    options = listing.options = options[~subheading].reset_index(drop=True)
     if listing.has("delta") and not listing.has("sign") and not (options["delta"] <= 0).any():
         raise ValueError(
             f"{table.name} does not say whether its deltas are those of calls or of puts; give "
             "the puts' a minus sign, or add a column that says call or put"
         )
-    options["delta"] = (options["delta"].abs() * options["sign"]).fillna(options["delta"])
+    if listing.has("delta"):
+        options["delta"] = (options["delta"].abs() * options["sign"]).fillna(options["delta"])
     if listing.has("implied_vol"):
         return
     if not listing.has("strike"):
@@ -265,6 +270,9 @@ def _complete(listing: Listing, table: ChainTable) -> None:
 
 
 def _drop_unusable(listing: Listing, table: ChainTable, at: dict[str, int]) -> None:
+    if listing.has("implied_vol"):
+        return
+
     def rows_where(role: str, pattern: str) -> pd.Series:
         matches = re.compile(pattern).fullmatch
         rows = table.rows[table.where(at[role], matches)] if role in at else []
@@ -273,8 +281,8 @@ def _drop_unusable(listing: Listing, table: ChainTable, at: dict[str, int]) -> N
     # After a split or a merger, AAPL1 delivers something other than AAPL.
     adjusted = listing.options["root"].str.contains(r"^[A-Z.]+\d$").to_numpy(dtype=bool)
     adjusted = adjusted | rows_where("adjusted", r"(?i)true|1|\d+/\d+")
-    if not adjusted.all() and not listing.has("implied_vol"):
+    if not adjusted.all():
         listing.drop(adjusted, "adjusted contract")
-    if listing.zone == MUMBAI and not listing.has("bid", "implied_vol"):
+    if listing.zone == MUMBAI and not listing.has("bid"):
         # The exchange fills in a formula's price, at a historical volatility.
         listing.drop(rows_where("traded", r"[0.-]+"), "not traded")

@@ -122,9 +122,10 @@ def use_dates(listing: Listing, table: ChainTable, given: Options, among: list[i
         key = table.keys[column]
         if (key not in KNOWN or key in NAMES["date"]) and _holds_dates(table, column):
             with contextlib.suppress(ValueError):
-                times = pd.Series(table.dates(column, listing.zone)).dropna()
-                if times.dt.normalize().nunique() == 1:
-                    found[column] = times.max().to_pydatetime()
+                times = table.dates(column, listing.zone)
+                times = times[~np.isnat(times)]
+                if np.unique(times.astype("datetime64[D]")).size == 1:
+                    found[column] = times.max().item()
     stated = listing.options["time"].max() if listing.has("time") else listing.time
     fitting = [c for c in found if _could_date_quotes(table, c) and _fits(listing, found[c], given)]
     if stated is None and len({found[column].date() for column in fitting}) == 1:
@@ -136,7 +137,7 @@ def use_dates(listing: Listing, table: ChainTable, given: Options, among: list[i
                 f"The quotes are dated by {quoted(table.names[column])}, which holds one date. "
                 "If that is wrong, pass date (--date)."
             )
-    read = [given.moment(), stated, *listing.options["expiry"].dropna().unique()] if found else []
+    read = [given.moment(), stated, *np.unique(listing["expiry"]).tolist()] if found else []
     days = {time.date() for time in read if time}
     for column, time in found.items():
         if time.date() not in days and (name := table.names[column]):
@@ -167,11 +168,12 @@ def _fits(listing: Listing, time: dt.datetime, given: Options) -> bool:
 def use_prices(listing: Listing, table: ChainTable, given: Options, among: list[int]) -> None:
     sides = find_sides(table.keys).values()
     values = {at for side in sides for role, at in side.items() if role not in ("price", "last")}
+    stated = [np.nanmedian(listing[role]) for role in _HINTS if listing.has(role)]
     levels = [
         level
         for column in among
         if table.keys[column] not in _READ and column not in values and table.names[column]
-        if (level := _level(listing, table, column))
+        if (level := _level(listing, table, column, stated))
     ]
     for role in _HINTS:
         hinted = [level for level in levels if level.role == role]
@@ -180,17 +182,17 @@ def use_prices(listing: Listing, table: ChainTable, given: Options, among: list[
         if listing.has("strike") and not given.maps(role):
             listing.options[role] = listing.options["row"].map(hinted[0].values)
             listing.note(f"{quoted(hinted[0].name)} is read as the {role}.")
-    stated = [listing.options[role].median() for role in _HINTS if listing.has(role)]
+            stated.append(listing.options[role].median())
     rows = listing.options["row"]
     listing.unread_prices += [
         level for level in levels if rows.map(level.values).median() not in stated
     ]
 
 
-def _level(listing: Listing, table: ChainTable, column: int) -> Level | None:
+def _level(listing: Listing, table: ChainTable, column: int, stated: list[float]) -> Level | None:
     """A column with one price at each expiry, all of them about as large as the strikes."""
     options = listing.options
-    strikes = options["strike"].dropna().to_numpy()
+    strikes = listing["strike"][~np.isnan(listing["strike"])]
     low, high = (strikes.min() / 1.5, strikes.max() * 1.5) if len(strikes) else (0, np.inf)
 
     def is_near(text: str) -> bool:
@@ -199,15 +201,17 @@ def _level(listing: Listing, table: ChainTable, column: int) -> Level | None:
     if not table.sample[column] or not all(map(is_near, table.sample[column])):
         return None
     try:
-        values = pd.Series(table.numbers(column), table.rows)
+        numbers = table.numbers(column)
     except ValueError:
-        return None
-    terms = [options["expiry"], options["maturity"]]
-    smiles = options["row"].map(values).groupby(terms, dropna=False)
-    if (smiles.max() > _DRIFT * smiles.min()).any() or not values.between(low, high).any():
         return None
     key = key_of(table.names[column])
     could_be = not _OTHER_PRICE.search(key) and key not in (*NAMES["spot"], *NAMES["forward"])
+    if not could_be and np.nanmedian(numbers) in stated:  # It has been read.
+        return None
+    values, terms = pd.Series(numbers, table.rows), [options["expiry"], options["maturity"]]
+    smiles = options["row"].map(values).groupby(terms, dropna=False)
+    if (smiles.max() > _DRIFT * smiles.min()).any() or not values.between(low, high).any():
+        return None
     role = next((role for role, hint in _HINTS.items() if could_be and hint.search(key)), "")
     if not role and len(options) < 3 * smiles.ngroups:  # Anything is level then.
         return None

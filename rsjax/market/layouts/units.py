@@ -1,7 +1,6 @@
 """Columns whose unit must be told from their values."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
@@ -22,29 +21,35 @@ def has_percent_signs(table: ChainTable, column: int) -> bool:
 
 def fractions(table: ChainTable, column: int, quantity: str) -> np.ndarray:
     """A column as decimals. Bare numbers are in percent if they are typically too large."""
+    values, is_percent = _fractions(table, column, quantity)
+    if is_percent:
+        table.note(f"The values of {quoted(table.names[column])} are read as percentages.")
+    return values
+
+
+def _fractions(table: ChainTable, column: int, quantity: str) -> tuple[np.ndarray, bool]:
     values, name = table.numbers(column), quoted(table.names[column])
     signed = table.where(column, lambda text: "%" in text)
     bare = ~signed & (np.abs(values) > 0)
     if not bare.any():
-        return values
+        return values, False
     hundredths = np.round(values / 100, 14)
     if quantity == "volatility" and signed.sum() > bare.sum():  # A sign was forgotten, or cut off.
         typical = np.median(values[signed])
         values = np.where(bare & (values > 10 * typical), hundredths, values)
         if (odd := bare & ~((values > typical / 4) & (values < typical * 4))).any():
             raise table.error(int(odd.argmax()), f"{name} lacks the percent sign that others have")
-        return values
+        return values, False
     largest = _LARGEST_DECIMAL[quantity] / (3 if "%" in name and quantity != "moneyness" else 1)
     if np.median(np.abs(values[bare])) <= largest:
-        return values
-    table.note(f"The values of {name} are read as percentages.")
-    return np.where(bare, hundredths, values)
+        return values, False
+    return np.where(bare, hundredths, values), True
 
 
 def vendor_vols(table: ChainTable, column: int) -> np.ndarray:
     """Volatilities that are only a check on ours, so a bad cell is no fault."""
     try:
-        return fractions(replace(table, notes=[]), column, "volatility")
+        return _fractions(table, column, "volatility")[0]
     except ValueError:
         return np.full(len(table), np.nan)
 
@@ -65,12 +70,11 @@ def bare_units(table: ChainTable, at: dict[str, int]) -> dict[str, str]:
     found = {}
     for role in at.keys() & {*_RATES, "implied_vol"}:
         if not has_percent_signs(table, at[role]):
-            trial = replace(table, notes=[])
-            fractions(trial, at[role], "rate" if role in _RATES else "volatility")
+            is_percent = _fractions(table, at[role], "rate" if role in _RATES else "volatility")[1]
             # A workbook holds 5% as 0.05, whatever its header says.
             headed = re.search("(?i)%|pct|percent", table.names[at[role]])
             said = headed and table.conventions.separator
-            found[role] = "percent" if trial.notes else "headed" if said else "decimal"
+            found[role] = "percent" if is_percent else "headed" if said else "decimal"
     return found
 
 
