@@ -27,7 +27,8 @@ class Banding(NamedTuple):
     """Of the interpolation between them, roughly. At 1, quotes are moved to one maturity."""
 
 
-SNAPPED, WIDE, NARROW = Banding(1.45, 1.0), Banding(1.55, 1e-6), Banding(1.15, 1e-11)
+ROUGH, SNAPPED = Banding(1.45, 1.0), Banding(1.2, 1.0)
+WIDE, NARROW = Banding(1.55, 1e-6), Banding(1.15, 1e-11)
 
 
 class Rows(NamedTuple):

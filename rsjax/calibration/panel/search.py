@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rsjax._core.progress import Progress
-from rsjax.calibration.panel.bands import NARROW, SNAPPED, STRIKES, WIDE, Banding
+from rsjax.calibration.panel.bands import NARROW, ROUGH, SNAPPED, STRIKES, WIDE, Banding
 from rsjax.calibration.panel.dates import Dates
 from rsjax.calibration.panel.descent import Outcome, descend, moved_states, settle
 from rsjax.calibration.panel.objective import Evaluation, Objective, Position
@@ -20,7 +20,7 @@ from rsjax.calibration.search.starts import scenario_starts
 from rsjax.calibration.search.surface import ROWS, Surface
 
 # The share of the starts that enters each round, and the evaluations that each gets.
-_ROUNDS = (1, 10), (1 / 2, 12), (1 / 4, 30)
+_ROUNDS = (1, 9), (1 / 2, 10), (1 / 4, 24)
 _ROUGH, _MIDDLE, _FULL = (
     Accuracy(1e-5, 512, 1 / 4),
     Accuracy(1e-5, 1024, 1 / 4),
@@ -28,7 +28,9 @@ _ROUGH, _MIDDLE, _FULL = (
 )
 _POLISH_NODES = 2048
 _FEW_DATES, _MORE_DATES, _RIVALS, _REACH = 16, 64, 3, 1.3
-_PRECISION, _STATE_PRECISION = 2e-6, 1e-5
+_PRECISION, _STATE_PRECISION = 1e-4, 1e-5
+# Errors below so many points may be mere noise, and then far smaller gains are significant.
+_NOISE, _NOISE_PRECISION = 0.4, 2e-6
 
 
 class Solution(NamedTuple):
@@ -48,13 +50,13 @@ def search(dates: Dates, space: Space, settings: Settings, report: Progress) -> 
 
     def sample(count: int, banding: Banding, accuracy: Accuracy) -> tuple[Objective, np.ndarray]:
         chosen, some = _sample(surfaces, levels, count, banding)
-        is_single = settings.single_precision and banding is SNAPPED
+        is_single = settings.single_precision and banding is ROUGH
         return Objective.of(space, settings, some, banding, accuracy, is_single), levels[chosen]
 
     def stage(name: str, start: float, end: float) -> Callable[[float], None]:
         return lambda share: report(name, start + (end - start) * share)
 
-    rough, own = sample(_FEW_DATES, SNAPPED, _ROUGH)
+    rough, own = sample(_FEW_DATES, ROUGH, _ROUGH)
     outcomes = [
         Outcome(Position(x, first_states(space, own))) for x in _starts(space, settings, levels)
     ]
@@ -68,7 +70,7 @@ def search(dates: Dates, space: Space, settings: Settings, report: Progress) -> 
     if not rivals:
         return None
 
-    middle, own = sample(_MORE_DATES, WIDE, _MIDDLE)
+    middle, own = sample(_MORE_DATES, SNAPPED, _MIDDLE)
     firsts = [Position(x.position.point, first_states(space, own)) for x in rivals]
     starts = [Outcome(settle(middle, x, 6, 1e-3)[0], damping=0.01) for x in firsts]
     found = down(middle, starts, 30, 3e-4, stage("Comparing minima", 0.6, 0.75))
@@ -78,7 +80,8 @@ def search(dates: Dates, space: Space, settings: Settings, report: Progress) -> 
     fine = Objective.of(space, settings, surfaces, WIDE, _fine(surfaces, found[winner].cost))
     first = Position(found[winner].position.point, first_states(space, levels))
     start = Outcome(settle(fine, first, 6, 1e-3)[0], damping=0.01)
-    (best,) = down(fine, [start], 60, _PRECISION, stage("Polishing", 0.75, 1.0))
+    precision = _NOISE_PRECISION if found[winner].cost < _NOISE**2 else _PRECISION
+    (best,) = down(fine, [start], 60, precision, stage("Polishing", 0.75, 1.0))
     if not np.isfinite(best.cost):
         return None
     position, in_order = _in_order(space, best.position)
@@ -88,7 +91,7 @@ def search(dates: Dates, space: Space, settings: Settings, report: Progress) -> 
 def can_be_priced(dates: Dates, space: Space, settings: Settings) -> np.ndarray:
     """Which dates have a finite cost at one of the first starts."""
     levels = dates.levels
-    rough = Objective.of(space, settings, dates.weighted(), SNAPPED, _ROUGH)
+    rough = Objective.of(space, settings, dates.weighted(), ROUGH, _ROUGH)
     is_priced = np.zeros(levels.size, bool)
     for point in _starts(space, settings, levels)[:3]:
         if not is_priced.all():
@@ -149,7 +152,7 @@ def _sample(
     chosen, some = [], []
     for group in np.split(order, np.flatnonzero(np.diff(groups)) + 1):
         chosen.append(date := group[group.size // 2])
-        thin = surfaces[date].thinned(ROWS * (1 if banding is SNAPPED else 2), STRIKES)
+        thin = surfaces[date].thinned(ROWS * (1 if banding is ROUGH else 2), STRIKES)
         total = sum(surfaces[i].weight.sum() for i in group)
         some.append(thin._replace(weight=thin.weight * total / thin.weight.sum()))
     return np.array(chosen), some
