@@ -1,4 +1,4 @@
-"""One model for years of SPX, and a fit for each of its days. Without those files it does nothing."""
+"""One model for years of SPX, and a fit for each of its days. It needs those files."""
 
 import dataclasses
 import datetime

@@ -20,6 +20,7 @@ from .calibration import calibration_loss as calibration_loss
 from .calibration import compare_models as compare_models
 from .calibration import compare_panels as compare_panels
 from .calibration import load_fit as load_fit
+from .calibration import sampleable as sampleable
 from .calibration import save_fit as save_fit
 from .calibration import synthetic_chain as synthetic_chain
 from .calibration import synthetic_chains as synthetic_chains
@@ -80,6 +81,7 @@ from .models import CIR as CIR
 from .models import BlackScholes as BlackScholes
 from .models import CashDividends as CashDividends
 from .models import Curves as Curves
+from .models import Diffusion as Diffusion
 from .models import Heston as Heston
 from .models import HullWhite as HullWhite
 from .models import KouJumps as KouJumps
@@ -88,6 +90,7 @@ from .models import Levy as Levy
 from .models import MertonJumps as MertonJumps
 from .models import Model as Model
 from .models import NormalInverseGaussian as NormalInverseGaussian
+from .models import RoughHeston as RoughHeston
 from .models import VarianceGamma as VarianceGamma
 from .models import parameter as parameter
 from .models.file import load_model as load_model

@@ -10,7 +10,7 @@ from rsjax.calibration.panel.result import PanelFit
 from rsjax.calibration.results.result import Calibration
 from rsjax.calibration.saving import load_fit, save_fit
 from rsjax.calibration.synthetic import synthetic_chain, synthetic_chains
-from rsjax.calibration.unconstrained import trainable
+from rsjax.calibration.unconstrained import sampleable, trainable
 
 __all__ = [
     "Calibration",
@@ -24,6 +24,7 @@ __all__ = [
     "compare_models",
     "compare_panels",
     "load_fit",
+    "sampleable",
     "save_fit",
     "synthetic_chain",
     "synthetic_chains",

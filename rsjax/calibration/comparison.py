@@ -1,6 +1,7 @@
 """Several models fitted to one chain."""
 
 import dataclasses
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,10 +11,14 @@ from rsjax._core.checks import show
 from rsjax._core.comparison import Comparison
 from rsjax._core.progress import Progress
 from rsjax.calibration.fit import as_chain, part_of, solve
+from rsjax.calibration.leverage.fit import finish
 from rsjax.calibration.precision import in_double_precision
 from rsjax.calibration.refit import Start, space_of, unchanged
 from rsjax.calibration.results.result import Calibration, as_html, as_text
+from rsjax.calibration.search.lockstep import run_stages
+from rsjax.calibration.search.nesting import nested_start
 from rsjax.calibration.search.problem import Problem
+from rsjax.calibration.search.rounds import from_nested
 from rsjax.calibration.search.settings import Settings
 from rsjax.calibration.search.space import Space, places_of
 
@@ -67,7 +72,8 @@ def compare_models(
 ) -> ModelComparison:
     """Fit each of `models` to the same quotes, with the options of `calibrate`.
 
-    `regimes`, `fix` and `bounds` apply to the models that have what they name.
+    `regimes`, `fix` and `bounds` apply to the models that have what they name. A model whose search
+    ends worse than one that it nests starts again from that one.
 
     >>> fits = rs.compare_models(rs.synthetic_chain(), ["black-scholes", "heston"])
     >>> fits.best.name, fits.table()["parameters"].to_list()
@@ -85,7 +91,25 @@ def compare_models(
         or solve(problem, part_of(progress, problem.space.name, i * share, share))
         for i, problem in enumerate(problems)
     ]
+    for i in sorted(range(len(fits)), key=lambda i: problems[i].space.unknowns):
+        for smaller in sorted(fits, key=lambda fit: fit.rmse_vol):
+            fits[i] = _no_worse(problems[i], fits[i], smaller)
     return ModelComparison({fit.name: fit for fit in fits})
+
+
+def _no_worse(problem: Problem, fit: Calibration, other: Calibration) -> Calibration:
+    """Where the search has missed a fit that its family nests, it descends from that one."""
+    other = other.without_leverage or other
+    if other.rmse_vol >= (fit.without_leverage or fit).rmse_vol:
+        return fit
+    if (point := nested_start(other.model, problem.space)) is None:
+        return fit
+    began = time.perf_counter()
+    (solution,) = run_stages([problem], [from_nested(problem, point, fit.starts)])
+    if solution is None:
+        return fit
+    found = finish(problem, solution, fit.seconds + time.perf_counter() - began, None)
+    return min(fit, found, key=lambda own: own.rmse_vol)
 
 
 def spaces_of(models: Sequence[Start], settings: Settings) -> list[tuple[Space, Settings]]:

@@ -55,10 +55,11 @@ def calibrate(
 
     Args:
         chain: a `Chain`, or a path or DataFrame for `read_chain`.
-        model: "black-scholes", "merton", "kou", "vg", "nig", "heston" or "bates"; any of them with
-            "rs-" in front; "rs-hybrid"; a `Model` to start from, whose structure the fit keeps; or
-            an earlier `Calibration`, for a refit. That keeps its options, its leverage and its
-            regimes' labels, and leaves its minimum only for a clearly better one.
+        model: "black-scholes", "merton", "kou", "vg", "nig", "heston", "bates",
+            "double-heston" or "rough-heston"; any of them with "rs-" in front; "rs-hybrid"; a
+            `Model` to start from, whose structure the fit keeps; or an earlier `Calibration`, for
+            a refit. That keeps its options, its leverage and its regimes' labels, and leaves its
+            minimum only for a clearly better one.
         regimes: how many, for a name with "rs-". Two by default, and at most 8.
         switch_jumps: whether the price may jump when the regime changes.
         fit_regime: fit the probabilities of today's regime, in place of choosing one.

@@ -10,8 +10,8 @@ from rsjax.cli.arguments import Option, Words, option, pairs, with_options, year
 from rsjax.cli.reading_options import CHAIN
 
 _MODELS = (
-    "black-scholes, merton, kou, vg, nig, heston or bates; any of them with rs- in front; or "
-    "rs-hybrid. Several give a comparison. The default is rs-merton."
+    "black-scholes, merton, kou, vg, nig, heston, bates, double-heston or rough-heston; any of "
+    "them with rs- in front; or rs-hybrid. Several give a comparison. The default is rs-merton."
 )
 
 

@@ -31,6 +31,8 @@ METHODS: dict[str, type[Method]] = {
 
 # Making it anew would take a twentieth of a fast price.
 _FOURIER = Fourier()
+# A transform with no closed form takes five times as long for two more digits, and may miss them.
+_APPROXIMATE = Fourier(1e-6)
 
 
 def choose(model: Model, contract: Contract, method: Method | None) -> Method:
@@ -41,7 +43,8 @@ def choose(model: Model, contract: Contract, method: Method | None) -> Method:
     reason = None if method is None else method.unsupported_reason(model, contract)
     if method is not None and reason is None:
         return method
-    defaults = (_FOURIER if make is Fourier else make() for make in METHODS.values())
+    fourier = _FOURIER if model.diffusion.is_exact else _APPROXIMATE
+    defaults = (fourier if make is Fourier else make() for make in METHODS.values())
     able = (default for default in defaults if default.unsupported_reason(model, contract) is None)
     if method is None and (best := next(able, None)):
         return best

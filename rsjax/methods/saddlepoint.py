@@ -62,6 +62,8 @@ class Saddlepoint(Vanilla):
     def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
         if jnp.result_type(float) == jnp.float32:
             return "its fourth derivatives need 64-bit floats"
+        if not model.diffusion.is_exact:
+            return "it needs a transform in closed form"
         return super().unsupported_reason(model, contract)
 
     @property

@@ -1,7 +1,7 @@
-"""The continuous part of the log price."""
+"""The diffusions of Black and Scholes, and of Heston."""
 
-import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,63 +9,11 @@ from jax import Array
 
 from rsjax._core.checks import Numbers, scalar, switching, warn_if_percent
 from rsjax._numerics import elementary as el
+from rsjax.models.diffusion import Diffusion
+from rsjax.models.equation import DiffusionStep, Place
 from rsjax.models.exponent import Exponent, Riccati, by_regime
-from rsjax.models.part import Factor, Level, parameter
+from rsjax.models.part import Factor, parameter
 from rsjax.models.schemes import Draw, MeanReversion, QuadraticExponential, in_regime
-
-
-class DiffusionStep(NamedTuple):
-    """A step along a path, with the price's own Brownian motion left undrawn."""
-
-    variance: Array
-    growth: Array
-    """The log of the expected price ratio, given the variance's path."""
-    conditional_variance: Array
-    """The variance of the Gaussian term that is still to be drawn."""
-    integrated_variance: Array
-    """The integral of the variance."""
-    skew: Array | None = None
-    """The slope of that integral in the log price, if the two move together."""
-
-
-class Diffusion(Level):
-    """The martingale part dS / S = sqrt(v) dW."""
-
-    @abc.abstractmethod
-    def exponent(self, z: Array) -> Exponent:
-        """The exponent of E[exp(z X)] for this part's share X of the log price."""
-
-    @abc.abstractmethod
-    def initial_variance(self) -> Array:
-        """Today's instantaneous variance: one number, or one per regime."""
-
-    def mean_variance(self, horizon: float) -> Any:
-        """Its mean in each regime over so many years, which may be endless. Never traced."""
-        return self.initial_variance()
-
-    def least_decay(self, frequency: float, time: float) -> float:
-        """Roughly -log |transform| at a high frequency, in the calmest regime. Never traced."""
-        return 0.0
-
-    def why_not_affine(self) -> str | None:
-        """Why there is no `exponent`, as a clause, or None if there is."""
-        return None
-
-    @abc.abstractmethod
-    def shift_volatility(self, shift: Array) -> Self:
-        """This diffusion with the shift that defines vega."""
-
-    @abc.abstractmethod
-    def step(self, variance: Array, regime: Array, dt: Array, draw: Draw) -> DiffusionStep:
-        """A step in one regime. `variance` matters only if the diffusion `has_state`."""
-
-    def mean_step(self, variance: Array, regime: Array, dt: Array) -> tuple[Array, Array]:
-        """The mean of the variance after `step`, and of its integral. Both are linear in it."""
-        return variance, in_regime(self.initial_variance(), regime) * dt
-
-    def conditional_share(self) -> Array:
-        """The least share of the variance that `step` leaves undrawn."""
-        return jnp.ones(())
 
 
 class BlackScholes(Diffusion):
@@ -84,10 +32,23 @@ class BlackScholes(Diffusion):
         least = 5 if self.sigma.size == 1 else 5.01
         warn_if_percent("sigma", self.sigma, least, "a decimal: for 20%, write 0.2")
 
-    def exponent(self, z: Array) -> Exponent:
+    def exponent(self, z: Array, maturity: Array, *, envelope: bool = False) -> Exponent:
         return Exponent(by_regime(self.sigma**2 / 2, z) * z * (z - 1))
 
+    def moment_limits(self, maturity: Array) -> None:
+        return None
+
+    @property
+    def has_state(self) -> bool:
+        return False
+
     def initial_variance(self) -> Array:
+        return self.sigma**2
+
+    def average_variance(self, regime: Array, time: Array, spot: Array) -> Array:
+        return in_regime(self.sigma**2, regime) + jnp.zeros_like(time)
+
+    def mean_variance(self, horizon: float, spot: float = 0.0) -> Any:
         return self.sigma**2
 
     def least_decay(self, frequency: float, time: float) -> float:
@@ -96,9 +57,27 @@ class BlackScholes(Diffusion):
     def shift_volatility(self, shift: Array) -> Self:
         return self._with(sigma=self.sigma + shift)
 
-    def step(self, variance: Array, regime: Array, dt: Array, draw: Draw) -> DiffusionStep:
+    def step(
+        self, variance: Array, regime: Array, dt: Array, draws: Sequence[Draw], place: Place
+    ) -> DiffusionStep:
         total = in_regime(self.sigma**2, regime) * dt
         return DiffusionStep(variance, jnp.zeros(()), total, total)
+
+    @property
+    def noises(self) -> int:
+        return 0
+
+    def first_state(self, regime: Array) -> tuple[()]:
+        return ()
+
+    def variance_at(self, state: Any, regime: Array, place: Place) -> Array:
+        return in_regime(self.sigma**2, regime)
+
+    def conditional_share(self) -> Array:
+        return jnp.ones(())
+
+    def steps_per_year(self) -> Array:
+        return jnp.zeros(())
 
 
 class Heston(Diffusion):
@@ -143,7 +122,7 @@ class Heston(Diffusion):
             f"with a switching {' and '.join(names)} the model is not affine, and has no transform"
         )
 
-    def exponent(self, z: Array) -> Exponent:
+    def exponent(self, z: Array, maturity: Array, *, envelope: bool = False) -> Exponent:
         if reason := self.why_not_affine():
             raise ValueError(f"this needs the characteristic function, but {reason}")
         term = Riccati(
@@ -155,10 +134,16 @@ class Heston(Diffusion):
         )
         return Exponent(jnp.zeros_like(z), (term,))
 
+    def moment_limits(self, maturity: Array) -> None:
+        return None
+
     def initial_variance(self) -> Array:
         return self.v0
 
-    def mean_variance(self, horizon: float) -> Any:
+    def average_variance(self, regime: Array, time: Array, spot: Array) -> Array:
+        return self.mean_step(self.v0, regime, time)[1] / time
+
+    def mean_variance(self, horizon: float, spot: float = 0.0) -> Any:
         decay = np.maximum(self.kappa, 1e-12) * horizon
         return self.theta + (self.theta - self.v0) * np.expm1(-decay) / decay
 
@@ -166,11 +151,21 @@ class Heston(Diffusion):
         return Factor(self.v0, self.kappa, self.theta, xi=self.xi, rho=self.rho)
 
     def shift_volatility(self, shift: Array) -> Self:
-        # Expanded, so that the derivative by v0 stays finite at zero.
-        volatility = jnp.sqrt(jnp.maximum(self.v0, el.precision().tiny))
-        return self._with(v0=self.v0 + shift * (2 * volatility + shift))
+        return self._with(v0=shifted_variance(self.v0, shift))
 
-    def step(self, variance: Array, regime: Array, dt: Array, draw: Draw) -> DiffusionStep:
+    @property
+    def noises(self) -> int:
+        return 1
+
+    def first_state(self, regime: Array) -> Array:
+        return self.v0
+
+    def variance_at(self, state: Array, regime: Array, place: Place) -> Array:
+        return state
+
+    def step(
+        self, variance: Array, regime: Array, dt: Array, draws: Sequence[Draw], place: Place
+    ) -> DiffusionStep:
         """Andersen's (2008) quadratic-exponential step, with his martingale correction.
 
         Let I = int v dt. Integrating the variance's equation (Broadie and Kaya 2006) gives
@@ -186,12 +181,12 @@ class Heston(Diffusion):
             in_regime(x, regime) for x in (self.kappa, self.theta, self.xi, self.rho)
         )
         over = MeanReversion(kappa, dt)
-        moved = QuadraticExponential(variance, theta, xi, over, draw)
+        moved = QuadraticExponential(variance, theta, xi, over, draws[0])
         integral = over.integral(variance, moved.end, theta)
         explained = rho**2 * (1 - over.unexplained)
         u = rho * (1 + kappa * over.weight) - explained * xi * over.weight / 2
         return DiffusionStep(
-            variance=moved.end,
+            state=moved.end,
             growth=u * moved.innovation - moved.cumulant(u),
             conditional_variance=(1 - explained) * integral,
             integrated_variance=integral,
@@ -199,6 +194,7 @@ class Heston(Diffusion):
         )
 
     def mean_step(self, variance: Array, regime: Array, dt: Array) -> tuple[Array, Array]:
+        """The mean of the variance after `step`, and of its integral. Both are linear in it."""
         theta = in_regime(self.theta, regime)
         over = MeanReversion(in_regime(self.kappa, regime), dt)
         end = over.mean(variance, theta)
@@ -210,3 +206,8 @@ class Heston(Diffusion):
 
     def conditional_share(self) -> Array:
         return jnp.min(1 - self.rho**2)
+
+
+def shifted_variance(variance: Array, shift: Array) -> Array:
+    # Expanded, so that the derivative by the variance stays finite at zero.
+    return variance + shift * (2 * jnp.sqrt(jnp.maximum(variance, el.precision().tiny)) + shift)

@@ -4,13 +4,18 @@ Every array here has a leading regime axis, of length one where nothing switches
 """
 
 import abc
-from typing import NamedTuple, Self
+import operator
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from rsjax._core.pytree import Node
 from rsjax._numerics import elementary as el
+from rsjax._numerics import fractional
+
+# The steps of an interpolated term grow by this much, since it may be singular at the start.
+_FIRST_INSTANTS = 2000.0
 
 
 def by_regime(parameter: Array, like: Array) -> Array:
@@ -52,9 +57,40 @@ class Exponent(NamedTuple):
 
     constant: Array
     terms: tuple[Term, ...] = ()
+    log: Any = 0.0
+    """What is added to the transform's logarithm at the maturity, whatever the regimes."""
 
     def plus(self, other: Self) -> "Exponent":
-        return Exponent(self.constant + other.constant, self.terms + other.terms)
+        return Exponent(*map(operator.add, self, other))
+
+
+class Interpolated(Term):
+    """A rate with no closed form: a Chebyshev series in (t / T)^power, up to one maturity T."""
+
+    coefficients: tuple[Array, ...]
+    maturity: Array
+    power: Array
+    total: Array
+
+    @classmethod
+    def of(cls, loading: Array, rates: Array, maturity: Array, power: Array, total: Array) -> Self:
+        """From the `rates` at `fractional.nodes`, along a first axis, and their integral."""
+        series = tuple(fractional.times(fractional.to_chebyshev(len(rates)), rates))
+        maturity = jnp.broadcast_to(maturity, total.shape)
+        return cls(by_regime(loading, total), jnp.zeros(()), series, maturity, power, total)
+
+    def at(self, time: Array) -> Array:
+        log = el.log1p(el.divide(time, self.maturity) - (1 - 4 * el.precision().eps))
+        x, last, before = el.keep(2 * el.exp(self.power * log) - 1), 0.0, 0.0
+        for coefficient in self.coefficients[:0:-1]:  # Clenshaw's recurrence.
+            last, before = coefficient + 2 * x * last - before, last
+        return el.keep(self.coefficients[0] + x * last - before)
+
+    def integral(self, time: Array) -> Array:
+        return self.total
+
+    def speed(self) -> Array:
+        return _FIRST_INSTANTS / self.maturity
 
 
 class Riccati(Term):

@@ -21,7 +21,7 @@ LARGEST_FILE = 16 * 2**20
 def load_model(path: PathLike) -> Model:
     """Read a model file. A fault in it is a `ValueError` that names the file and the key.
 
-    A law of your own must have been defined already. Opening a file never imports or runs code.
+    A class of your own must have been defined already. Opening a file never imports or runs code.
 
     >>> rs.save_model(rs.Model(rs.BlackScholes(0.2), rate=0.03), "model.json")
     >>> rs.load_model("model.json").diffusion
@@ -109,6 +109,8 @@ def _encode(node: Node) -> dict[str, Any]:
             if not isinstance(value, str | int | float | None):
                 raise ValueError(f"a model file cannot hold {where}, which is {show(value)}")
             document[field.name] = value
+        elif field.name == "diffusion" and len(value.parts) > 1:
+            document[field.name] = list(map(_encode, value.parts))
         elif value is not None:
             is_node = isinstance(value, Node)
             document[field.name] = _encode(value) if is_node else np.asarray(value).tolist()
@@ -116,6 +118,8 @@ def _encode(node: Node) -> dict[str, Any]:
 
 
 def _decode(key: str, value: Any) -> Any:
+    if key == "diffusion" and isinstance(value, list):
+        return [_decode(key, part) if isinstance(part, dict) else part for part in value]
     if not isinstance(value, dict):
         return value
     if key == "cash_dividends":  # A file's default is not the constructor's.

@@ -6,7 +6,6 @@ The log price gains X_t - t psi(1), which keeps the martingale.
 """
 
 import abc
-import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax
@@ -14,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rsjax._core.checks import is_traced, show, switching
+from rsjax._core.checks import is_traced, show
 from rsjax._numerics import elementary as el
 from rsjax.execution.compiling import jit
 from rsjax.models.exponent import Exponent, by_regime
 from rsjax.models.jumps import JumpLaw, Jumps
+from rsjax.models.part import check_parameters, must_trace
 from rsjax.models.schemes import Draw
 
 # The real powers at which the moments are tried: evenly between -1 and 1, and then geometrically.
@@ -64,28 +64,14 @@ class Levy(JumpLaw):
         """psi(z) = log E[exp(z X_1)] at a complex z, before compensation."""
 
     def __check_init__(self) -> None:
-        sizes = {}
-        for field in dataclasses.fields(self):
-            if field.init and not field.metadata.get("static"):
-                value = switching(field.name, getattr(self, field.name))
-                object.__setattr__(self, field.name, value)
-                sizes[field.name] = value.size
-        if len(set(sizes.values()) - {1}) > 1:
-            listed = ", ".join(f"{name} has {size}" for name, size in sizes.items())
-            raise ValueError(f"each parameter must be one number or one per regime, but {listed}")
+        check_parameters(self)
         if not is_traced(self):
             self._check_law()
 
     def _check_law(self) -> None:
         name = type(self).__name__
-        try:
-            with jax.ensure_compile_time_eval():
-                (origin, half, growth), highest = jax.tree.map(np.asarray, _examine(self))
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise ValueError(
-                f"{name}.exponent must be written with jax.numpy, and without an `if` on z or on "
-                "a parameter: use jnp.where"
-            ) from error
+        with must_trace(f"{name}.exponent"), jax.ensure_compile_time_eval():
+            (origin, half, growth), highest = jax.tree.map(np.asarray, _examine(self))
         if not np.all(np.abs(origin) <= _noise() * (1 + np.abs(np.nan_to_num(growth, posinf=0)))):
             raise ValueError(
                 f"{name}.exponent must be 0 at z = 0, since it is log E[exp(z X)], but for "

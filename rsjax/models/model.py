@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -13,7 +14,8 @@ from jax import Array
 from rsjax._core.checks import Numbers, is_traced, number, show, switching, warn_if_percent, whole
 from rsjax._core.pytree import Count, Node
 from rsjax.models.curves import Curves
-from rsjax.models.diffusions import Diffusion
+from rsjax.models.diffusion import Diffusion
+from rsjax.models.diffusion_sum import as_diffusion
 from rsjax.models.dividends import CashDividends
 from rsjax.models.jumps import JumpLaw
 from rsjax.models.leverage import Leverage
@@ -32,7 +34,8 @@ class Model(Node):
     """A market whose parameters switch with a continuous-time Markov chain.
 
     Args:
-        diffusion: `BlackScholes` or `Heston`.
+        diffusion: `BlackScholes`, `Heston`, `RoughHeston` or a `Diffusion` of your own. A list of
+            them is their independent sum.
         generator: the chain's switching rates per year. Without it there is one regime.
         regime: today's, as an index from 0 or as probabilities.
         jumps: `MertonJumps`, `KouJumps`, a `Levy` law such as `VarianceGamma`, or none.
@@ -64,7 +67,7 @@ class Model(Node):
 
     def __init__(
         self,
-        diffusion: Diffusion,
+        diffusion: Diffusion | Sequence[Diffusion],
         *,
         generator: Numbers | None = None,
         regime: int | Numbers = 0,
@@ -76,7 +79,7 @@ class Model(Node):
         leverage: Leverage | None = None,
         cash_dividends: CashDividends | None = None,
     ) -> None:
-        _check_type("diffusion", diffusion, Diffusion, "BlackScholes or Heston")
+        diffusion = as_diffusion(diffusion)
         _check_type("jumps", jumps, JumpLaw | None, "a law such as MertonJumps, or None")
         _check_type("curves", curves, Curves | None, "Curves or None")
         _check_type("leverage", leverage, Leverage | None, "a Leverage or None")
@@ -138,9 +141,15 @@ class Model(Node):
         leverage = () if self.leverage is None else (f"{self.leverage.kind} leverage",)
         return leverage if self.cash_dividends is None else (*leverage, "cash dividends")
 
+    @property
+    def _reads_spot(self) -> bool:
+        """Whether the law of a return depends on the spot, cash dividends aside."""
+        return "local leverage" in self._features or self.diffusion.reads_spot
+
     def _nearest_valid(self) -> Self:
-        """The model within the limits that tie a law's parameters together."""
-        return self if self.jumps is None else self._with(jumps=self.jumps.nearest_valid())
+        """The model within the limits that tie a part's parameters together."""
+        jumps = None if self.jumps is None else self.jumps.nearest_valid()
+        return self._with(diffusion=self.diffusion.nearest_valid(), jumps=jumps)
 
     def _clock(self, time: Array) -> Array:
         """How long the model without its leverage runs in `time`. Local leverage is refused."""

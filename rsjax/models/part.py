@@ -1,16 +1,18 @@
 """What a part of the model declares of itself: its parameters, equation and name in a file."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax._core.checks import one_number
+from rsjax._core.checks import one_number, switching
 from rsjax._core.pytree import Node
 
 
@@ -29,6 +31,8 @@ class Range(NamedTuple):
     """Starts are multiplied by the market's volatility to this power."""
     is_state: bool = False
     """Whether it is a factor's level today, which a panel fits for each date."""
+    is_long_run: bool = False
+    """Whether it is the level to which a factor reverts."""
 
 
 UNBOUNDED = Range(-math.inf, math.inf, 0.1, (-math.inf, math.inf))
@@ -43,9 +47,10 @@ def parameter(
     power: int = 0,
     fitted: bool = True,
     state: bool = False,
+    long_run: bool = False,
     default: Any = dataclasses.MISSING,
 ) -> Any:
-    """Declare a field of a `Levy` law, with the bounds within which `calibrate` moves it.
+    """Declare a field of a `Levy` law or a `Diffusion`, with the bounds for `calibrate`.
 
     Args:
         lower, upper: the bounds. They bind a calibration, not the constructor.
@@ -55,6 +60,8 @@ def parameter(
         fitted: False to have a calibration leave it alone. It then needs no bounds.
         state: True for today's level of a factor, such as Heston's `v0`. The logarithm of the
             transform must be linear in it. `calibrate_panel` fits it for each date.
+        long_run: True for the level to which an affine factor reverts, such as Heston's `theta`.
+            The logarithm of the transform must be linear in it. It may then switch.
         default: its value where the constructor is given none.
 
     >>> class Falls(rs.Levy):
@@ -75,8 +82,40 @@ def parameter(
         near, far = sorted([abs(low), abs(high)])
         unit = far / 10 if low < 0 < high else near or far / 1000
         unit = unit if 0 < unit < math.inf else UNBOUNDED.unit
-    declared = Range(low, high, unit, starts or (low, high), power, state) if fitted else None
-    return eqx.field(default=default, metadata={"range": declared})
+    limits = Range(low, high, unit, starts or (low, high), power, state, long_run)
+    return eqx.field(
+        default=default, metadata={"range": limits if fitted else None, "declared": limits}
+    )
+
+
+def declared(part: Any, name: str) -> Range:
+    """What `parameter` said of a field, be it fitted or not."""
+    return part.__dataclass_fields__[name].metadata.get("declared", UNBOUNDED)
+
+
+def check_parameters(part: Any) -> None:
+    """Make each field of a user's class an array: one number, or one for each regime."""
+    sizes = {}
+    for field in dataclasses.fields(part):
+        if field.init and not field.metadata.get("static"):
+            value = switching(field.name, getattr(part, field.name))
+            object.__setattr__(part, field.name, value)
+            sizes[field.name] = value.size
+    if len(set(sizes.values()) - {1}) > 1:
+        listed = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise ValueError(f"each parameter must be one number or one per regime, but {listed}")
+
+
+@contextlib.contextmanager
+def must_trace(method: str) -> Iterator[None]:
+    """Around the first call of a user's method."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ValueError(
+            f"{method} must be written with jax.numpy, and without an `if` on an argument or on a "
+            "parameter: use jnp.where"
+        ) from error
 
 
 def _bound(name: str, value: float | None, unbounded: float) -> float:

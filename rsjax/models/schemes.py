@@ -15,6 +15,11 @@ from jax import Array, lax
 from rsjax._numerics import elementary as el
 from rsjax.execution.kernels import by_platform
 
+UNDRAWN = 0.002
+"""The share of the variance that is left to the Gaussian term, where the volatility reads the spot
+and does not see it. It moves the smile's skew by this share, and lets every payoff smooth its steps
+as it does in other models."""
+
 # Andersen's psi_c, at which the quadratic law gives way to the exponential.
 _CRITICAL_PSI = 1.5
 # (1 - tanh(y / 2) / (y / 2)) / y^2, in powers of y^2.
@@ -79,6 +84,26 @@ rough_log.defjvps(lambda tangent, _, x: tangent / x)
 def second_order_term(x: Array, curvature: Array) -> Array:
     """Zero, with zero slope in x but the given second derivative. It stands in for a kink's."""
     return lax.stop_gradient(curvature / 2) * (x - lax.stop_gradient(x)) ** 2
+
+
+def skewed_growth(linear: Array, square: Array, normal: Array) -> Array:
+    """a Z + b Z^2, less log E[exp of that] = (log c + c a^2) / 2, with c = 1 / (1 - 2 b)."""
+    square = jnp.clip(square, -0.2, 0.2)
+    c = 1 / (1 - 2 * square)
+    return linear * normal + square * normal**2 - (rough_log(c) + c * linear**2) / 2
+
+
+def inverse_gaussian(mean: Array, slope: Array, first: Draw, second: Draw) -> tuple[Array, Array]:
+    """The first time I at which I = mean + slope Z, for a Brownian motion Z at I; and that Z.
+
+    Z^2 / I is the square of a normal (Michael, Schucany and Haas 1976). Of its two roots, the later
+    is the less likely, so a normal that would give it is sometimes turned round.
+    """
+    half = slope * jnp.abs(first.normal) / 2
+    later = half + jnp.sqrt(half * half + mean)
+    keeps = (first.normal > 0) & (second.uniform * (mean + later * later) < 2 * mean)
+    width = jnp.where(keeps, later, mean / later)
+    return width * width, jnp.where(keeps, width, -width) * jnp.abs(first.normal)
 
 
 class MeanReversion:

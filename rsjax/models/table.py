@@ -74,9 +74,11 @@ def _part_names(model: Any) -> Iterator[str]:
             yield "cash dividends"
         elif name == "leverage":
             yield f"{part.kind} leverage"
-        elif name in ("diffusion", "jumps"):
+        elif name == "diffusion":
+            yield " + ".join(type(x).__name__ for x in part.parts)
+        elif name == "jumps":
             yield type(part).__name__
-        elif isinstance(part, Node):
+        elif isinstance(part, Node) and not name.startswith("diffusion."):
             yield f"{type(part).__name__} {name.rpartition('.')[2]}"
 
 

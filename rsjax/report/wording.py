@@ -1,12 +1,13 @@
 """A calibration in plain words: how good the fit is, and what its regimes are like."""
 
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from rsjax.calibration import Calibration
-from rsjax.models import Heston, Levy, Model, NormalInverseGaussian, VarianceGamma
+from rsjax.models import Levy, Model, NormalInverseGaussian, VarianceGamma
 from rsjax.plot.sources import expiries, expiry_name
 
 # The error as a share of the median volatility: at 20%, these are 0.5 and 1.5 points.
@@ -22,6 +23,7 @@ _MEANINGS = {
     "theta": "long-run variance",
     "xi": "volatility of variance",
     "rho": "correlation of price and variance",
+    "hurst": "Hurst index of the variance's paths",
     "intensity": "jumps a year",
     "mean": "mean jump in the log price",
     "std": "standard deviation of a jump",
@@ -91,7 +93,7 @@ def regime_stories(fit: Calibration) -> list[str]:
     """A few sentences for each regime."""
     model = fit.model
     rates = np.asarray(model.generator) * (1 - np.eye(model.regimes))
-    verb = "drifts towards" if isinstance(model.diffusion, Heston) else "is"
+    verb = "drifts towards" if model.diffusion.has_state else "is"
     stories = []
     for index, regime in enumerate(fit.regimes().itertuples()):
         story = f"Volatility {verb} {regime.volatility:.1%}"
@@ -146,7 +148,13 @@ def percent(share: float) -> str:
 def meaning(parameter: str, model: Model) -> str:
     """What a name such as "theta[1]" stands for."""
     name, _, place = parameter.rstrip("]").partition("[")
-    words = _MEANINGS.get(name.removeprefix("jumps."), "")
+    words = _MEANINGS.get(re.sub(r"^(jumps\.|(first\.|second\.)+)", "", name), "")
+    is_diffusions = not name.startswith(("jumps.", "rate.", "generator", "switch_jumps", "regime"))
+    own = [x for x in model.diffusion.parts if not type(x).__module__.startswith("rsjax.")]
+    if is_diffusions and own:  # A user's theta need not be Heston's.
+        words = (
+            f"of the diffusion {type(own[0]).__name__}" if len(model.diffusion.parts) == 1 else ""
+        )
     if name.startswith("jumps.") and isinstance(model.jumps, Levy):
         law = type(model.jumps)
         words = _LAWS.get(law, {}).get(name.removeprefix("jumps."), f"of the law {law.__name__}")

@@ -25,6 +25,9 @@ from rsjax.models.exponent import Exponent, Term, by_regime
 from rsjax.models.model import Model
 from rsjax.transform import ordered
 
+MOST_NODES = 28
+"""In time, of an interpolated transform. With many more, its sweeps may diverge."""
+
 
 class Scaled(NamedTuple):
     """The number exp(log) * factor, kept in two parts so that it cannot overflow."""
@@ -37,9 +40,10 @@ class Scaled(NamedTuple):
         return jnp.exp(self.log) * self.factor
 
 
-def exponent(model: Model, z: Array, *, envelope: bool = False) -> Exponent:
+def exponent(model: Model, z: Array, maturity: Array, *, envelope: bool = False) -> Exponent:
     """The diagonal of A + diag psi. `z` and the result have a leading regime axis."""
-    total = model.diffusion.exponent(z).plus(model.short_rate.exponent(z - 1))
+    total = model.diffusion.exponent(z, maturity, envelope=envelope)
+    total = total.plus(model.short_rate.exponent(z - 1))
     if model.jumps is not None:
         total = total.plus(model.jumps.compensated(z, envelope=envelope))
     rates, drift = model.switching_rates, -model.dividend
@@ -63,26 +67,25 @@ def leaving(model: Model, z: Array) -> Array:
     return by_regime(model.switching_rates.sum(axis=1), z)
 
 
-def moving_terms(model: Model, z: Array) -> list[Term]:
+def moving_terms(model: Model, z: Array, maturity: Array) -> list[Term]:
     """The terms that both switch and move with time. Any of them calls for the ordered product."""
-    return [term for term in exponent(model, z[None]).terms if len(term.loading) > 1]
+    return [term for term in exponent(model, z[None], maturity).terms if len(term.loading) > 1]
 
 
 def is_time_ordered(model: Model) -> bool:
     """Whether the transform needs the ordered product."""
-    return bool(
-        jax.eval_shape(moving_terms, model, jax.ShapeDtypeStruct((), jnp.result_type(complex)))
-    )
+    z, maturity = (jax.ShapeDtypeStruct((), jnp.result_type(kind)) for kind in (complex, float))
+    return bool(jax.eval_shape(moving_terms, model, z, maturity))
 
 
 def raw_transform(model: Model, z: Array, maturity: Array, steps: Array | int) -> Scaled:
     """Phi at complex `z`. `steps`, which broadcasts too, serves only the ordered product."""
     shape = jnp.broadcast_shapes(z.shape, maturity.shape, jnp.shape(steps))
     z = z.reshape((1,) * (1 + len(shape) - z.ndim) + z.shape)
-    constant, terms = exponent(model, z)
+    constant, terms, own = exponent(model, z, maturity)
 
     # What all regimes share commutes with the rest, and has a closed form.
-    log, moving = jnp.zeros((1, *shape), z.dtype), []
+    log, moving = own + jnp.zeros((1, *shape), z.dtype), []
     for term in terms:
         shared = term.loading
         if len(shared) > 1:
@@ -102,9 +105,9 @@ def raw_transform(model: Model, z: Array, maturity: Array, steps: Array | int) -
 
 
 def log_of_levels(model: Model, z: Array, maturity: Array) -> Array:
-    """B v0 + C lambda0 + D r0: the part of log Phi that today's levels of the factors make."""
-    terms = exponent(model, z[None]).terms
-    return sum((term.initial * term.at(maturity) for term in terms), jnp.zeros_like(z[None]))[0]
+    """B v0 + C lambda0 + D r0: all of log Phi that moves with today's levels of the factors."""
+    _, terms, own = exponent(model, z[None], maturity)
+    return sum((x.initial * x.at(maturity) for x in terms), own + jnp.zeros_like(z[None]))[0]
 
 
 def today(model: Model, vector: Sequence[Array] | Array) -> Array:
@@ -131,7 +134,7 @@ def choose_steps(
     model, z, maturity = lax.stop_gradient((model, z, maturity))
     blank = jnp.zeros(jnp.broadcast_shapes(z.shape, maturity.shape), z.dtype)
     like = jax.eval_shape(distance, blank, blank)
-    terms = moving_terms(model, z + blank)
+    terms = moving_terms(model, z + blank, maturity)
     if not terms:
         return jnp.ones(like.shape, int), jnp.zeros(like.shape)
     most, order = ordered.most_steps(model.regimes), ordered.safe_order(model.regimes)
@@ -176,6 +179,11 @@ def resolved(model: Model, z: Array, maturity: Array) -> tuple[Scaled, Array]:
     tolerance = max(1e-11, 30 * float(el.precision().eps))
     steps, error = choose_steps(model, z, maturity, tolerance, distance)
     return raw_transform(model, z, maturity, steps), error
+
+
+def with_nodes(model: Model, count: int) -> Model:
+    """With so many nodes in time, if its diffusion's transform is interpolated."""
+    return model._with(diffusion=model.diffusion.at_nodes(count))
 
 
 def chain_rounding(model: Model, maturity: Array) -> Array:
@@ -259,7 +267,9 @@ def has_moment(model: Model, power: Array, maturity: Array) -> Array:
     finite = jnp.ones((1, *power.shape), bool)
     if model.jumps is not None:
         finite = finite & model.jumps.has_moment(power[None])
-    for term in exponent(model, power[None].astype(complex)).terms:
+    if limits := model.diffusion.moment_limits(maturity):
+        finite = finite & (power >= limits[0]) & (power <= limits[1])
+    for term in exponent(model, power[None].astype(complex), maturity).terms:
         finite = finite & term.is_finite(maturity)
     return finite.all(axis=0)
 
@@ -268,6 +278,8 @@ def proportional(model: Model) -> Model:
     """`model`, if the law of its returns is the same at every spot."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, got {show(model)}")
+    if reason := model.diffusion.why_not_affine():
+        raise ValueError(f"this needs the characteristic function, but {reason}")
     for feature in {"local leverage", "cash dividends"}.intersection(model._features):
         raise ValueError(
             f"with {feature} this depends on the spot: price a Digital, or use simulate"
@@ -295,8 +307,11 @@ def characteristic_function(model: Model, u: Numbers, maturity: Numbers) -> Arra
 @jit
 def _characteristic_function(model: Model, z: Array, maturity: Array) -> Array:
     clock = model._clock(maturity)
-    raw, error = resolved(model, z, clock)
+    raw, error = resolved(with_nodes(model, MOST_NODES), z, clock)
     error += chain_rounding(model, clock)
+    if not model.diffusion.is_exact:
+        coarser, _ = resolved(with_nodes(model, MOST_NODES - 3), z, clock)
+        error += jnp.abs(raw.value - coarser.value) / 10
     discount, growth = calendar_shift(model, maturity)
     good = has_moment(model, z.real, clock) & (error < max(1e-7, 1e3 * el.precision().eps))
     return jnp.where(good, jnp.exp(raw.log + discount + z * growth) * raw.factor, jnp.nan)

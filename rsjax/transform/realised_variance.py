@@ -25,6 +25,7 @@ from rsjax._numerics import loops
 from rsjax._numerics.exponentials import dense_flow
 from rsjax._numerics.richardson import COARSEST, STRIDES, extrapolate
 from rsjax.models import BlackScholes, Model
+from rsjax.models.diffusion_sum import as_diffusion
 from rsjax.models.part import Factor
 from rsjax.transform.characteristic import calendar_shift, exponent
 
@@ -102,8 +103,7 @@ def _at_maturity(
 def _factors(model: Model) -> list[tuple[Factor, Array | float, Array | float]]:
     """Each factor, and what a unit of it adds to the drift and variance of x. The rate is last."""
     found: list[tuple[Factor, Array | float, Array | float]] = []
-    if (variance := model.diffusion.factor()) is not None:
-        found.append((variance, -0.5, 1.0))
+    found += [(variance, -0.5, 1.0) for variance in model.diffusion.square_root_factors() or ()]
     jumps = None if model.jumps is None else model.jumps.compound_poisson()
     if jumps is not None and (intensity := jumps.arrivals.factor()) is not None:
         once = jumps._with(intensity=jnp.ones(()))
@@ -118,8 +118,9 @@ def _equation(model: Model, remaining: Array, continuous: bool) -> Callable[[_Mo
     factors, rates = _factors(model), model.switching_rates
     size = 2 + len(factors)
     # A factor adds nothing to the constant part of the exponent, and may have no exponent at all.
-    plain = model._with(diffusion=BlackScholes(0.0)) if model.diffusion.has_state else model
-    psi, mean, variance = _derivatives(lambda z: exponent(plain, z).constant)
+    constants = [part for part in model.diffusion.parts if not part.has_state]
+    plain = model._with(diffusion=as_diffusion(constants or BlackScholes(0.0)))
+    psi, mean, variance = _derivatives(lambda z: exponent(plain, z, remaining).constant)
     drift = jnp.zeros((model.regimes, size, size)).at[:, 1, 0].set(mean)
     covariance = jnp.zeros((model.regimes, size, size, size)).at[:, 0, 1, 1].set(variance)
     for k, (y, mean_share, variance_share) in enumerate(factors, 2):

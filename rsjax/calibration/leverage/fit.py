@@ -138,6 +138,7 @@ def _concluded(
         fit,
         model=fit.model._with(leverage=objective.model(objective.point, objective.base).leverage),
         parameters=fit.parameters.assign(standard_error=np.nan) if is_local else fit.parameters,
+        _covariance=None if is_local else fit._covariance,
         _leverage_unknowns=unknowns,
         _problem=replace(fit._problem, optimum=optimum),
     )

@@ -92,6 +92,8 @@ def start_of(model: Start | PanelFit) -> str | Model:
 
 
 def checked(space: Space) -> Space:
+    if space.family.is_simulated:
+        raise ValueError("a panel prices by the transform: write log_transform(self, z, time)")
     if not space.free[space.family.shared].any():
         raise ValueError("a panel needs a parameter to fit: with all fixed, use PanelFit.filter")
     return replace(space, horizon=HORIZON)
@@ -161,7 +163,7 @@ def _conclude(dates: Dates, solution: Solution, held_out: pd.DataFrame | None) -
     weight = np.concatenate([surface.weight for surface in objective.surfaces])
     by_quote, others = np.concatenate(errors.by_date), state_size(space) * len(dates.days)
     given = position.point, normal, long_run_scatter(near.scores), weight, by_quote
-    parameters = parameter_table(space, settings, *given, shared, others)
+    parameters, covariance = parameter_table(space, settings, *given, shared, others)
     states = states_table(dates, space, position, errors)
     warnings = [
         *diagnostics.of_search(space, solution),
@@ -183,6 +185,7 @@ def _conclude(dates: Dates, solution: Solution, held_out: pd.DataFrame | None) -
         seconds=0.0,
         source=dates.source,
         underlying=dates.underlying,
+        _covariance=covariance,
         _space=space,
         _settings=replace(settings, optimizer=None),
         _point=position.point,

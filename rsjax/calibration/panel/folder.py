@@ -16,7 +16,12 @@ from rsjax.calibration.panel.fit import HORIZON
 from rsjax.calibration.panel.result import PanelFit
 from rsjax.calibration.panel.states import index_of, state_names
 from rsjax.calibration.results.files import MODEL_FILE, PANEL_FILE, RECORD, STATES_FILE, read
-from rsjax.calibration.results.folder import space_from_record, space_record, table_from_record
+from rsjax.calibration.results.folder import (
+    covariance_from_record,
+    space_from_record,
+    space_record,
+    table_from_record,
+)
 from rsjax.calibration.search.families import Family
 from rsjax.calibration.search.settings import Settings
 from rsjax.models import CashDividends, Curves
@@ -28,7 +33,7 @@ FORMAT, VERSION = "rsjax-panel", 1
 
 def panel_files(fit: PanelFit) -> dict[str, str]:
     """The text of the files that hold a panel, by name."""
-    record = space_record(fit._space, vars(fit._settings), fit.parameters) | {
+    record = space_record(fit._space, vars(fit._settings), fit) | {
         "model": model_to_dict(fit.model()),
         "point": fit._point,
         "markets": list(map(_market, fit._days)),
@@ -84,6 +89,7 @@ def _rebuilt(saved: dict[str, Any], record: dict[str, Any]) -> PanelFit:
         held_out=saved["held_out"] and _table(saved["held_out"]),
         warnings=tuple(saved["warnings"]),
         underlying=saved["underlying"] or "",
+        _covariance=covariance_from_record(record),
         _space=space,
         _settings=Settings(**record["settings"]),
         _point=point,

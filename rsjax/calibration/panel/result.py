@@ -60,6 +60,7 @@ class PanelFit(Fitted):
     seconds: float
     source: str
     underlying: str
+    _covariance: np.ndarray | None
     _space: Space
     _settings: Settings
     _point: np.ndarray

@@ -27,7 +27,7 @@ _ROUGH, _MIDDLE, _FULL = (
     Accuracy(1e-8, 2**13),
 )
 _POLISH_NODES = 2048
-_FEW_DATES, _MORE_DATES, _RIVALS, _REACH = 16, 64, 3, 1.3
+_FEW_DATES, _MORE_DATES, _REACH = 16, 64, 1.3
 _PRECISION, _STATE_PRECISION = 1e-4, 1e-5
 # Errors below so many points may be mere noise, and then far smaller gains are significant.
 _NOISE, _NOISE_PRECISION = 0.4, 2e-6
@@ -67,6 +67,7 @@ def search(dates: Dates, space: Space, settings: Settings, report: Progress) -> 
         found = down(rough, [outcomes[x] for x in going], evaluations, 3e-4, tick)
         outcomes = [dict(zip(going, found, strict=True)).get(x, o) for x, o in enumerate(outcomes)]
     rivals = _rivals([outcomes[i] for i in _ranked(space, outcomes)])
+    del rivals[3 * max(space.family.regimes - 1, 1) :]
     if not rivals:
         return None
 
@@ -184,7 +185,7 @@ def _rivals(ranked: Sequence[Outcome]) -> list[Outcome]:
     for outcome in ranked:
         if rivals and SAME * rivals[-1].cost + EXACT < outcome.cost < _REACH * rivals[0].cost:
             rivals.append(outcome)
-    return rivals[:_RIVALS]
+    return rivals
 
 
 def _with_median_levels(space: Space, position: Position) -> Position:

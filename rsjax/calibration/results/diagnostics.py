@@ -17,6 +17,8 @@ from rsjax.market.cleaning.arbitrage import Fall, worst_fall
 
 # What `Fourier` promises by default, as a share of the spot.
 _FULL_ACCURACY = 1e-8
+# For a model whose prices are approximations.
+_ENOUGH = 1e-6
 
 
 def conclude(problem: Problem, solution: Solution | None, seconds: float) -> Calibration:
@@ -40,7 +42,7 @@ def conclude(problem: Problem, solution: Solution | None, seconds: float) -> Cal
         elsewhere = rms(POINTS * unseen[sound]) if sound.any() else 0
         is_overfitted = min(held_out_rmse, elsewhere) > 1.5 * rms(errors) + LEAST_NOISE
     near = solution.point, solution.normal, solution.scatter
-    parameters = parameter_table(space, problem.settings, *near, surface.weight, errors)
+    parameters, covariance = parameter_table(space, problem.settings, *near, surface.weight, errors)
     added = {"model_price": _model_prices(problem, solution.quotes[0]), "model_vol": vol}
     return Calibration(
         name=space.name,
@@ -54,6 +56,7 @@ def conclude(problem: Problem, solution: Solution | None, seconds: float) -> Cal
         held_out_rmse_vol=held_out_rmse,
         warnings=_warnings(problem, solution, parameters, errors, fall, is_overfitted, unresolved),
         seconds=seconds,
+        _covariance=covariance,
         _problem=_as_fitted(problem, solution),
     )
 
@@ -107,6 +110,7 @@ def _warnings(
 ) -> tuple[str, ...]:
     space, surface, quotes = problem.space, problem.surface, problem.chain.quotes
     forward = quotes["strike"].to_numpy(float) / surface.strike
+    accuracy = _FULL_ACCURACY if space.family.is_exact else _ENOUGH
     warnings = [
         (fall, str(fall)),
         *of_search(space, solution),
@@ -131,7 +135,7 @@ def _warnings(
             is_overfitted,
             "The error is much larger on quotes held out of the fit, a sign of overfitting.",
         ),
-        *of_prices(unresolved, solution.quotes[1].max(), _FULL_ACCURACY),
+        *of_prices(unresolved, solution.quotes[1].max(), accuracy),
         (
             np.abs(forward / quotes["forward"].to_numpy(float) - 1).max() > 1e-5,
             "Quotes of one maturity have different forwards, and the model uses their mean.",

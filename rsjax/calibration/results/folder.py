@@ -27,7 +27,7 @@ from rsjax.calibration.results.files import (
     read_quotes,
 )
 from rsjax.calibration.results.recovery import recover
-from rsjax.calibration.results.result import Calibration
+from rsjax.calibration.results.result import Calibration, Fitted
 from rsjax.calibration.search.families import Family
 from rsjax.calibration.search.problem import Optimum, Problem
 from rsjax.calibration.search.settings import Settings
@@ -75,14 +75,15 @@ def _record(fit: Calibration, model: dict[str, Any]) -> dict[str, Any]:
     # The bounds hold what `fix` and `bounds` said.
     settings = {k: v for k, v in vars(problem.settings).items() if k not in ("fix", "bounds")}
     own = {"model": model, "notes": fit.chain.notes}
-    record = space_record(problem.space, settings, fit.parameters)
+    record = space_record(problem.space, settings, fit)
     return plain_data(record | own | problem.optimum._asdict())
 
 
-def space_record(space: Space, settings: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
+def space_record(space: Space, settings: dict[str, Any], fit: Fitted) -> dict[str, Any]:
     return {
         "settings": {name: value for name, value in settings.items() if name != "optimizer"},
-        "status": table["status"].to_list(),
+        "status": fit.parameters["status"].to_list(),
+        "covariance": fit._covariance,
         "lower": space.lower,
         "upper": space.upper,
         "start": space.origin,
@@ -97,6 +98,10 @@ def space_from_record(name: str, family: Family, record: dict[str, Any]) -> Spac
     lower, upper, start = (np.array(record[key], float) for key in ("lower", "upper", "start"))
     space = Space(name, family, lower, upper, start, bool(record["has_start"]))
     return dataclasses.replace(space, prior=float(record.get("prior", 0)))
+
+
+def covariance_from_record(record: dict[str, Any]) -> np.ndarray | None:
+    return None if record.get("covariance") is None else np.array(record["covariance"], float)
 
 
 def table_from_record(saved: dict[str, Any], lower: np.ndarray, upper: np.ndarray) -> pd.DataFrame:
@@ -141,6 +146,7 @@ def _rebuilt(
         _leverage_unknowns=leverage.get("unknowns", 0),
         _saved_without=(leverage.get("rmse_vol_without"), leverage.get("inside_spread_without")),
         _problem=problem,
+        _covariance=covariance_from_record(record),
         **{key: saved[key] for key in stated},
     )
     # A spreadsheet that saves the file keeps about nine digits.

@@ -31,6 +31,7 @@ class Fitted(abc.ABC):
     starts: int
     starts_at_best: int
     seconds: float
+    _covariance: np.ndarray | None
 
     @property
     @abc.abstractmethod
@@ -45,6 +46,18 @@ class Fitted(abc.ABC):
     def unidentified(self) -> tuple[str, ...]:
         """The parameters that the quotes leave uncertain by more than their own size."""
         return self._with_status(UNIDENTIFIED)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """That of the parameters' errors. It is zero for one that is fixed or at a bound."""
+        if self._covariance is None:
+            raise ValueError(
+                "this fit has no covariance, as none has under local leverage or from a folder "
+                "that did not record it: calibrate without leverage, from fit.model"
+            )
+        return pd.DataFrame(
+            self._covariance, self.parameters.index, self.parameters.index, copy=True
+        )
 
     def table(self) -> pd.DataFrame:
         """The estimate and the standard error of each parameter, with its bounds and status."""
@@ -125,6 +138,7 @@ class Calibration(Fitted):
     warnings: tuple[str, ...]
     seconds: float
     without_leverage: "Calibration | None" = None
+    _covariance: np.ndarray | None = None
     _leverage_unknowns: int = 0
     """How many free numbers the leverage is worth, after its penalty."""
     _saved_without: tuple[float | None, float | None] = (None, None)
@@ -169,7 +183,7 @@ class Calibration(Fitted):
         with its jumps, its mean duration in years, its share of time in the long run, and the mean
         relative move of the price on leaving it. All are under the pricing measure.
         """
-        return describe(self.model)
+        return describe(self.model, spot=self.chain.spot)
 
     def summary(self) -> dict[str, Any]:
         """The same as `to_dict`."""
@@ -198,7 +212,7 @@ class Calibration(Fitted):
                 "unidentified": self.unidentified,
                 "parameters": parameters["value"].to_dict(),
                 "standard_errors": parameters["standard_error"].to_dict(),
-                "regimes": _records(regime_columns(self.model)),
+                "regimes": _records(regime_columns(self.model, spot=self.chain.spot)),
                 "by_expiry": _records(self._by_expiry()),
                 "dropped": dict(chain.dropped),
                 "warnings": self.warnings,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rsjax.methods.monte_carlo.paths import why_no_paths
 from rsjax.models import (
     CIR,
     BlackScholes,
@@ -19,6 +20,7 @@ from rsjax.models import (
     MertonJumps,
     Model,
     NormalInverseGaussian,
+    RoughHeston,
     VarianceGamma,
 )
 from rsjax.models.model import DATED
@@ -36,6 +38,8 @@ _PARTS: dict[str, Callable[[Any], dict[str, Any]]] = {
     "nig": lambda x: {"diffusion": BlackScholes(x), "jumps": NormalInverseGaussian(50 * x, x, x)},
     "heston": lambda x: {"diffusion": Heston(0.1, 1.0, x, 0.1, 0.0)},
     "bates": lambda x: _PARTS["heston"](x) | {"jumps": MertonJumps(x, x, x)},
+    "double-heston": lambda x: {"diffusion": [_PARTS["heston"](x)["diffusion"]] * 2},
+    "rough-heston": lambda x: {"diffusion": RoughHeston(0.1, 1.0, x, 0.1, 0.0, 0.1)},
     "hybrid": lambda x: (
         _PARTS["heston"](x)
         | {
@@ -60,7 +64,7 @@ def name_of(model: Model) -> str:
     """The name of the family that a model belongs to, or "custom"."""
 
     def structure(model: Model) -> tuple[Any, ...]:
-        return type(model.diffusion), type(model.jumps), model.factors
+        return [*map(type, model.diffusion.parts)], type(model.jumps), model.factors
 
     for name in NAMES:
         switches = name.startswith("rs-")
@@ -101,7 +105,10 @@ class Family:
     @classmethod
     def of(cls, model: Model, fit_regime: bool = False) -> "Family":
         if reason := model.diffusion.why_not_affine():
-            raise ValueError(f"a calibration prices by the transform, but {reason}")
+            has_equation = any(part.has_equation for part in model.diffusion.parts)
+            if not has_equation or (reason := why_no_paths(model)):
+                way = "Monte Carlo" if has_equation else "the transform"
+                raise ValueError(f"a calibration prices by {way}, but {reason}")
         paths, tree = jax.tree.flatten_with_path(_bare(model))
         leaves = tuple((_field(path), np.shape(leaf)) for path, leaf in paths)
         entries = [
@@ -146,12 +153,25 @@ class Family:
     @functools.cached_property
     def is_ordered(self) -> bool:
         """Whether the transform is a time-ordered product."""
-        return self.regimes > 1 and is_time_ordered(self.model(np.ones(len(self.entries))))
+        return self.regimes > 1 and not self.is_simulated and is_time_ordered(self._example)
+
+    @functools.cached_property
+    def is_simulated(self) -> bool:
+        """Whether it has no transform, and is priced by Monte Carlo."""
+        return self._example.diffusion.why_not_affine() is not None
+
+    @functools.cached_property
+    def is_exact(self) -> bool:
+        """Whether its prices can be had to any accuracy."""
+        return self._example.diffusion.is_exact and not self.is_simulated
+
+    @property
+    def _example(self) -> Model:
+        return self.tree.unflatten([np.ones(shape) for _, shape in self.leaves])
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A model can be pickled, where the structure of its tree cannot.
-        example = self.tree.unflatten([np.ones(shape) for _, shape in self.leaves])
-        return _family_of, (example, self.parameters[-1].field == "regime", self.projects)
+        return _family_of, (self._example, self.parameters[-1].field == "regime", self.projects)
 
     def where(self, field: str) -> np.ndarray:
         """The positions of a field's entries."""

@@ -14,6 +14,7 @@ from jax import Array, lax
 from rsjax._core.pytree import Count
 from rsjax._numerics.products import matmul
 from rsjax.calibration.search.families import Family
+from rsjax.calibration.search.simulated import Underlying, blocks_for, simulated_prices
 from rsjax.execution.batching import each, width
 from rsjax.implied.black import implied_vol
 from rsjax.methods.fourier.lewis import price_table
@@ -72,6 +73,8 @@ class Objective(NamedTuple):
     """False where only the prices are wanted, which take a fraction of the time."""
     room: Count | None = None
     """No fewer than the `most_nodes`, if all nodes of all tiles are to be taken at once."""
+    underlying: Underlying | None = None
+    """For a family that is priced by Monte Carlo."""
 
 
 class Evaluation(NamedTuple):
@@ -134,6 +137,9 @@ def _residuals(
 
     def prices(parameters: Array) -> tuple[Array, Array]:
         model = family.at(point.at[: family.size].set(parameters))
+        if objective.underlying is not None:
+            blocks = blocks_for(objective.most_nodes)
+            return monte_carlo_prices(model, objective.underlying, maturity, strike, escrow, blocks)
         accuracy = objective.tolerance, most_nodes
         return forward_prices(model, maturity, strike, *accuracy, escrow, objective.room)
 
@@ -187,6 +193,16 @@ def forward_prices(
         tolerance=tolerance,
         most_nodes=most_nodes,
         room=room,
+    )
+    return rest * price, error
+
+
+def monte_carlo_prices(
+    model: Model, underlying: Underlying, maturity: Array, strike: Array, escrow: Array, blocks: Any
+) -> tuple[Array, Array]:
+    rest, struck = less_escrow(strike, escrow)
+    price, error = simulated_prices(
+        model, underlying, maturity, struck, out_of_the_money(strike), blocks
     )
     return rest * price, error
 

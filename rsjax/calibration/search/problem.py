@@ -11,6 +11,7 @@ from rsjax._numerics.optimizer import Optimizer
 from rsjax.calibration.search.descent import FIRST_DAMPING, Descent
 from rsjax.calibration.search.objective import LOSSES, Objective, TiledQuotes
 from rsjax.calibration.search.settings import Settings
+from rsjax.calibration.search.simulated import Underlying
 from rsjax.calibration.search.space import Space
 from rsjax.calibration.search.surface import ROWS, Surface, select, surface_of
 from rsjax.market.chain import Chain
@@ -89,7 +90,8 @@ class Problem:
     @property
     def is_costly(self) -> bool:
         """Whether the transform costs tens of times what a closed form does."""
-        return self.space.family.is_ordered or self.space.family.regimes > 2
+        family = self.space.family
+        return family.is_ordered or family.regimes > 2 or not family.is_exact
 
     @property
     def width(self) -> int:
@@ -138,8 +140,16 @@ class Problem:
         loss = np.int32(LOSSES.index(settings.loss)), settings.loss_scale
         pricing = tolerance, most_nodes, least_share, evaluations > 1
         objective = Objective(table, *loss, space.anchor, self.penalty, *pricing)
+        if space.family.is_simulated:
+            objective = objective._replace(
+                underlying=underlying_of(self.chain, self.curves, settings.seed)
+            )
         budget = adam_steps, evaluations, precision
         return Descent(objective, point, *space.box, damping, *budget, self.optimizer)
+
+
+def underlying_of(chain: Chain, curves: Curves, seed: int) -> Underlying:
+    return Underlying(float(chain.spot), curves, chain.cash_dividends, np.int32(seed % 2**24))
 
 
 def optimizer_of(space: Space, settings: Settings) -> Optimizer | None:

@@ -127,6 +127,24 @@ def _rough_tolerance(problem: Problem) -> float:
     return float(np.clip(np.quantile(problem.surface.price, 0.02) / 30, least, 1e-5))
 
 
+def from_nested(problem: Problem, point: np.ndarray, starts: int) -> Stage:
+    """A search that only descends from a smaller family's fit, on all the quotes."""
+    (rough,) = yield Request(
+        "Searching", 0.1, [rough_descent(problem)(point, evaluations=1, most_nodes=_MIDDLE_NODES)]
+    )
+    tolerance = fine_tolerance(problem, rough)
+    table, _ = problem.tiled
+    fine: dict[str, Any] = {
+        "tolerance": tolerance,
+        "most_nodes": POLISH_NODES,
+        "precision": _PRECISION,
+    }
+    (best,) = yield Request(
+        "Polishing", 0.92, [problem.descent(table, point, evaluations=30, **fine)]
+    )
+    return (yield from check(problem, best, tolerance, starts + 1, 1))
+
+
 def _explore(problem: Problem, points: list[np.ndarray], warm: int) -> Stage:
     """Take every start a little way, and the better ones further."""
     descent = rough_descent(problem)
@@ -228,6 +246,7 @@ def polish(
     """Down to the minimum over all the quotes. A brief descent may stop in a long valley."""
     table, _ = problem.tiled
     work = 600 if problem.is_costly or is_brief else 4000  # In evaluations of a tile.
+    work = 60 if problem.space.family.is_simulated else work
     passes = [(0.92, table, _PRECISION)]
     if table.tiles > _MIDDLE_TILES:
         # Most of the way down a long valley can be made on a few strikes of every maturity.

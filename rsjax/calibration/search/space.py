@@ -80,6 +80,8 @@ class Space:
         own_kind = None if example.leverage is None else example.leverage.kind
         if leverage := settings.leverage or own_kind:
             try:
+                if family.is_simulated:
+                    raise ValueError("it has no transform to fit one by")
                 check_leverage(example, leverage)
             except ValueError as error:
                 raise ValueError(f"{name} cannot take this leverage: {error}") from None

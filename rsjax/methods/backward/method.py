@@ -67,6 +67,8 @@ class Backward(Method):
         if random := " and ".join(name for name in model.factors if name not in self._factors):
             state = ", the ".join(("price", *self._factors)) + " and the regime"
             return f"it needs the {state} to be the whole state, with no random {random}"
+        if model.diffusion.has_state and model.diffusion.factor() is None:
+            return "its diffusion must be BlackScholes or Heston"
         return None
 
     def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:

@@ -1,5 +1,6 @@
 """Fourier inversion: the default for everything that depends on the final price alone."""
 
+import math
 from functools import partial
 from typing import Any, Self
 
@@ -32,7 +33,7 @@ from rsjax.methods.fourier.tail import may_be_rough
 from rsjax.methods.fourier.variance_swap import price_variance_swaps
 from rsjax.methods.rows import on_table, table_terms
 from rsjax.models import Model
-from rsjax.transform.characteristic import forwards
+from rsjax.transform.characteristic import MOST_NODES, forwards, with_nodes
 
 # What single precision can promise, whatever is asked for.
 _FLOAT32_TOLERANCE = 2e-5
@@ -75,6 +76,8 @@ class Fourier(Method):
             return reason
         if isinstance(contract, VarianceSwap) and model.cash_dividends is not None:
             return "with cash dividends the returns depend on the price"
+        if isinstance(contract, VarianceSwap) and model.diffusion.square_root_factors() is None:
+            return "it needs a variance that is constant, or a sum of Heston's"
         return model.diffusion.why_not_affine() if isinstance(contract, _OPTIONS) else None
 
     def prepare(self, model: Model, contract: Any, spot: Array) -> tuple[Self, Contract]:
@@ -87,7 +90,7 @@ class Fourier(Method):
         return self, contract._with(dates=padded_dates(dates, contract.maturity))
 
     def evaluate(self, model: Model, contract: Contract, spot: Array) -> Priced:
-        within = partial(entry(self, contract), self, model, contract, spot)
+        within = partial(entry(self, contract), self, self._resolved(model), contract, spot)
         if not self._deviates or isinstance(contract, VarianceSwap):
             return within(self._tolerances()[0])
         # A loop over the two tolerances compiles the pricer once.
@@ -107,7 +110,7 @@ class Fourier(Method):
             tolerances = jnp.repeat(self._tolerances(), len(start) // 2)
             return self._plan_for(legs, contract, start, tolerances)
 
-        found, known = differentiate(model, contract, spot, wanted, plan_for)
+        found, known = differentiate(self._resolved(model), contract, spot, wanted, plan_for)
         result = Priced(*found, tolerance=self._tolerances()[0] * _unit(contract, spot))
         return by_autodiff(self._with(_plans=()), model, contract, spot, wanted, known, result)
 
@@ -142,7 +145,7 @@ class Fourier(Method):
         return price_variance_swaps(model, swap, spot)._replace(tolerance=tolerance)
 
     def _planned(self, model: Model, option: Option, spot: Array) -> Self:
-        plan = partial(_plan, self._with(_deviates=False), model, option, spot)
+        plan = partial(_plan, self._with(_deviates=False), self._resolved(model), option, spot)
         return self._with(_plans=tuple(map(plan, self._tolerances())))
 
     contracts = {
@@ -158,6 +161,11 @@ class Fourier(Method):
     def _plan_for(self, legs: Legs, option: Contract, spot: Array, tolerance: Any) -> Plan:
         nodes = self.max_nodes or _affordable_nodes(legs.law.model)
         return legs.plan(spot, isinstance(option, Digital), tolerance, nodes, self._tapers)
+
+    def _resolved(self, model: Model) -> Model:
+        """With the nodes in time that the tolerance calls for, if its transform has any."""
+        digits = -math.log10(self._tolerances()[0])
+        return with_nodes(model, int(np.clip(round(5.5 * digits - 15.5), 8, MOST_NODES)))
 
     def _tolerances(self) -> np.ndarray:
         """Its own, and for any deviations a looser one."""
@@ -178,6 +186,8 @@ def _plan(method: Fourier, model: Model, option: Option, spot: Array, tolerance:
 
 
 def _affordable_nodes(model: Model) -> int:
+    if not model.diffusion.is_exact:
+        return 2**15
     if model.regimes == 1:
         return 2**23
     if model.regimes == 2:

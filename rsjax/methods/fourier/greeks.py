@@ -177,10 +177,10 @@ def _integrands(
 
     def with_volatility(shift: Array) -> Array:
         shifted = diffusion.shift_volatility(shift)
-        if not diffusion.has_state:
+        if diffusion.factor() is None:
             return law._replace(model=law.model._with(diffusion=shifted)).transform(z, row, steps)
         # The transform is exponential in today's variance.
-        (term,) = diffusion.exponent(z[None]).terms
+        (term,) = diffusion.exponent(z[None], law.clock[row]).terms
         change = shifted.initial_variance() - diffusion.initial_variance()
         exponent = change * term.at(law.clock[row])[0]
         return phi * (1 + exponent * (1 + exponent / 2))

@@ -25,7 +25,7 @@ from rsjax._core.pytree import Count
 from rsjax._numerics import elementary as el
 from rsjax._numerics.exponentials import expm_multiply
 from rsjax.execution import batching
-from rsjax.models import Model
+from rsjax.models import Diffusion, Model
 from rsjax.transform.characteristic import (
     Forwards,
     choose_steps,
@@ -63,6 +63,7 @@ _ROUNDING = 1.001
 _BANDS = np.array([[1 / 400, 1 / 40], [1 / 40, 1 / 4], [1 / 4, 1 / 2], [1 / 2, 1]])
 _BAND_ERRORS = np.array([0.5, 1.5, 1, 1])
 _PROBES = 2
+_MORE_NODES, _INTERPOLATION_SAFETY = 3, 1.5
 # A rate of zero still has a derivative, whose tails are those of the jumps that it would bring.
 _LEAST_RATE = 0.01
 # A transform that falls more slowly than this power of u leaves too much of the derivatives behind.
@@ -148,6 +149,8 @@ def plan_quadrature(
         ends, error = jnp.ceil(blocks * _BANDS[1:, 1:]), error + stepping
     else:
         ends, steps = blocks[None], jnp.ones((1, maturity.size), int)
+    if not model.diffusion.is_exact:
+        error += _interpolation(model, maturity, reached, digital)
     variance = 2 * fall / jnp.minimum(cutoff, reached) ** 2
     if is_rough is not None:
         furthest = jnp.minimum(jnp.ceil(_FURTHEST / spacing / BLOCK), most_nodes // BLOCK)
@@ -187,8 +190,13 @@ def _search(
     def at(index: Array) -> Array:
         return jnp.exp(low + (high - low) / count * index.astype(float))
 
+    limits = model.diffusion.moment_limits(maturity)
+
     def envelope(index: Array) -> Array:
-        return el.keep(log_envelope(model, at(index) * direction + origin, maturity, raw))
+        bound = log_envelope(model, z := at(index) * direction + origin, maturity, raw)
+        if limits is not None:
+            bound = jnp.where((z.real < limits[0]) | (z.real > limits[1]), jnp.inf, bound)
+        return el.keep(bound)
 
     bound_at = batching.tabulated(envelope, count, shape)
 
@@ -211,8 +219,8 @@ def log_envelope(model: Model, z: Array, maturity: Array, raw: Forwards) -> Arra
     with time enters by its average, or for real z at its worst regime.
     """
     z = z[None]
-    constant, terms = exponent(model, z, envelope=True)
-    diagonal = (constant.real - leaving(model, z)) * maturity
+    constant, terms, log = exponent(model, z, maturity, envelope=True)
+    diagonal = (constant.real - leaving(model, z)) * maturity + jnp.real(log)
     finite = jnp.asarray(True) if model.jumps is None else model.jumps.has_moment(z.real)
     for term in terms:
         integral = el.keep(term.integral(maturity).real)
@@ -230,14 +238,34 @@ def log_envelope(model: Model, z: Array, maturity: Array, raw: Forwards) -> Arra
     return jnp.where(jnp.isnan(bound), jnp.inf, bound - raw.log_scale(z[0].real))
 
 
+def _probes(cutoff: Array, digital: bool) -> tuple[Array, Array]:
+    """A few frequencies in each band, and what an error in phi there adds to the integral's."""
+    stride = np.log(_BANDS[:, 1:] / _BANDS[:, :1])[..., None] / _PROBES
+    u = cutoff * (_BANDS[:, :1, None] * np.exp(stride * (np.arange(_PROBES)[:, None] + 0.5)))
+    kernel = 1 / jnp.sqrt(u**2 + 0.25) if digital else 1 / (u**2 + 0.25)
+    return u, kernel * u * stride / jnp.pi
+
+
+def _interpolation(model: Model, maturity: Array, cutoff: Array, digital: bool) -> Array:
+    """The error of a diffusion that has no closed form, by its gap to one on more nodes."""
+    (u, weight), own = _probes(cutoff, digital), model.diffusion
+
+    def transform(diffusion: Diffusion) -> Array:
+        _, terms, log = diffusion.exponent(0.5 + 1j * u[None], maturity)
+        integrals = (term.loading * term.integral(maturity) for term in terms)
+        levels = (term.initial * term.at(maturity) for term in terms)
+        return el.exp(log + sum(integrals) + sum(levels))
+
+    gap = transform(own) - transform(own.at_nodes(own._nodes + _MORE_NODES))
+    return _INTERPOLATION_SAFETY * (jnp.sqrt(el.norm(gap).max(axis=0)) * weight).sum(axis=(0, 1))
+
+
 def _steps(
     model: Model, maturity: Array, raw: Forwards, cutoff: Array, target: Array, digital: bool
 ) -> tuple[Array, Array]:
     """Steps for the ordered product in each band, and the error that they leave."""
-    stride = np.log(_BANDS[:, 1:] / _BANDS[:, :1])[..., None] / _PROBES
-    u = cutoff * (_BANDS[:, :1, None] * np.exp(stride * (np.arange(_PROBES)[:, None] + 0.5)))
-    kernel = 1 / jnp.sqrt(u**2 + 0.25) if digital else 1 / (u**2 + 0.25)
-    weight = _PROBE_SAFETY * kernel * u * stride / jnp.pi * jnp.exp(-(raw.bond + raw.prepaid) / 2)
+    u, weight = _probes(cutoff, digital)
+    weight *= _PROBE_SAFETY * jnp.exp(-(raw.bond + raw.prepaid) / 2)
 
     def distance(fine: Array, coarse: Array) -> Array:
         return (jnp.sqrt(el.norm(fine - coarse)) * weight).sum(axis=1, keepdims=True)

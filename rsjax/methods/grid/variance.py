@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from rsjax._numerics.products import matmul
 from rsjax.methods.backward.conditions import Conditions
-from rsjax.models import Heston, Model
+from rsjax.models import Model
 
 # Differences reach this many nodes to either side. A2 is a full matrix, so a high order is free.
 _REACH = 3
@@ -18,8 +18,8 @@ _REACH = 3
 
 def by_regime(model: Model) -> tuple[Array, ...]:
     """Heston's kappa, theta, xi and rho, each with a value for every regime."""
-    heston = model.diffusion
-    assert isinstance(heston, Heston)
+    heston = model.diffusion.factor()
+    assert heston is not None
     parameters = heston.kappa, heston.theta, heston.xi, heston.rho
     return tuple(jnp.broadcast_to(x, (model.regimes,)) for x in parameters)
 

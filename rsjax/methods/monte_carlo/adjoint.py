@@ -40,7 +40,7 @@ def is_sound(numbers: Any, model: Model) -> bool:
     The schemes of random factors and Levy laws discard branches that a sweep may turn into NaN.
     """
     is_stepped = {
-        "diffusion": "variance" in model.factors,
+        "diffusion": any(x.has_state and not x.has_equation for x in model.diffusion.parts),
         "rate": "rate" in model.factors,
         "jumps": "intensity" in model.factors or isinstance(model.jumps, Levy),
         "leverage": bool(model.factors) or isinstance(model.jumps, Levy),

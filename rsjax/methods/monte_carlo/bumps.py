@@ -18,7 +18,6 @@ from rsjax.methods.monte_carlo.block import Product
 from rsjax.methods.monte_carlo.dates import observation_times
 from rsjax.methods.monte_carlo.differences import Axis
 from rsjax.methods.monte_carlo.errors import variance_rates
-from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.pool import Pool
 from rsjax.methods.monte_carlo.timeline import steps_per_year
 from rsjax.models import Model
@@ -134,7 +133,7 @@ def _common(model: Model, contract: Pool, spot: Array) -> Bumps:
 
     each = contract.by_price(own, spot)
     size = jax.tree.map(lambda x: x.ravel()[jnp.abs(x).argmin()], each.size)
-    size = size if is_local(model) else size._replace(spot=each.size.spot)
+    size = size if model._reads_spot else size._replace(spot=each.size.spot)
     has_kinks = any(part.product.kinks is not None for part in contract.parts)
     is_central = each.is_central if has_kinks else None
     return each._replace(size=size, is_central=is_central, is_narrow=each.is_narrow.all())

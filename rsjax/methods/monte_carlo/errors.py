@@ -13,11 +13,12 @@ from jax import Array, lax
 
 from rsjax._numerics import elementary as el
 from rsjax.methods.base import Estimate
-from rsjax.methods.monte_carlo.local_leverage import UNDRAWN, is_local
+from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.moments import Moments, pool, regress
 from rsjax.methods.monte_carlo.randomness import GROUPS
 from rsjax.methods.monte_carlo.timeline import clock
 from rsjax.models import Model
+from rsjax.models.schemes import UNDRAWN
 
 # The jackknife is noisy, so it overrules the regression's own error only past this ratio.
 _JACKKNIFE_MARGIN = 1.5
@@ -130,8 +131,7 @@ def variance_rates(model: Model, maturity: Array, spot: Array) -> VarianceRates:
         periods = model.leverage._period(maturity[..., None] * (jnp.arange(8) + 0.5) / 8)
         speed = jnp.exp(2 * model.leverage._log(periods, jnp.log(spot)[..., None])).mean(axis=-1)
         share = jnp.asarray(UNDRAWN)
-    integrals = diffusion.mean_step(diffusion.initial_variance(), jnp.arange(model.regimes), time)
-    by_regime = integrals[1] / time
+    by_regime = diffusion.average_variance(jnp.arange(model.regimes), time, spot[..., None])
     # Jumps and other regimes widen the tails more than the centre.
     tails = by_regime.max(axis=-1) - by_regime.min(axis=-1)
     if model.jumps is not None:

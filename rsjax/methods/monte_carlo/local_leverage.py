@@ -14,13 +14,9 @@ from jax import Array
 
 from rsjax.execution.kernels import keep
 from rsjax.models import Model
-from rsjax.models.diffusions import DiffusionStep
+from rsjax.models.equation import DiffusionStep
 from rsjax.models.leverage import Leverage
-from rsjax.models.schemes import root, rough_log, second_order_term
-
-UNDRAWN = 0.002
-"""The share of the variance that is left to the Gaussian term, which L does not see. It moves the
-smile's skew by this share, and lets every payoff smooth its steps as it does in other models."""
+from rsjax.models.schemes import root, second_order_term, skewed_growth
 
 _NODES = 1024
 
@@ -74,9 +70,6 @@ class LeverageTable(NamedTuple):
 def skewed_step(
     state: Array, variance: Array, slope: Array, normal: Array, undrawn: Array | float
 ) -> DiffusionStep:
-    """With c = 1 / (1 - 2 b), log E[exp(a Z + b (Z^2 - 1))] is (log c + c a^2) / 2 - b."""
     drawn = (1 - undrawn) * variance
-    square = jnp.clip(slope * drawn / 2, -0.2, 0.2)
-    c = 1 / (1 - 2 * square)
-    growth = root(drawn) * normal + square * normal**2 - (rough_log(c) + c * drawn) / 2
+    growth = skewed_growth(root(drawn), slope * drawn / 2, normal)
     return DiffusionStep(state, growth, undrawn * variance, variance, 2 * slope * variance)

@@ -41,7 +41,7 @@ class MonteCarlo(Method):
         steps: the time steps up to the last maturity, chosen from the model if not given. Switches,
             jumps and dates come at their exact times, so a model with no random variance, rate or
             intensity needs none. For an American option, also the number of exercise dates.
-        seed: a whole number from 0 to 2^32 - 1, which may be traced.
+        seed: a whole number from 0 to 2^32 - 1 or a JAX key, which may be traced.
         antithetic: whether to pair each path with its mirror image.
         controls: whether to use control variates.
         sobol: whether to use scrambled Sobol points, in place of antithetic pairs.
@@ -69,7 +69,7 @@ class MonteCarlo(Method):
         self,
         paths: int = 100_000,
         steps: int | None = None,
-        seed: int = 0,
+        seed: int | Array = 0,
         *,
         antithetic: bool = True,
         controls: bool = True,

@@ -5,7 +5,6 @@ place for a random variance, whose derivatives have no finite variance where it 
 for a Levy law wherever the payoff or the law's own sampler may have steps.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -21,7 +20,7 @@ from rsjax.methods.monte_carlo.errors import Result
 from rsjax.methods.monte_carlo.run import Run
 from rsjax.models import Model
 from rsjax.models.levy import Levy
-from rsjax.models.part import UNBOUNDED
+from rsjax.models.part import declared
 
 # A bump, as a share of the parameter's size plus its declared unit.
 _BUMP = 0.05
@@ -42,10 +41,9 @@ def bumped_parts(run: Run, model: Model) -> dict[str, Any]:
 def part_axis(parts: dict[str, Any]) -> Axis:
     """For each of their numbers, a bump away from any near bound."""
     sizes, has_room = [], []
-    for part in parts.values():
-        for field in (x for x in dataclasses.fields(part) if not x.metadata.get("static")):
-            value, declared = jnp.ravel(getattr(part, field.name)), field.metadata.get("range")
-            lower, upper, unit = (declared or UNBOUNDED)[:3]
+    for part in (x for whole in parts.values() for x in getattr(whole, "parts", [whole])):
+        for (field,), leaf in jax.tree.leaves_with_path(part):
+            value, (lower, upper, unit, *_) = jnp.ravel(leaf), declared(part, field.name)
             size = _BUMP * (jnp.abs(value) + unit)
             is_high = value + size > upper
             sizes.append(jnp.where(is_high, -size, size))

@@ -107,24 +107,32 @@ def why_no_paths(model: Model) -> str | None:
     """Why the model cannot be simulated, as a clause, or None if it can."""
     if isinstance(model.jumps, Levy) and not hasattr(model.jumps, "sample"):
         return f"{type(model.jumps).__name__} has no method sample(key, time) to draw its paths"
-    return None
+    return model.diffusion.why_no_paths()
 
 
 class PathGenerator:
     """What all blocks share: the asset, the stops and the steps between them.
 
     Args:
-        spot, weighted: as for `Asset`.
+        spot, weighted, is_real_world: as for `Asset`.
         times: when to observe, increasing along the first axis, whose last row is the maturities.
         timeline: planned for these times, or for nearby ones in the same order.
     """
 
     def __init__(
-        self, model: Model, spot: Array, times: Array, timeline: Timeline, *, weighted: bool = True
+        self,
+        model: Model,
+        spot: Array,
+        times: Array,
+        timeline: Timeline,
+        *,
+        weighted: bool = True,
+        is_real_world: bool = False,
     ) -> None:
         self.model, self.times, self.timeline = model, times, timeline
         self.stops = Stop.along(model, times, timeline)
-        self.asset = Asset(model, spot, self.stops.time[-1].max(), timeline, weighted=weighted)
+        measure = {"weighted": weighted, "is_real_world": is_real_world}
+        self.asset = Asset(model, spot, self.stops.time[-1].max(), timeline, **measure)
 
     def begin(
         self, random: RandomNumbers, rows: tuple[int, ...], monitor: Monitor | None
@@ -222,11 +230,13 @@ class PathGenerator:
             name: getattr(state, name) if name in self.model.factors else in_regime(x, state.regime)
             for name, x in self.asset.levels.items()
         }
-        interest, dividends = self.asset.accrued(state, stop.time)
+        interest, _ = self.asset.accrued(state, stop.time)
+        place = self.asset.place(state, stop.time, stop.interval.escrow_after)
         weight, inside = state.ratio * el.exp(-state.hazard), stop.interval.escrow
         return Paths(
             regime=state.regime,
-            carry=interest - dividends + stop.shifts[1],
+            variance=self.model.diffusion.variance_at(state.diffusion, state.regime, place),
+            carry=self.asset.carry(state, stop.time, stop.shifts[1]),
             martingale=state.martingale,
             conditional_variance=state.conditional_variance,
             integrated_variance=state.integrated_variance,

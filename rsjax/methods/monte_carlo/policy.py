@@ -22,7 +22,6 @@ from rsjax.execution.batching import each
 from rsjax.methods.monte_carlo.block import by_regime
 from rsjax.methods.monte_carlo.brownian import gaussian_term, increments
 from rsjax.methods.monte_carlo.errors import variance_rates
-from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.paths import PathGenerator, Paths
 from rsjax.methods.monte_carlo.randomness import RandomNumbers
 from rsjax.methods.monte_carlo.smoothing import deviation, log_level
@@ -169,7 +168,7 @@ def fit_policy(
     """The policy of every option, from one maturity's paths at a time."""
     shape, unit = jnp.broadcast_shapes(contract.shape, spot.shape), escrowed_spot(model, spot)
     rows, spots = times.shape[1:], jnp.ones(())
-    if is_local(model) or model.cash_dividends is not None:  # Each spot has returns of its own.
+    if model._reads_spot or model.cash_dividends is not None:  # Each spot has returns of its own.
         rows, spots = jnp.broadcast_shapes(rows, spot.shape), spot
     times, spots = jnp.broadcast_to(times, (len(times), *rows)), jnp.broadcast_to(spots, rows)
     row = np.broadcast_to(np.arange(math.prod(rows)).reshape(rows), shape).ravel()

@@ -20,7 +20,6 @@ from rsjax.greeks.time import aged
 from rsjax.methods.base import Merged
 from rsjax.methods.monte_carlo.block import Block, Product, related_european, wide
 from rsjax.methods.monte_carlo.dates import SHORTEST, date_count, observation_times, times_today
-from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.paths import PathGenerator
 from rsjax.methods.monte_carlo.preparation import common_form
 from rsjax.methods.monte_carlo.replay import Itinerary, Record, Replay
@@ -218,7 +217,7 @@ def _reads(model: Model, contract: Any, product: Product) -> bool:
     if product.monitoring.is_monitored or product.is_exercised or product.set_up is not None:
         return False
     # Under local leverage all share the bumps of the spot, which can't keep clear of each kink.
-    if contract.maturity.ndim or (product.kinks is not None and is_local(model)):
+    if contract.maturity.ndim or (product.kinks is not None and model._reads_spot):
         return False
     if product.monitoring.is_sequential:
         return date_count(contract.dates) <= SHORTEST

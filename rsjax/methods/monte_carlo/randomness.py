@@ -35,7 +35,14 @@ Streams = tuple[Array, Array]
 
 
 def seed_word(seed: int | Array) -> Array | np.uint32:
-    """The user's seed, checked."""
+    """The user's seed, checked, or a word drawn from their JAX key."""
+    dtype, shape = getattr(seed, "dtype", None), getattr(seed, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape:
+        raise ValueError(f"seed must be one key, got {shape} of them: map over them with jax.vmap")
+    if dtype is not None and (
+        jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or (dtype, shape) == (np.uint32, (2,))
+    ):
+        return jax.random.bits(seed, dtype=jnp.uint32)
     if is_traced(seed):
         return _word(seed)
     return np.uint32(whole("seed", seed, at_least=0, at_most=2**32 - 1))

@@ -26,7 +26,6 @@ from rsjax.methods.monte_carlo.block import Block, Product, related_european, wi
 from rsjax.methods.monte_carlo.dates import observation_times
 from rsjax.methods.monte_carlo.errors import Result, summarise, variance_rates
 from rsjax.methods.monte_carlo.jacobian import forward_jacobian
-from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.moments import Moments
 from rsjax.methods.monte_carlo.paths import PathGenerator
 from rsjax.methods.monte_carlo.payoffs.american import exercise_times, likely_loss
@@ -220,6 +219,9 @@ class Run(Node):
             typical=typical,
             is_smooth=self.traits.is_smooth,
         )
+        if share := max(part.path_bias for part in model.diffusion.parts):
+            bias = share * lax.stop_gradient(result.price)
+            result = result._replace(missed=jnp.hypot(result.missed, bias))
         if product.is_exercised:
             return self._bounded(result, model, contract, spot, european)
         # Controls may take a tiny price below zero.
@@ -283,7 +285,7 @@ class Run(Node):
         """The paths in a block, and how many such blocks of every group there is room for."""
         product, numbers = self.product, math.prod(jnp.broadcast_shapes(contract.shape, spot.shape))
         if not (product.monitoring.is_sequential or isinstance(contract, Pool)):
-            spots = spot.size if product.has_likelihood or is_local(model) else 1
+            spots = spot.size if product.has_likelihood or model._reads_spot else 1
             numbers += self.timeline.steps.size * spots
         room = batching.width(_BLOCK_NUMBERS, _on_accelerators(_NUMBER_BYTES)) / numbers
         size = min(max(2 ** math.floor(math.log2(room)), _FEWEST_LANES), self.lanes)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax._core.checks import Numbers, is_traced, number, show, whole
+from rsjax._core.checks import Numbers, is_traced, number, show, switching, warn_if_percent, whole
 from rsjax._numerics import elementary as el
 from rsjax._numerics.unknown import marked
 from rsjax.execution import batching
@@ -27,7 +27,7 @@ _BLOCK = 1024
 
 
 class Simulation(NamedTuple):
-    """Independent paths under the pricing measure. Each field has the shape (paths, times).
+    """Independent paths. Each field has the shape (paths, times).
 
     >>> paths = rs.simulate(rs.Model(rs.BlackScholes(0.2)), 100.0, [0.5, 1.0], paths=10_000)
     >>> print(f"{paths.variance[0, 0]:.2f} {paths.discount[0, 1]:.2f}")
@@ -51,9 +51,11 @@ def simulate(
     spot: Numbers,
     times: Numbers,
     paths: int = 1000,
-    seed: int = 0,
+    seed: int | Array = 0,
     *,
     steps: int | None = None,
+    key: Array | None = None,
+    drift: Numbers | None = None,
 ) -> Simulation:
     """Simulate the model and observe it at the increasing `times`, in years from today.
 
@@ -61,6 +63,10 @@ def simulate(
     take `steps` up to the last time, by default as many as the model needs. A path depends on the
     seed and on its row, not on how many paths there are. With several devices, each keeps a
     share of the rows. Cash dividends with `escrow="maturity"` count up to the last of the times.
+
+    A JAX `key` takes the place of the `seed`, and may be traced. With a `drift`, one number or one
+    per regime, the paths are of the real world: the price is expected to grow at that rate a year,
+    in place of the rate less the dividend yield. All else is as in the model.
 
     A switch or a jump comes or it doesn't, so a path has no derivative by what sets their odds,
     such as the generator or an intensity, and that is NaN. The price of a `PathPayoff` has one.
@@ -92,7 +98,18 @@ def simulate(
     )
     if isinstance(model.regime, int):
         model = model._with(regime=np.eye(model.regimes, dtype=spot.dtype)[model.regime])
-    return _simulate(model, spot, times, seed_word(seed), count, paths)
+    if drift is not None:
+        model = _with_drift(model, switching("drift", drift))
+    word = seed_word(seed if key is None else key)
+    return _simulate(model, spot, times, word, count, paths, drift is not None)
+
+
+def _with_drift(model: Model, drift: Array) -> Model:
+    warn_if_percent("drift", drift, 2, "a decimal: for 7% a year, write 0.07")
+    if drift.size not in (1, model.regimes) or (drift.size > 1 and model.leverage is not None):
+        allowed = "under leverage" if model.leverage is not None else "or one per regime"
+        raise ValueError(f"drift must be one number {allowed}, got {show(drift)}")
+    return model._with(dividend=-drift)
 
 
 def _check_memory(paths: int, times: int) -> None:
@@ -107,13 +124,26 @@ def _check_memory(paths: int, times: int) -> None:
 
 
 def _paths(
-    model: Model, spot: Array, times: Array, seed: Array, steps: Array | None, paths: int
+    model: Model,
+    spot: Array,
+    times: Array,
+    seed: Array,
+    steps: Array | None,
+    paths: int,
+    is_real_world: bool,
 ) -> Simulation:
     def run(spot: Array) -> tuple[list[Array], Array]:
         stops = jnp.atleast_1d(times)
         stops = stops * jnp.where(jnp.all(jnp.diff(stops) >= 0), 1, jnp.nan)
         timeline = plan_steps(model, stops, steps, Monitoring())
-        generator = PathGenerator(model, spot[..., None, None], stops, timeline, weighted=False)
+        generator = PathGenerator(
+            model,
+            spot[..., None, None],
+            stops,
+            timeline,
+            weighted=False,
+            is_real_world=is_real_world,
+        )
         shift = jax.jvp(lambda t: -curve_shift(model, t)[0], (stops,), (jnp.ones_like(stops),))[1]
 
         def block(units: Array) -> list[Array]:
@@ -146,4 +176,4 @@ def _paths(
     return Simulation(price, variance, rate, intensity, regime, discount)
 
 
-_simulate = jax.jit(_paths, static_argnums=5)
+_simulate = jax.jit(_paths, static_argnums=(5, 6))

@@ -1,6 +1,7 @@
 """What a path carries from step to step, and how the true price is read from that."""
 
 import copy
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from rsjax.methods.monte_carlo.local_leverage import LeverageTable, interpolate,
 from rsjax.methods.monte_carlo.randomness import RandomNumbers, Streams
 from rsjax.methods.monte_carlo.timeline import MOST_EVENTS, Timeline
 from rsjax.models import Model
+from rsjax.models.equation import Place
 from rsjax.models.levy import Levy
 from rsjax.models.schemes import Draw
 from rsjax.transform.characteristic import curve_shift
@@ -25,7 +27,8 @@ _CURVE_POINTS = 256
 
 class State(NamedTuple):
     regime: Array
-    variance: Array
+    diffusion: Any
+    """Its own state."""
     rate: Array
     intensity: Array
     martingale: Array
@@ -89,10 +92,18 @@ class Asset:
     Args:
         spot: with room for the paths' two axes.
         weighted: whether rare events may be sampled more often, and paths weighted for it.
+        is_real_world: whether the price grows at minus the model's dividend, whatever the rate.
     """
 
     def __init__(
-        self, model: Model, spot: Array, horizon: Array, timeline: Timeline, *, weighted: bool
+        self,
+        model: Model,
+        spot: Array,
+        horizon: Array,
+        timeline: Timeline,
+        *,
+        weighted: bool,
+        is_real_world: bool = False,
     ) -> None:
         self.model, self.spot, self.weighted = model, spot, weighted
         self.log_spot, self.escrowed = jnp.log(spot), escrowed_spot(model, spot)
@@ -102,7 +113,7 @@ class Asset:
         self.least_rate = weighted * events.RARE / planned_horizon
         self.table = LeverageTable.of(model.leverage) if is_local(model) else None  # type: ignore[arg-type]
         self.sticks = timeline.sticks
-        self.draws_variance = model.diffusion.has_state or is_local(model)
+        self.is_real_world, self.noises = is_real_world, model.diffusion.noises + is_local(model)
         self.levy: Any = model.jumps if isinstance(model.jumps, Levy) else None
         if self.levy is not None:
             self.levy_compensator = self.levy._compensator()
@@ -111,7 +122,6 @@ class Asset:
             self.shifts = curve_shift(model, jnp.linspace(0, self.horizon, _CURVE_POINTS + 1))
         jumps = events.poisson_jumps(model)
         self.levels = {
-            "variance": model.diffusion.initial_variance(),
             "rate": model.short_rate.initial_level(),
             "intensity": jnp.zeros(()) if jumps is None else jumps.arrivals.initial_level(),
         }
@@ -127,7 +137,9 @@ class Asset:
         """Today, for maturities in the shape `rows`. What all paths share lacks their axes."""
         model, eventful = self.model, events.has_events(self.model)
         monitored, is_local = statistic is not None, self.table is not None
-        shape = jnp.broadcast_shapes(rows, random.shape, self.spot.shape if is_local else ())
+        shape = jnp.broadcast_shapes(
+            rows, random.shape, self.spot.shape if model._reads_spot else ()
+        )
 
         def field(varies: bool, value: Any = 0.0) -> Array:
             return jnp.broadcast_to(value + jnp.zeros(()), shape if varies else ())
@@ -137,8 +149,9 @@ class Asset:
             regime, ratio = events.first_regime(model, random.start(), self.weighted)
             regime = jnp.broadcast_to(regime, shape)
         levels = {name: field(name in model.factors, x.max()) for name, x in self.levels.items()}
-        mean = jnp.zeros((shape if eventful else rows) if model.diffusion.has_state else ())
-        noises = self.draws_variance + model.short_rate.noises + events.noises(model)
+        factor = model.diffusion.factor()
+        mean = jnp.zeros(() if factor is None else shape if eventful else rows)
+        noises = self.noises + model.short_rate.noises + events.noises(model)
         noises += 2 * monitored + (self.levy is not None) * (1 + monitored)
         pending = None
         if is_local and eventful:
@@ -149,11 +162,12 @@ class Asset:
         watched = field(True) + jnp.zeros(() if model.cash_dividends is None else self.spot.shape)
         return State(
             regime=regime,
+            diffusion=jax.tree.map(partial(field, True), model.diffusion.first_state(regime)),
             martingale=field(True),
             conditional_variance=field(not monitored),
             gaussian=field(monitored),
             integrated_variance=field(True),
-            mean_variance=mean + self.levels["variance"].max(),
+            mean_variance=mean if factor is None else mean + factor.initial,
             mean_integral=mean,
             interest=field(self.has_random_rate),
             dividends=field(model.dividend.size > 1),
@@ -173,6 +187,19 @@ class Asset:
         interest = state.interest if self.has_random_rate else rate.reshape(()) * time
         return interest, state.dividends if dividend.size > 1 else dividend.reshape(()) * time
 
+    def carry(self, state: State, time: Array, shift: Array) -> Array:
+        """The log of the price's expected growth, where the curves add the `shift`."""
+        interest, dividends = self.accrued(state, time)
+        return -dividends if self.is_real_world else interest - dividends + shift
+
+    def place(self, state: State, time: Array, escrow: Array | None) -> Place:
+        """As far as the diffusion may read it."""
+        if not any(part.has_equation for part in self.model.diffusion.parts):
+            return Place(0.0, 0.0)
+        reads_spot = self.model.diffusion.reads_spot
+        log_spot = self.log_spot + self.log_return(state, time, escrow) if reads_spot else 0.0
+        return Place(self.model._clock(time), log_spot)
+
     def with_escrow(self, log_return: Array, escrow: Array | None) -> Array:
         """The log return of the true price X + D, from that of X."""
         if escrow is None:
@@ -181,8 +208,7 @@ class Asset:
 
     def log_return(self, state: State, time: Array, escrow: Array | None) -> Array:
         """Of the true price, as far as it is drawn, at any time."""
-        interest, dividends = self.accrued(state, time)
-        carry = interest - dividends + self._curve_shift(time)[1]
+        carry = self.carry(state, time, self._curve_shift(time)[1])
         return self.with_escrow(state.martingale + carry, escrow)
 
     def log_discount(self, state: State, time: Array) -> Array:

@@ -19,13 +19,13 @@ from rsjax.execution.chunks import Chunk
 from rsjax.methods.monte_carlo import events
 from rsjax.methods.monte_carlo.brownian import Bridge, gaussian_step
 from rsjax.methods.monte_carlo.coarsening import STRIDE
-from rsjax.methods.monte_carlo.local_leverage import UNDRAWN, skewed_step
+from rsjax.methods.monte_carlo.local_leverage import skewed_step
 from rsjax.methods.monte_carlo.randomness import RandomNumbers, Streams, advance
 from rsjax.methods.monte_carlo.state import Asset, Interval, State
 from rsjax.methods.monte_carlo.sticks import break_sticks
 from rsjax.methods.monte_carlo.timeline import MOST_EVENTS
-from rsjax.models.diffusions import DiffusionStep
-from rsjax.models.schemes import Draw, in_regime, root, tiny
+from rsjax.models.equation import DiffusionStep, Place
+from rsjax.models.schemes import UNDRAWN, Draw, in_regime, root, tiny
 
 # Years in which a Levy law does not move, and below which its sampler's derivatives overflow.
 _INSTANT = 1e-12
@@ -180,7 +180,7 @@ class Stepper(NamedTuple):
             log_price = asset.log_spot + asset.log_return(old, *interval.at(start))
             speed, slope = asset.table.over_step(interval.period, log_price, variance)
             step, planned = step * speed, planned * speed
-        unused = iter(numbers[asset.draws_variance :])
+        unused = iter(numbers[asset.noises :])
         if events.has_events(model):
             held = jnp.minimum(start, stride)
             event, new = self._next_event(old, step, planned, span, unused, held)
@@ -191,19 +191,24 @@ class Stepper(NamedTuple):
             must_end = (span >= left) | (False if event is None else event.happens)
             taken, numbers, deferred = old.deferred.after(span, numbers, stride, must_end)
             new = new._replace(deferred=deferred)
-        draws = iter(numbers[: asset.draws_variance] + numbers[len(numbers) - others :])
-        dt = taken * step
-        draw = next(draws) if asset.draws_variance else Draw(*jnp.zeros(3))
-        diffusion = model.diffusion.step(old.variance, regime, dt, draw)
+        own, draws, dt = (
+            numbers[: asset.noises],
+            iter(numbers[len(numbers) - others :]),
+            taken * step,
+        )
+        place = asset.place(old, *interval.at(start))
+        diffusion = model.diffusion.step(old.diffusion, regime, dt, own, place)
         if asset.table is not None:
             # What is left undrawn biases the price too, so it grows with the step.
             variance, undrawn = diffusion.integrated_variance, UNDRAWN * stride
-            diffusion = skewed_step(old.variance, variance, slope, draw.normal, undrawn)
+            diffusion = skewed_step(old.diffusion, variance, slope, own[0].normal, undrawn)
         growth = diffusion.growth if event is None else diffusion.growth - event.compensator * dt
         if asset.levy is not None:
             growth = growth - in_regime(asset.levy_compensator, regime) * dt
         new = _step_factors(asset, new, dt, draws)._replace(
-            variance=diffusion.variance,
+            diffusion=jax.tree.map(
+                lambda x, y: jnp.broadcast_to(x, y.shape), diffusion.state, old.diffusion
+            ),
             integrated_variance=old.integrated_variance + diffusion.integrated_variance,
             martingale=old.martingale + growth,
         )
@@ -321,7 +326,7 @@ def occupied(
     )
     for regime, dt in zip(jnp.arange(model.regimes), years, strict=True):
         rate, compensator = events.rates_in(model, regime)
-        diffusion = model.diffusion.step(state.variance, regime, dt, Draw(*jnp.zeros(3)))
+        diffusion = model.diffusion.step(state.diffusion, regime, dt, (), Place(0.0, 0.0))
         state = _step_factors(asset, state._replace(regime=regime), dt, iter(()))._replace(
             martingale=state.martingale + diffusion.growth - compensator * dt,
             conditional_variance=state.conditional_variance + diffusion.conditional_variance,
@@ -334,7 +339,7 @@ def occupied(
 def _step_factors(asset: Asset, state: State, dt: Array, draws: Iterator[Draw]) -> State:
     """The rate, the dividends, the jump intensity and the variance's mean, after `dt`."""
     model, regime = asset.model, state.regime
-    if model.diffusion.has_state:
+    if model.diffusion.factor() is not None:
         mean, integral = model.diffusion.mean_step(state.mean_variance, regime, dt)
         state = state._replace(mean_variance=mean, mean_integral=state.mean_integral + integral)
     if asset.has_random_rate:

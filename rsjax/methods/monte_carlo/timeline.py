@@ -24,7 +24,7 @@ _LEAST_CHOSEN_STEPS = 32
 _LEAST_STEPS_TO_A_MATURITY = 16
 # Draws beyond an interval's steps, which events take up, that still get Sobol points.
 _SPARE_SLOTS = 4
-# The weak order of the factors' schemes. Bridges and local leverage are of the first.
+# The weak order of the factors' schemes. Bridges, local leverage and other diffusions have 1.
 _ORDER = 1.5
 # A Brownian bridge under a random factor needs this many times the steps for the same bias.
 _MONITORED = 3
@@ -173,7 +173,8 @@ def weak_order(model: Model, monitoring: Monitoring) -> float | None:
     """The power of the step to which the bias is proportional, or None if no steps are taken."""
     if not _takes_steps(model, monitoring):
         return None
-    return 1.0 if monitoring.is_monitored or is_local(model) else _ORDER
+    is_heston = model.diffusion.square_root_factors() is not None
+    return _ORDER if is_heston and not (monitoring.is_monitored or is_local(model)) else 1.0
 
 
 def _slots(model: Model, counts: Array) -> tuple[Array, Array]:

@@ -72,10 +72,13 @@ def of_paths(model: Model, spot: Array, times: Array) -> tuple[Array, Array]:
 
 def _of_own_law(model: Model, spot: Array, times: Array) -> Array:
     """A sampler with steps in a parameter, as a count of jumps has, has them in its time too."""
+    marks = jnp.zeros(())
+    if stepping := [part for part in model.diffusion.parts if not part.has_smooth_paths]:
+        marks += unknown_slope((stepping, model.leverage, times))
     if not isinstance(model.jumps, Levy) or model.jumps.has_smooth_sample:
-        return jnp.zeros(())
+        return marks
     is_rough = jnp.stack(jax.tree.leaves(lax.stop_gradient(model.jumps)._rough_parameters()))
-    marks = sum(map(unknown_slope, jax.tree.leaves(model.jumps), is_rough))
+    marks += sum(map(unknown_slope, jax.tree.leaves(model.jumps), is_rough))
     timing = (model, spot, times) if is_local(model) else (model.leverage, times)
     return marks + unknown_slope(timing, is_rough.any())
 

@@ -18,7 +18,6 @@ from rsjax.contracts import CashFlows, PathPayoff
 from rsjax.methods.monte_carlo.block import Block, Product, at, wide
 from rsjax.methods.monte_carlo.brownian import first_step, increments, mixture_weight, tilted
 from rsjax.methods.monte_carlo.dates import date_count
-from rsjax.methods.monte_carlo.local_leverage import is_local
 from rsjax.methods.monte_carlo.moments import Sample
 from rsjax.methods.monte_carlo.paths import Paths
 from rsjax.methods.monte_carlo.smoothing import deviation
@@ -26,11 +25,11 @@ from rsjax.models import Model
 
 
 def path_payoff(model: Model, contract: PathPayoff) -> Product:
-    return Product(_path_payoff, has_steps=True, has_likelihood=not is_local(model))
+    return Product(_path_payoff, has_steps=True, has_likelihood=not model._reads_spot)
 
 
 def cash_flows(model: Model, contract: CashFlows) -> Product:
-    return Product(_cash_flows, has_steps=True, has_likelihood=not is_local(model))
+    return Product(_cash_flows, has_steps=True, has_likelihood=not model._reads_spot)
 
 
 def _held_logs(block: Block, dated: Paths) -> tuple[Array, Array, Array]:

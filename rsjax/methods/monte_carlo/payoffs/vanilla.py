@@ -31,9 +31,9 @@ def european_value(block: Block, end: Paths, strike: Array, sign: Array) -> Arra
 
 
 def factor_controls(block: Block, end: Paths, unit: Array | float) -> tuple[Array, ...]:
-    """The forward and, if it is random, the integrated variance."""
+    """The forward and, if it is Heston's, the integrated variance."""
     forward = unit * (el.exp(end.martingale) - 1)
-    if not block.asset.model.diffusion.has_state:
+    if block.asset.model.diffusion.factor() is None:
         return (forward,)
     return forward, unit * end.variance_control
 
