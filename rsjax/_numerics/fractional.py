@@ -67,8 +67,8 @@ def times(matrix: Any, values: Array) -> Array:
     return lax.complex(*parts)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve(sweeps: int, rule: Collocation, c0: Array, b: Array, c2: Array) -> Array:
+@jax.custom_jvp
+def solve(sweeps: Array, rule: Collocation, c0: Array, b: Array, c2: Array) -> Array:
     """h at the nodes, along a first axis, for vectors of coefficients.
 
     Where real coefficients make it explode, the result is not real.
@@ -98,15 +98,15 @@ def solve(sweeps: int, rule: Collocation, c0: Array, b: Array, c2: Array) -> Arr
 
 
 @solve.defjvp
-def _solve_jvp(sweeps: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """By the implicit function theorem, on A^-1 h - F(h) = 0."""
-    h, (rule, _, b, c2) = solve(sweeps, *primals), primals
+    h, (_, rule, _, b, c2) = solve(*primals), primals
 
     def residual(rule: Collocation, c0: Array, b: Array, c2: Array) -> Array:
         return times(rule.inverse, h) - (c0 - b * h + c2 * h * h)
 
     jacobian = rule.inverse + jnp.eye(len(h)) * (b - 2 * c2 * h).T[:, None]
-    change = jax.jvp(residual, primals, tangents)[1]
+    change = jax.jvp(residual, primals[1:], tangents[1:])[1]
     return h, -jnp.linalg.solve(jacobian, change.T[..., None])[..., 0].T
 
 

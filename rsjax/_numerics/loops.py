@@ -17,7 +17,13 @@ from jax.interpreters import ad, batching, mlir
 from rsjax.execution.batching import width
 from rsjax.execution.chunks import Chunk
 from rsjax.execution.kernels import by_platform
-from rsjax.execution.tracing import is_forward_only
+from rsjax.execution.tracing import (
+    in_own_precision,
+    is_double,
+    is_double_for_now,
+    is_forward_only,
+    is_top_level,
+)
 
 State = TypeVar("State")
 _FLAT = 48
@@ -133,6 +139,22 @@ def total(term: Callable[..., Array], count: Array, zero: Array, *arguments: Any
     return _bind(flat, [zero], count, leaves)[0]
 
 
+def kept_double(function: Callable[..., State], *arguments: Any) -> State:
+    """The call, whose results are floats. It closes over no traced value.
+
+    Under a user's `with jax.enable_x64(True)`, JAX lowers and transposes a call after that block has
+    ended, and then breaks on 64-bit numbers. As a `total` of one term, it does so inside our rules.
+    """
+    if is_top_level() or not is_double_for_now():
+        return function(*arguments)
+    leaves, tree = jax.tree.flatten(arguments)
+    traced = jax.jit(lambda _, *own: function(*tree.unflatten(own)))
+    leaves = list(map(jnp.asarray, leaves))
+    like, results = jax.tree.flatten(traced.eval_shape(jnp.int32(0), *leaves))
+    sums = _bind(lambda *given: jax.tree.leaves(traced(*given)), like, jnp.int32(1), leaves)
+    return results.unflatten(sums)
+
+
 _total = Primitive("rsjax_total")
 _total.multiple_results = True
 Flat = Callable[..., Sequence[Array]]
@@ -140,7 +162,7 @@ Flat = Callable[..., Sequence[Array]]
 
 def _bind(term: Flat, like: Sequence[Any], count: Array, leaves: Sequence[Array]) -> list[Array]:
     shapes = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in like)
-    return _total.bind(count, *leaves, term=term, shapes=shapes)
+    return _total.bind(count, *leaves, term=term, shapes=shapes, is_double=is_double())
 
 
 def _loop(count: Array, *leaves: Array, term: Flat, shapes: Sequence[Any]) -> list[Array]:
@@ -215,9 +237,9 @@ def _batch(axis: Any, operands: Any, dims: Any, *, term: Flat, shapes: Any) -> t
     return sums, [0] * len(shapes)
 
 
-_total.def_impl(_loop)
-_total.def_abstract_eval(lambda *_, term, shapes: shapes)
-mlir.register_lowering(_total, mlir.lower_fun(_loop, multiple_results=True))
-ad.primitive_jvps[_total] = _jvp
-ad.primitive_transposes[_total] = _transpose
-batching.fancy_primitive_batchers[_total] = _batch
+_total.def_impl(in_own_precision(_loop))
+_total.def_abstract_eval(lambda *_, shapes, **__: shapes)
+mlir.register_lowering(_total, in_own_precision(mlir.lower_fun(_loop, multiple_results=True)))
+ad.primitive_jvps[_total] = in_own_precision(_jvp)
+ad.primitive_transposes[_total] = in_own_precision(_transpose)
+batching.fancy_primitive_batchers[_total] = in_own_precision(_batch)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from rsjax._numerics.loops import kept_double
 from rsjax.contracts import Contract
 from rsjax.execution import tables, threads
 from rsjax.execution.compiling import jit
@@ -28,6 +29,7 @@ def run(program: Program, method: Method, model: Model, contract: Any, spot: Arr
     """
     contract, batching = contract._remainder(), method.batching
     is_top = is_top_level()
+    program = program if is_top else partial(kept_double, program)
 
     def prepared(model: Model, contract: Contract, spot: Array) -> Any:
         ready, form = method.prepare(model, contract, spot)

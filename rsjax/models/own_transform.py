@@ -21,7 +21,7 @@ from rsjax.models.part import declared, must_trace
 from rsjax.models.schemes import in_regime
 
 # How far from 0 and from 1 the moments are tried.
-_OFFSETS = np.append(0, 0.05 * 1.5 ** np.arange(27))
+_OFFSETS = np.append(0, 0.05 * 1.25 ** np.arange(48))
 _TIMES = np.array([0.02, 0.5, 3.0])
 
 
@@ -84,10 +84,10 @@ def exponent(diffusion: Any, z: Array, maturity: Array, envelope: bool) -> Expon
     return Exponent(jnp.zeros_like(z), tuple(map(term, levels)), log)
 
 
-def moment_limits(diffusion: Any, maturity: Array) -> tuple[Array, Array]:
+def moment_limits(diffusion: Any, maturity: Array, spare: int = 1) -> tuple[Array, Array]:
     """Going out from 0 and from 1, the powers before those where it is no longer real and convex.
 
-    Past an explosion a formula goes on giving numbers, so the last sound power is not trusted.
+    Past an explosion a formula goes on giving numbers, so `spare` sound powers are not trusted.
     """
     powers = np.stack([-_OFFSETS, 1 + _OFFSETS], axis=1).reshape(-1, 2, *[1] * maturity.ndim)
     diffusion, maturity = lax.stop_gradient((diffusion, maturity))
@@ -98,7 +98,7 @@ def moment_limits(diffusion: Any, maturity: Array) -> tuple[Array, Array]:
     slopes = jnp.diff(log.real, axis=0) / gaps
     is_sound = (jnp.abs(log.imag) <= slack)[1:] & jnp.isfinite(slopes)
     is_sound &= jnp.diff(slopes, axis=0, prepend=0) >= -slack[1:] / gaps
-    count = jnp.where(is_sound.all(axis=0), len(gaps), is_sound.argmin(axis=0) - 1)
+    count = jnp.where(is_sound.all(axis=0), len(gaps), is_sound.argmin(axis=0) - spare)
     below, above = jnp.where(count == len(gaps), jnp.inf, jnp.asarray(_OFFSETS)[count.clip(0)])
     return -below, 1 + above
 

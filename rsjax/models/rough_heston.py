@@ -17,6 +17,7 @@ from jax.scipy.special import gammaln
 from rsjax._core.checks import Numbers, scalar, switching, warn_if_percent
 from rsjax._numerics import elementary as el
 from rsjax._numerics import fractional
+from rsjax.models import own_transform
 from rsjax.models.diffusion import Diffusion
 from rsjax.models.diffusions import shifted_variance
 from rsjax.models.equation import DiffusionStep, Place
@@ -67,12 +68,14 @@ class RoughHeston(Diffusion):
         return False
 
     def exponent(self, z: Array, maturity: Array, *, envelope: bool = False) -> Exponent:
-        size, sweeps = _ENVELOPE if envelope else (self._nodes, self._nodes * 5 // 8 - 2)
+        # The nearer to Heston's, the more sweeps it takes.
+        enough = (self._nodes * (0.38 + 0.6 * self.hurst)).astype(int)
+        size, sweeps = _ENVELOPE if envelope else (self._nodes, enough)
         a, shape = self.hurst + 0.5, jnp.broadcast_shapes(z.shape, maturity.shape)
         rule, scale = fractional.Collocation.of(a, size), jnp.maximum(maturity, tiny()) ** a
         given = z * (z - 1) / 2, self.kappa - self.rho * self.xi * z, self.xi**2 / 2
         flat = (jnp.broadcast_to(x * scale, shape).astype(complex).ravel() for x in given)
-        h = fractional.solve(sweeps, rule, *flat).reshape(size, *shape)
+        h = fractional.solve(jnp.asarray(sweeps), rule, *flat).reshape(size, *shape)
         # I^(1 - a) h is the integral of the right-hand side, which is A^-1 h.
         weights = jnp.stack([rule.weights, rule.weights @ rule.inverse])
         integral, by_variance = maturity * fractional.times(weights, h)
@@ -81,6 +84,9 @@ class RoughHeston(Diffusion):
             return Exponent(jnp.zeros_like(z), (), log + loading * integral)
         term = Interpolated.of(loading, h, maturity, a / 2, integral)
         return Exponent(jnp.zeros_like(z), (term,), log)
+
+    def moment_limits(self, maturity: Array) -> tuple[Array, Array]:
+        return own_transform.moment_limits(self, maturity, spare=0)
 
     def least_decay(self, frequency: float, time: float) -> float:
         terms = self.v0, self.kappa, self.theta, self.xi, self.rho, self.hurst

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._core.checks import Numbers
+from rsjax._numerics.loops import kept_double
 from rsjax.contracts import European
 from rsjax.execution.compiling import jit
 from rsjax.execution.executor import evaluate, on_device, run
@@ -41,7 +42,7 @@ def model_vol(
 
     >>> model = rs.Model(rs.Heston(v0=0.04, kappa=2.0, theta=0.04, xi=0.5, rho=-0.7))
     >>> np.round(np.asarray(rs.model_vol(model, [80, 100, 1000], 1.0, 100.0)), 3)
-    array([0.23 , 0.181, 0.198])
+    array([0.23 , 0.181, 0.246])
     """
     contract = European(strike, maturity)
     fourier = Fourier(tolerance)
@@ -60,7 +61,7 @@ def _with_wings(vols: Any, model: Model, contract: European, spot: Array) -> Any
     """Outside a transformation, only the entries that are missing are worked on."""
     if not is_top_level():
         terms = jnp.broadcast_arrays(contract.strike, contract.maturity, spot, jnp.isnan(vols))
-        wings = _wing_vols(model, *map(jnp.ravel, terms)).reshape(vols.shape)
+        wings = kept_double(_wing_vols, model, *map(jnp.ravel, terms)).reshape(vols.shape)
         return jnp.where(jnp.isnan(vols), wings, vols)
     vols = np.array(vols)
     strike, maturity, spot_, _ = np.broadcast_arrays(contract.strike, contract.maturity, spot, vols)
