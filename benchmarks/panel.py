@@ -17,7 +17,7 @@ from benchmarks.hedging import GRIDS
 
 SPX = DAX.with_name("cboe_spx_2022-06-10.csv")
 SELECTION = {"max_maturity": 2, "min_delta": 0.02}
-MODELS = ("heston", None), ("bates", None), ("rs-merton", 2), ("rs-heston", 2), ("rs-bates", 2)
+PLAIN, SWITCHING = ("heston", "bates", "double-heston"), ("rs-merton", "rs-heston", "rs-bates")
 MOST_ERROR, MOST_APART, MOST_BYTES = {2: 1.65, 3: 1.1}, 1.03, 2e9
 DATES = 543, 1629, 5000
 
@@ -33,8 +33,9 @@ def run() -> Iterator[Row]:
     yield from daily_fits()
     yield beside_one_date()
     yield from scaling()
-    for name, regimes in (*MODELS, ("rs-bates", 3)):
-        yield errors(name, regimes)
+    yield from (errors(name, None) for name in PLAIN)
+    yield from (errors(name, 2) for name in SWITCHING)
+    yield errors("rs-bates", 3)
     yield from map(seeds, (2, 3))
 
 

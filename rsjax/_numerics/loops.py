@@ -142,17 +142,17 @@ def total(term: Callable[..., Array], count: Array, zero: Array, *arguments: Any
 def kept_double(function: Callable[..., State], *arguments: Any) -> State:
     """The call, whose results are floats. It closes over no traced value.
 
-    Under a user's `with jax.enable_x64(True)`, JAX lowers and transposes a call after that block has
+    Under a user's `with jax.enable_x64(True)`, JAX lowers and transposes a call once that block has
     ended, and then breaks on 64-bit numbers. As a `total` of one term, it does so inside our rules.
     """
     if is_top_level() or not is_double_for_now():
         return function(*arguments)
     leaves, tree = jax.tree.flatten(arguments)
-    traced = jax.jit(lambda _, *own: function(*tree.unflatten(own)))
+    traced = jax.jit(lambda _, *own: function(*jax.tree.unflatten(tree, own)))
     leaves = list(map(jnp.asarray, leaves))
     like, results = jax.tree.flatten(traced.eval_shape(jnp.int32(0), *leaves))
     sums = _bind(lambda *given: jax.tree.leaves(traced(*given)), like, jnp.int32(1), leaves)
-    return results.unflatten(sums)
+    return jax.tree.unflatten(results, sums)
 
 
 _total = Primitive("rsjax_total")

@@ -56,15 +56,16 @@ def check(diffusion: Any) -> None:
             "next_state(self, time, spot, state, dt, dW)"
         )
     with must_trace(f"The methods of {name}"):
-        _traits(type(diffusion), jax.tree.structure(diffusion._with(_shift=None)))
+        _traits_of(diffusion)
 
 
 def reads_spot(diffusion: Any) -> bool:
-    return _traits(type(diffusion), jax.tree.structure(diffusion._with(_shift=None)))[0]
+    return _traits_of(diffusion)[0]
 
 
 def noises(diffusion: Any) -> int:
-    return sum(_traits(type(diffusion), jax.tree.structure(diffusion._with(_shift=None))))
+    is_drawn, of_state = _traits_of(diffusion)
+    return is_drawn + of_state
 
 
 def first_state(diffusion: Any, regime: Array) -> list[Array]:
@@ -140,7 +141,7 @@ def _on_paths(work: Callable[..., Any], diffusion: Any, regime: Array, *given: A
     )
     shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(inputs)))
     leaves, tree = jax.tree.flatten(inputs)
-    mapped = lambda *flat: work(*tree.unflatten(flat))  # noqa: E731
+    mapped = lambda *flat: work(*jax.tree.unflatten(tree, flat))  # noqa: E731
     leaves = [jnp.broadcast_to(x, shape) if x.ndim else x for x in leaves]
     for _ in shape:
         mapped = jax.vmap(mapped, tuple(0 if x.ndim else None for x in leaves))
@@ -167,15 +168,18 @@ def _spot(log_spot: Array) -> Array:
 
 
 def _volatility(own: Any, time: Array, log_spot: Array, state: Any) -> Array:
-    sigma = own.volatility(time, _spot(log_spot), state) + (
-        0.0 if own._shift is None else own._shift
-    )
+    shift = 0.0 if own._shift is None else own._shift
+    sigma = own.volatility(time, _spot(log_spot), state) + shift
     return jnp.clip(sigma, -_MOST_VOLATILITY, _MOST_VOLATILITY).reshape(())
 
 
-@functools.lru_cache(maxsize=256)
-def _traits(kind: type, tree: Any) -> tuple[bool, int]:
+def _traits_of(diffusion: Any) -> tuple[bool, int]:
     """Whether the equation reads the spot, and how many Brownian motions its state has."""
+    return _traits(type(diffusion).__name__, jax.tree.structure(diffusion._with(_shift=None)))
+
+
+@functools.lru_cache(maxsize=256)
+def _traits(name: str, tree: Any) -> tuple[bool, int]:
     sizes = []
 
     def both(spot: Array, one: Array) -> Any:
@@ -184,9 +188,9 @@ def _traits(kind: type, tree: Any) -> tuple[bool, int]:
         after = own.next_state(one, spot, state, one, rho) if hasattr(own, "next_state") else state
         volatility = own.volatility(one, spot, state)
         if jax.tree.map(jnp.shape, after) != jax.tree.map(jnp.shape, state):
-            raise ValueError(f"{kind.__name__}.next_state must give a state like initial_state's")
+            raise ValueError(f"{name}.next_state must give a state like initial_state's")
         if jnp.size(volatility) != 1:
-            raise ValueError(f"{kind.__name__}.volatility must give one number")
+            raise ValueError(f"{name}.volatility must give one number")
         sizes.append(rho.size)
         return volatility, after
 

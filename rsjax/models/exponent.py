@@ -81,7 +81,8 @@ class Interpolated(Term):
 
     def at(self, time: Array) -> Array:
         log = el.log1p(el.divide(time, self.maturity) - (1 - 4 * el.precision().eps))
-        x, last, before = el.keep(2 * el.exp(self.power * log) - 1), 0.0, 0.0
+        x = el.keep(2 * el.exp(self.power * log) - 1)
+        last = before = jnp.zeros((), x.dtype)
         for coefficient in self.coefficients[:0:-1]:  # Clenshaw's recurrence.
             last, before = coefficient + 2 * x * last - before, last
         return el.keep(self.coefficients[0] + x * last - before)

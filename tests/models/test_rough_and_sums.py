@@ -5,6 +5,7 @@ import json
 import jax
 import numpy as np
 import pytest
+import QuantLib as ql
 from scipy.special import gamma
 
 import rsjax as rs
@@ -181,3 +182,16 @@ def test_the_families_recover_their_models(name, truth):
     assert fit.name == name and fit.rmse_vol < 1e-3
     found, exact = (np.sort(jax.tree.leaves(x.diffusion)) for x in (fit.model, rs.Model(truth)))
     np.testing.assert_allclose(found, exact, rtol=0.02)
+
+
+def test_rough_heston_has_quantlibs_prices():
+    today = ql.Settings.instance().evaluationDate
+    flat = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed()))
+    process = ql.HestonProcess(flat, flat, ql.QuoteHandle(ql.SimpleQuote(100)), *ROUGH[:5])
+    engine = ql.AnalyticRoughHestonEngine(ql.RoughHestonModel(process, ROUGH[5]), 96, 1024)
+    found = rs.price(rs.Model(rs.RoughHeston(*ROUGH)), CALLS, 100.0)[1]
+    for strike, price in zip(CALLS.strike.tolist(), found, strict=True):
+        payoff = ql.PlainVanillaPayoff(ql.Option.Call, strike)
+        option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + 365))
+        option.setPricingEngine(engine)
+        assert price == pytest.approx(option.NPV(), abs=1e-4)

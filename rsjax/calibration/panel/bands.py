@@ -79,7 +79,8 @@ class Table(NamedTuple):
         is_quote = (cells != leads[:, None]) | (np.arange(STRIKES) == 0)
 
         calm = quotes.vol[cells].min(axis=1)
-        pieces, by_row, places = [], [], np.zeros(dates.size, int)
+        pieces: list[Piece] = []
+        by_row, places = [], np.zeros(dates.size, int)
         for runs in _packed(_bands(quotes.maturity[leads], calm, banding.ratio)):
             knots = [_knots(quotes.maturity[leads[run]], banding.accuracy) for run in runs]
             edges = np.cumsum([0, *map(_tiles, runs)])

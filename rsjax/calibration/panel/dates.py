@@ -104,7 +104,7 @@ def read_dates(sources: Any, settings: Settings, progress: Progress | None = Non
             raise ValueError(
                 f"a panel takes at most {MOST_QUOTES:,} quotes: choose fewer by maturity or delta"
             )
-    days, surfaces = ([own[i] for own in found.values()] for i in (0, 1))
+    days, surfaces = [day for day, _ in found.values()], [own for _, own in found.values()]
     source = _named([entry.source for entry in entries])
     dates = Dates(days, surfaces, left_out, source, "".join(underlyings))
     if not days:

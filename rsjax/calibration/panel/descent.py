@@ -107,7 +107,7 @@ def reduced(
     cross = evaluation.by_state[..., : shared.size] * is_free[..., None]
     following = np.linalg.solve(matrix, cross)
     scores = evaluation.gradients[:, : shared.size] - (following * own.gradient[..., None]).sum(1)
-    normal = evaluation.normal - np.tensordot(cross, following, [(0, 1), (0, 1)])
+    normal = evaluation.normal - np.tensordot(cross, following, ((0, 1), (0, 1)))
     # The difference can round to a matrix that is not positive.
     values, vectors = np.linalg.eigh(normal)
     normal = (vectors * (np.maximum(values, 0) + penalty)) @ vectors.T
@@ -124,9 +124,9 @@ def followed(
     own = _states_at(space, position, evaluation)
     own = own._replace(gradient=own.gradient + evaluation.by_state[..., : move.size] @ move)
     step, _ = _by_date(own, damping, 0.0, 0.0, 0.0)
-    point, shared = position.point.copy(), space.family.shared
+    point, shared, gain = position.point.copy(), space.family.shared, float(step.predicted.sum())
     point[shared] = np.clip(point[shared] + move, *(bound[shared] for bound in space.box))
-    return Position(point, moved_states(space, position.states, step.move)), step.predicted.sum()
+    return Position(point, moved_states(space, position.states, step.move)), gain
 
 
 def moved_states(space: Space, states: np.ndarray, move: Any = 0.0) -> np.ndarray:

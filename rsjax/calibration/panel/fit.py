@@ -75,8 +75,9 @@ def calibrate_panel(
 
 def settings_of(model: Any, options: dict[str, Any]) -> Settings:
     """The probabilities are a date's state, and so never parameters."""
-    own = vars(model._settings) | {"starts": None} if isinstance(model, PanelFit) else {}
-    if (settings := Settings(**own | options)).leverage:
+    if isinstance(model, PanelFit):
+        options = vars(model._settings) | {"starts": None} | options
+    if (settings := Settings(**options)).leverage:
         raise ValueError(
             "leverage is of one date, so a panel has none: fit it to a date's quotes afterwards, "
             "from that date's model (--start with the panel's folder)"

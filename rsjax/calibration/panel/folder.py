@@ -33,8 +33,9 @@ FORMAT, VERSION = "rsjax-panel", 1
 
 def panel_files(fit: PanelFit) -> dict[str, str]:
     """The text of the files that hold a panel, by name."""
+    model = model_to_dict(fit.model())
     record = space_record(fit._space, vars(fit._settings), fit) | {
-        "model": model_to_dict(fit.model()),
+        "model": model,
         "point": fit._point,
         "markets": list(map(_market, fit._days)),
     }
@@ -43,7 +44,7 @@ def panel_files(fit: PanelFit) -> dict[str, str]:
     return {
         PANEL_FILE: "{\n" + ",\n".join(lines) + "\n}\n",
         STATES_FILE: to_csv(fit.states.reset_index()),
-        MODEL_FILE: model_to_json(record["model"]),
+        MODEL_FILE: model_to_json(model),
     }
 
 

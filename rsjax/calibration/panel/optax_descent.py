@@ -54,7 +54,7 @@ def _descend(
     random, batches = np.random.default_rng(objective.settings.seed), math.ceil(count / BATCH)
     best, stalled = _reviewed(objective, position, precision), 0
     point, states = best.position.point, best.position.states.copy()
-    free = box.unconstrain(point[shared], *bounds, _MARGIN)
+    free = box.unconstrain(point[shared], bounds[0], bounds[1], _MARGIN)
     state = optimizer.init(free)
     for _ in range(rounds):
         if best.converged or best.evaluation is None or stalled == _PATIENCE:

@@ -26,10 +26,9 @@ def nested_start(model: Model, space: Space) -> np.ndarray | None:
         narrow = narrow._with(switch_jumps=None if wide.switch_jumps is None else moves)
     else:
         narrow = narrow._with(generator=np.ones_like(wide.generator))
-    is_alike = jax.tree.structure(narrow) == jax.tree.structure(wide)
-    if not is_alike or model.regimes not in (1, wide.regimes) or space.has_start:
+    if model.regimes not in (1, wide.regimes) or space.has_start:
         return None
-    try:
+    try:  # Parts of another kind, or more regimes in a parameter, don't fit.
         narrow = jax.tree.map(lambda x, like: np.broadcast_to(x, np.shape(like)), narrow, wide)
     except ValueError:
         return None

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from rsjax._numerics import elementary as el
@@ -49,7 +48,7 @@ def simulated_prices(
     model = model._with(curves=underlying.curves, cash_dividends=underlying.cash_dividends)
     order = jnp.argsort(maturity)
     times, rank = maturity[order], jnp.argsort(order)
-    timeline = plan_steps(model, times, np.int32(_STEPS), Monitoring(), maturities=times)
+    timeline = plan_steps(model, times, jnp.int32(_STEPS), Monitoring(), maturities=times)
     generator = PathGenerator(model, jnp.reshape(underlying.spot, (1, 1)), times, timeline)
 
     def moments(block: Array) -> Array:

@@ -106,7 +106,7 @@ def plan_quadrature(
     raw: Forwards,
     target: Array,
     digital: bool,
-    most_nodes: int,
+    most_nodes: int | Array,
     tapers: bool,
 ) -> Plan:
     """A plan for an error of 7 `target`: one for each tail and the cut-off, four for the steps."""

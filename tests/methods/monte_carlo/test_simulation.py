@@ -142,3 +142,16 @@ def test_scrambled_sobol_points_keep_their_strata():
     first, second, third = (np.asarray(draw.uniform[0]) for draw in draws)
     assert len(set((third * 256).astype(int))) == 256
     assert len(set(zip((first * 16).astype(int), (second * 16).astype(int), strict=True))) == 256
+
+
+def test_a_key_may_be_traced_and_a_drift_sets_the_growth_in_each_regime():
+    model = rs.Model(rs.BlackScholes([0.1, 0.2]), generator=[[-1, 1], [3, -3]], rate=0.03)
+    drift = np.array([0.1, -0.3])
+
+    def last(key):
+        return rs.simulate(model, 1.0, [1.0], paths=40_000, key=key, drift=drift).spot[:, 0]
+
+    first, second = map(jax.jit(last), jax.random.split(jax.random.key(0)))
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.02
+    expected = expm(np.asarray(model.generator) + np.diag(drift))[0].sum()
+    assert first.mean() == pytest.approx(expected, abs=4 * first.std() / 200)
