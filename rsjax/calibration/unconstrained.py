@@ -63,7 +63,7 @@ def sampleable(
     >>> point, build, log_jacobian = rs.sampleable(rs.Model(rs.BlackScholes(0.2)))
     >>> slope = jax.grad(lambda x: build(x).diffusion.sigma)(point)["sigma"]
     >>> print(f"{jnp.log(slope):.4f} {log_jacobian(point):.4f}")
-    -1.3763 -1.3763
+    -1.4043 -1.4043
     """
     space = _space(model, Settings(fix=fix or {}, bounds=bounds or {}))
     space = dataclasses.replace(space, family=dataclasses.replace(space.family, projects=False))

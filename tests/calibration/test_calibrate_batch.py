@@ -40,7 +40,9 @@ def test_each_date_gets_its_row_and_a_bad_one_stops_nothing(days, tmp_path):
     assert rs.load_model(tmp_path / "2024-03-07" / "model.json").diffusion.v0 == table["v0"][3]
 
 
-def test_an_interrupted_run_goes_on_to_the_same_table(days, tmp_path, fitted):
+def test_an_interrupted_run_goes_on_to_the_same_table(days, tmp_path, fitted, monkeypatch):
+    monkeypatch.setattr(batch, "_TOGETHER", 4)
+
     def interrupt(stage, share):
         if stage.startswith("2024-03-09"):
             raise KeyboardInterrupt

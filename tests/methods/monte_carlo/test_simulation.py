@@ -154,4 +154,4 @@ def test_a_key_may_be_traced_and_a_drift_sets_the_growth_in_each_regime():
     first, second = map(jax.jit(last), jax.random.split(jax.random.key(0)))
     assert abs(np.corrcoef(first, second)[0, 1]) < 0.02
     expected = expm(np.asarray(model.generator) + np.diag(drift))[0].sum()
-    assert first.mean() == pytest.approx(expected, abs=4 * first.std() / 200)
+    assert first.mean() == pytest.approx(expected, abs=4 * float(first.std()) / 200)
