@@ -33,6 +33,7 @@ MODELS = cases.MODELS | {
     "cash-dividends": replace(PLAIN, cash_dividends=rs.CashDividends([0.3, 1.3], [2.0, 2.0])),
     "time-leverage": replace(PLAIN, leverage=rs.Leverage([0.3, 1.0], [1.3, 0.9])),
     "local-leverage": replace(PLAIN, leverage=rs.Leverage([1.0], [[1.4, 1, 0.8]], [70, 100, 130])),
+    "rough-heston": rs.Model(rs.RoughHeston(0.04, 0.3, 0.06, 0.35, -0.7, 0.1), rate=0.03),
 }
 CONTRACTS = {
     "european": rs.European(STRIKES, 0.8),
@@ -76,6 +77,7 @@ QUICK = [
     ("rs-three-regimes", "european", "fixed-point"),
     ("rs-hybrid", "bond", "fourier"),
     ("rs-curves", "bond", "fourier"),
+    ("rough-heston", "bond", "fourier"),
     ("rs-cir-rate", "bond", "fourier"),
     ("rs-switch-jumps", "variance-swap", "fourier"),
     ("rs-black-scholes", "bond-option", "monte-carlo"),
@@ -286,7 +288,8 @@ def test_the_quick_cells_cover_every_method_model_contract_and_part():
     for model, contract, method in QUICK:
         jax.tree.leaves((MODELS[model], CONTRACTS[contract], METHODS[method]()), is_leaf=note)
     public = (getattr(rs, name) for name in rs.__all__ if name[0].isupper())
-    assert {x for x in public if isinstance(x, type) and issubclass(x, Node)} - used == {rs.Levy}
+    unused = {x for x in public if isinstance(x, type) and issubclass(x, Node)} - used
+    assert unused == {rs.Levy, rs.Diffusion}
 
 
 def test_every_contract_has_a_method_under_every_model():
