@@ -112,9 +112,7 @@ def test_rs_matches_statsmodels():
 
 def test_filtering_the_fitted_history_gives_the_fits_own_probabilities(comparison):
     for fit in comparison.values():
-        pd.testing.assert_frame_equal(
-            fit.filter(fit.returns.to_numpy(), returns="log"), fit.filtered
-        )
+        pd.testing.assert_frame_equal(fit.filter(fit.returns, returns="log"), fit.filtered)
     weekly = pd.Series(np.arange(100.0, 130), pd.date_range("2024-01-05", periods=30, freq="W-FRI"))
     with pytest.raises(ValueError, match="52 returns a year, but the parameters are for 252"):
         fit.filter(weekly)
