@@ -80,6 +80,11 @@ class FFT(Vanilla):
         self.nodes = whole("nodes", nodes, at_least=64, at_most=2**22)
         self.damping, self.spacing = _setting("damping", damping), _setting("spacing", spacing)
 
+    def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
+        if not model.diffusion.is_exact:
+            return "it needs a transform in closed form"
+        return super().unsupported_reason(model, contract)
+
     def strike_grid(
         self, model: Model, maturity: Numbers, spot: Numbers, kind: Any = "call"
     ) -> StrikeGrid:
@@ -90,6 +95,8 @@ class FFT(Vanilla):
         if not isinstance(model, Model):
             raise ValueError(f"model must be a Model, got {show(model)}")
         contract = European(1.0, number("maturity", maturity, above=0), kind)
+        if reason := self.unsupported_reason(model, contract):
+            raise ValueError(f"FFT cannot price this model: {reason}")
         spot = number("spot", spot, above=0)
         broadcast_shape(maturity=contract.maturity, kind=contract.sign, spot=spot)
         self._check_damping(model, contract.maturity)
@@ -157,7 +164,8 @@ class _Tails(NamedTuple):
     def of(cls, model: Model, maturity: Array, raw: Forwards) -> "_Tails":
         model, maturity, raw = lax.stop_gradient((model, maturity, raw))
         powers = jnp.asarray(np.stack([-_LADDER, 1 + _LADDER]), complex)
-        logs = log_envelope(with_least_rates(model), powers, maturity, raw)
+        limits = model.diffusion.moment_limits(maturity)
+        logs = log_envelope(with_least_rates(model), powers, maturity, raw, limits)
         return cls(logs.at[:, 0].set(0))
 
     def log_put(self, k: Array) -> Array:

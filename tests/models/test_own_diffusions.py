@@ -45,6 +45,16 @@ def test_hestons_transform_matches_the_built_in_one_where_moments_explode():
             )
 
 
+def test_the_fft_keeps_within_the_moments_of_a_transform():
+    terms, calls = (0.04, 2.0, 0.04, 0.9, -0.7), rs.European([94.0, 108.0], 0.8)
+    found = rs.price(rs.Model(HestonsTransform(*terms)), calls, 100.0, rs.FFT())
+    np.testing.assert_allclose(
+        found, rs.price(rs.Model(rs.Heston(*terms)), calls, 100.0), atol=1e-6
+    )
+    with pytest.raises(ValueError, match="closed form"):
+        rs.FFT().strike_grid(rs.Model(rs.RoughHeston(*terms, 0.1)), 1.0, 100.0)
+
+
 def test_its_long_run_level_switches_under_jumps_and_curves():
     top = CHAIN | {
         "jumps": rs.MertonJumps([0.2, 1], -0.1, 0.1),

@@ -193,10 +193,7 @@ def _search(
     limits = model.diffusion.moment_limits(maturity)
 
     def envelope(index: Array) -> Array:
-        bound = log_envelope(model, z := at(index) * direction + origin, maturity, raw)
-        if limits is not None:
-            bound = jnp.where((z.real < limits[0]) | (z.real > limits[1]), jnp.inf, bound)
-        return el.keep(bound)
+        return el.keep(log_envelope(model, at(index) * direction + origin, maturity, raw, limits))
 
     bound_at = batching.tabulated(envelope, count, shape)
 
@@ -212,16 +209,21 @@ def _search(
     return below, above, points[:, 2], bounds[:, 2]
 
 
-def log_envelope(model: Model, z: Array, maturity: Array, raw: Forwards) -> Array:
+def log_envelope(
+    model: Model, z: Array, maturity: Array, raw: Forwards, limits: tuple[Array, Array] | None
+) -> Array:
     """A bound on log |phi(z)| that does not oscillate; infinite where there is no moment.
 
     Taking moduli inside the expectation over the chain leaves a real equation. A term that moves
-    with time enters by its average, or for real z at its worst regime.
+    with time enters by its average, or for real z at its worst regime. The `limits` are the
+    diffusion's `moment_limits`, past which its formula may go on giving numbers.
     """
     z = z[None]
     constant, terms, log = exponent(model, z, maturity, envelope=True)
     diagonal = (constant.real - leaving(model, z)) * maturity + jnp.real(log)
     finite = jnp.asarray(True) if model.jumps is None else model.jumps.has_moment(z.real)
+    if limits is not None:
+        finite = finite & (z.real >= limits[0]) & (z.real <= limits[1])
     for term in terms:
         integral = el.keep(term.integral(maturity).real)
         worst = jnp.where(integral > 0, term.loading.max(), term.loading.min())

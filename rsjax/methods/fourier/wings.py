@@ -55,14 +55,14 @@ def _shifted(law: Law, shift: Array, height: Array, z: Array, row: Array, steps:
 def _plan(legs: Legs, is_wanted: Array, most_nodes: int) -> tuple[Array, Array, Plan]:
     """Each line's p, the log of phi there, and its nodes."""
     (model, clock, raw), k = legs.law, legs.k[:, 0]
-    lowest, highest = model.diffusion.moment_limits(clock) or (-jnp.inf, jnp.inf)
+    limits = model.diffusion.moment_limits(clock)
 
     def power(x: Array) -> Array:
         return jnp.where(k >= 0, 1 + x, -x)
 
     def bound(x: Array) -> Array:
-        log = log_envelope(model, (p := power(x)) + 0j, clock, raw) + (1 - p) * k
-        return jnp.where((p < lowest) | (p > highest), jnp.inf, log - jnp.log1p(x))
+        log = log_envelope(model, (p := power(x)) + 0j, clock, raw, limits) + (1 - p) * k
+        return log - jnp.log1p(x)
 
     def least(is_short: Callable[[Array], Array], end: Array | float = _REACH[1]) -> Array:
         """The last x that `is_short`, by bisection."""
@@ -85,7 +85,7 @@ def _plan(legs: Legs, is_wanted: Array, most_nodes: int) -> tuple[Array, Array, 
 
     def tail(u: Array) -> Array:
         z = power(x) + 1j * jnp.stack([jnp.full_like(u, _REACH[0]), u])
-        top, log = log_envelope(model, z, clock, raw)
+        top, log = log_envelope(model, z, clock, raw, limits)
         return jnp.exp(log - top) / (jnp.pi * jnp.maximum(u, x))
 
     spacing = 2 * jnp.pi / period
