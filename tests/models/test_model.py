@@ -37,7 +37,7 @@ BAD = {
     "regime probabilities must sum to 1": lambda: rs.Model(FLAT, generator=TWO, regime=[0.5, 0.6]),
     "switch_jumps must be 2 by 2": lambda: rs.Model(FLAT, generator=TWO, switch_jumps=[0, 0.1]),
     "switch_jumps.*diagonal": lambda: rs.Model(FLAT, generator=TWO, switch_jumps=np.ones((2, 2))),
-    "diffusion must be BlackScholes or Heston": lambda: rs.Model(0.2),
+    "diffusion must be BlackScholes, Heston, RoughHeston": lambda: rs.Model(0.2),
     "curves.maturity must be in increasing order": lambda: rs.Curves([1, 1], [0.9, 0.9], [1, 1]),
     "curves.carry.*one number per maturity": lambda: rs.Curves([1, 2], [0.9, 0.8], [1]),
 }
