@@ -35,8 +35,8 @@ def test_black_scholes_is_flat(ax):
 
 
 def test_a_price_too_small_to_trust_leaves_a_gap(ax):
-    rs.plot.smile(FLAT, 0.1, strikes=[1, 3], ax=ax)
-    np.testing.assert_allclose(ax.lines[0].get_ydata(), [0.25, np.nan], atol=1e-6)
+    rs.plot.smile(FLAT, 0.1, strikes=[1, 3, 100], ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [0.25, 0.25, np.nan], atol=1e-6)
 
 
 def test_a_smile_has_its_quotes_spread_and_fit(ax):
